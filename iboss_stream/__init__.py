@@ -1,0 +1,1 @@
+"""One-pass linear regression on endless streams by IBOSS."""

@@ -1,0 +1,78 @@
+"""The flags that describe a model and the answer wanted from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from typer import Option
+
+from iboss_stream._errors import OptionError
+
+_MODEL = "Model"
+_ANSWER = "Answer"
+
+
+def _model(text: str, *names: str, metavar: str | None = None) -> Any:
+    return Option(*names, help=text, metavar=metavar, rich_help_panel=_MODEL, show_default=False)
+
+
+@dataclass(frozen=True)
+class ModelFlags:
+    target: Annotated[str | None, _model("The response column.", metavar="NAME")] = None
+    features: Annotated[
+        str | None, _model("Covariates. Default: every other numeric column.", metavar="A,B")
+    ] = None
+    formula: Annotated[
+        str | None, _model("In place of target and features: 'log(y) ~ a*b + C(g)'.", metavar="TEXT")
+    ] = None
+    k: Annotated[int | None, _model("Rows to keep. Default: max(1000, 10p).", "--k")] = None
+    select_on: Annotated[str | None, _model("Select on these covariates, fit on all.", metavar="A,B")] = None
+    sample_size: Annotated[int | None, _model("Rows in the uniform sample. Default: k; 0 for none.")] = None
+    bounds: Annotated[
+        list[str] | None,
+        _model("Skip rows outside a range; either end may be empty. Repeatable.", metavar="NAME=LOW:HIGH"),
+    ] = None
+    full: Annotated[bool, _model("Also keep cross-products, for --method full.", "--full")] = False
+    seed: Annotated[int | None, _model("Decides ties and the uniform sample. Default: 0.")] = None
+
+    def selector_options(self) -> dict[str, Any]:
+        """The `Selector` arguments for the flags that were given."""
+        options = {
+            **vars(self),
+            "features": split_names(self.features),
+            "select_on": split_names(self.select_on),
+            "bounds": dict(map(_bound, self.bounds)) if self.bounds else None,
+            "full": self.full or None,
+        }
+        return {name: value for name, value in options.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class AnswerFlags:
+    method: Annotated[
+        Literal["iboss", "weighted", "uniform", "full", "ridge", "lasso", "elasticnet"],
+        Option(help="Which fit to report.", rich_help_panel=_ANSWER),
+    ] = "iboss"
+    cov: Annotated[
+        Literal["classic", "hc3"] | None,
+        Option(help="Standard errors: hc3 allows unequal variances.", rich_help_panel=_ANSWER),
+    ] = None
+
+
+JsonFlag = Annotated[bool, Option("--json", help="Print JSON, one object a line.", rich_help_panel=_ANSWER)]
+
+
+def split_names(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
+    name, _, span = text.rpartition("=")
+    try:
+        low, high = (float(end) if end.strip() else None for end in span.split(":"))
+    except ValueError:
+        name = ""
+    if not name:
+        raise OptionError(f"--bounds takes NAME=LOW:HIGH, such as depth=0:100 or price=0:, not {text!r}")
+    return name.strip(), (low, high)

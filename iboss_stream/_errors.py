@@ -1,0 +1,63 @@
+"""The errors the package raises on purpose."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class IBOSSError(Exception):
+    """Base of every error the package raises on purpose."""
+
+
+class OptionError(IBOSSError, ValueError):
+    """An option has a value that cannot be used."""
+
+
+class InputError(IBOSSError, ValueError):
+    """The data cannot be read as asked."""
+
+
+class NoDataError(IBOSSError, ValueError):
+    """There are no usable rows to estimate from."""
+
+
+class MergeError(IBOSSError, ValueError):
+    """Two selectors cannot be combined."""
+
+
+class StateError(IBOSSError, ValueError):
+    """Saved state cannot be read or written."""
+
+
+class MissingExtraError(IBOSSError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"this needs {module.partition('.')[0]}, which comes with the '{extra}' extra: "
+            f'run pip install ".[{extra}]" in your copy of iboss-stream'
+        ) from error
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Quote names for a message, cutting a long list short."""
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def unknown_column(name: str, available: Iterable[str], where: str = "the data") -> InputError:
+    """The error for a column that is not there, with the nearest name as a hint."""
+    names = list(available)
+    folded = {other.strip().casefold(): other for other in names}
+    close = difflib.get_close_matches(name.strip().casefold(), folded, n=1)
+    hint = f"did you mean {folded[close[0]]!r}?" if close else f"the columns are {listing(names) or 'none'}"
+    return InputError(f"no column {name!r} in {where}; {hint}")

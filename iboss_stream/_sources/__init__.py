@@ -1,0 +1,1 @@
+"""Records, frames, files and formulas, each turned into a `Batch`."""

@@ -1,0 +1,71 @@
+"""What a single cell means, whichever source it comes from."""
+
+from __future__ import annotations
+
+import datetime as dt
+import math
+from typing import Any
+
+import numpy as np
+
+MISSING_WORDS = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "nil", "\\n"}
+    | {"-", "--", ".", "?", "missing"}
+)
+"""Spellings of an empty cell, in lower case."""
+TRUTH_WORDS = {"true": 1.0, "false": 0.0}
+
+
+def is_missing(value: object) -> bool:
+    return value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant")
+
+
+def is_time(value: object) -> bool:
+    return isinstance(value, dt.date | dt.timedelta | np.datetime64 | np.timedelta64)
+
+
+def to_number(value: Any) -> float | None:
+    """The cell as a float: NaN if it is empty, None if it is no number. Times become seconds."""
+    if isinstance(value, str):
+        word = value.strip().lower()
+        if word in MISSING_WORDS:
+            return math.nan
+        try:
+            return None if "_" in word else float(word)
+        except ValueError:
+            return TRUTH_WORDS.get(word)
+    if is_missing(value):
+        return math.nan
+    if is_time(value):
+        return _seconds(value)
+    if isinstance(value, bytes | complex | np.complexfloating):
+        return None
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf
+    except (TypeError, ValueError):
+        return None
+
+
+def to_label(value: object) -> str | None:
+    """The cell as the name of a level. 3, 3.0 and "3" are one level, as are True and "true"."""
+    if isinstance(value, str):
+        text = value.strip()
+        return text.lower() if text.lower() in TRUTH_WORDS else text or None
+    if is_missing(value) or value != value:
+        return None
+    if isinstance(value, bool | np.bool_):
+        return str(value).lower()
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def _seconds(value: Any) -> float:
+    """Length of a duration, or time since 1970 with UTC assumed where no zone is given."""
+    if isinstance(value, dt.datetime) and value.tzinfo is not None:
+        return value.timestamp()
+    if isinstance(value, dt.timedelta | np.timedelta64):
+        return float(np.timedelta64(value) / np.timedelta64(1, "s"))
+    return float((np.datetime64(value) - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
