@@ -1,0 +1,41 @@
+"""The flags that settle what cannot be detected about a file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from typer import Option
+
+
+def _reading(text: str, *names: str, metavar: str | None = None) -> Any:
+    return Option(*names, help=text, metavar=metavar, rich_help_panel="Reading files", show_default=False)
+
+
+@dataclass(frozen=True)
+class ReadFlags:
+    format: Annotated[
+        Literal["csv", "json", "parquet", "arrow", "xlsx"] | None,
+        _reading("csv, json, parquet, arrow or xlsx. Detected by default, like the rest.", metavar="NAME"),
+    ] = None
+    delimiter: Annotated[str | None, _reading("One character, 'tab' or 'space'.", metavar="CHAR")] = None
+    decimal: Annotated[str | None, _reading("The decimal mark: '.' or ','.", metavar="CHAR")] = None
+    encoding: Annotated[str | None, _reading("Such as cp1251 or shift_jis.", metavar="NAME")] = None
+    header: Annotated[
+        bool | None, _reading("Whether the first line holds the names.", "--header/--no-header")
+    ] = None
+    columns: Annotated[str | None, _reading("Names for all columns, in order.", metavar="A,B,Y")] = None
+    skip_lines: Annotated[int | None, _reading("Lines to pass over at the top.", metavar="N")] = None
+    missing: Annotated[
+        list[str] | None, _reading("Also means an empty cell, such as -9999. Repeatable.", metavar="TEXT")
+    ] = None
+    sheet: Annotated[str | None, _reading("The sheet of an xlsx workbook.", metavar="NAME")] = None
+
+    def read_options(self) -> dict[str, Any]:
+        """The `ReadOptions` arguments for the flags that were given."""
+        options = {
+            **vars(self),
+            "columns": None if self.columns is None else [name.strip() for name in self.columns.split(",")],
+            "missing": self.missing or None,
+        }
+        return {name: value for name, value in options.items() if value is not None}

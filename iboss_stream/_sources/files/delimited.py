@@ -1,0 +1,201 @@
+"""CSV and its relatives. polars does the parsing, one block at a time."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from iboss_stream._errors import InputError
+from iboss_stream._sources.batch import Batch
+from iboss_stream._sources.files.ahead import ahead
+from iboss_stream._sources.files.columns import Choice, Header, Plan, fold, names_in
+from iboss_stream._sources.files.dialect import Dialect, detect
+from iboss_stream._sources.files.framing import Rows, frame
+from iboss_stream._sources.files.numbers import Numbers, read_labels
+from iboss_stream._sources.files.options import ReadOptions
+from iboss_stream._sources.files.source import FIRST_CHUNK
+from iboss_stream._sources.files.spelling import EMPTY, NUMBER, TIME
+from iboss_stream._sources.files.text import NOT_UTF8, Text, drop_lines
+
+
+def read_delimited(text: Text, choice: Choice, options: ReadOptions, unit: str = "line") -> Iterator[Batch]:
+    head, dialect = b"", None
+    for block in text.blocks(preview=True):
+        head += block
+        dialect = detect(head, names_in(choice.wanted), options, text.source.name)
+        if (dialect and dialect.certain) or len(head) >= FIRST_CHUNK:
+            break
+    if dialect is not None:
+        yield from _Table(text, dialect, options, unit).batches(choice)
+
+
+class _Table:
+    def __init__(self, text: Text, dialect: Dialect, options: ReadOptions, unit: str) -> None:
+        self.text, self.source, self.dialect, self.options = text, text.source, dialect, options
+        self.unit = unit
+        self.header = Header(dialect.names, self.source.name)
+        self.places = {name: at for at, name in enumerate(self.header.names)}
+        self.numbers = Numbers(options, dialect.shape.delimiter)
+        self.wordy: set[str] = set()
+        """The columns that held more than plain numbers in the last block."""
+
+    def batches(self, choice: Choice) -> Iterator[Batch]:
+        if titles := self.dialect.titles:
+            self.source.note(f"passed over {titles} {self.unit}{'s' * (titles > 1)} above the table")
+        plan = self._plan(choice)
+        empty = True
+        blocks = self._rows(preview=False)
+        for rows in ahead(blocks) if self.source.repeatable else blocks:
+            empty = False
+            yield self._batch(rows, plan)
+        if empty:
+            yield plan.empty_batch()
+
+    def _rows(self, *, preview: bool) -> Iterator[Rows]:
+        above = self.dialect.lines_above
+        blocks = drop_lines(self.text.blocks(preview=preview), above)
+        return frame(blocks, self.dialect.shape, self.options.skip_lines + above + 1, self.source.note)
+
+    def _plan(self, choice: Choice) -> Plan:
+        """Choose the columns from the first block, and look further for those that are empty in it."""
+        self._check_names(choice)
+        header, blocks = self.header, self._rows(preview=True)
+        first = next(blocks, None)
+        sample = self._parse(first, dict.fromkeys(header.names, pl.String)) if first else {}
+        self.numbers.learn(sample)
+        kinds = self.numbers.kinds
+
+        def undecided() -> list[str]:
+            return [name for name in kinds if kinds[name] == EMPTY and name not in header.unfit]
+
+        ended = False
+        while choice.is_open and undecided() and self.source.may_look_further() and not ended:
+            if not (ended := (rows := next(blocks, None)) is None) and rows:
+                self.numbers.learn(self._parse(rows, dict.fromkeys(undecided(), pl.String)))
+        hopeful = dict.fromkeys([] if ended else undecided(), NUMBER) if first else {}
+        plan = choice.plan(
+            header, dict.fromkeys(header.names, NUMBER) | kinds | hopeful, has_rows=bool(first)
+        )
+        for name in header.names[self.dialect.shape.least :]:  # made by a delimiter at the end of each line
+            if kinds.get(name, EMPTY) == EMPTY:
+                plan.left_out.pop(name, None)
+        self._check_repeats(plan, sample)
+        return plan
+
+    def _check_names(self, choice: Choice) -> None:
+        try:
+            for name in names_in(choice.wanted):
+                self.header.find(name)
+        except InputError as error:
+            if not self.dialect.has_header and self.options.columns is None:
+                hint = "It seems to have no header: name its columns with --columns, or insist with --header"
+            elif any(NOT_UTF8 in note for note in self.source.notes):
+                hint = "It is not UTF-8: give its --encoding"
+            elif len(self.header.names) == 1:
+                hint = "If it has more columns, give --delimiter"
+            else:
+                raise
+            raise InputError(
+                f"{str(error).rstrip('?')}{'?' if str(error)[-1] == '?' else '.'} {hint}"
+            ) from None
+
+    def _check_repeats(self, plan: Plan, sample: Mapping[str, pl.Series]) -> None:
+        used = {*plan.numbers.values(), *plan.labels.values()}
+        for later, first in self.header.repeats.items():
+            if first in used and later not in used and sample and not sample[first].equals(sample[later]):
+                raise InputError(
+                    f"{self.source.name} has different columns that are both named {first!r}; "
+                    f"rename them with --columns, or name both in --features as {first},{later}"
+                )
+
+    def _parse(
+        self, rows: Rows, types: Mapping[str, type[pl.DataType]], *, comma: bool = False
+    ) -> dict[str, pl.Series]:
+        if not types:
+            return {}
+        schema = {str(at): types.get(name, pl.String) for name, at in self.places.items()}
+        table = pl.read_csv(
+            rows.text,
+            has_header=False,
+            separator=self.dialect.shape.separator.decode(),
+            quote_char='"' if b'"' in rows.text else None,
+            schema=schema,
+            columns=None if len(types) == len(schema) else sorted(self.places[name] for name in types),
+            decimal_comma=comma,
+        )
+        if table.height != len(rows.lines):
+            raise InputError(f"{self._locator(rows)(0)}: cannot tell where the rows from here on end")
+        return {self.header.names[int(column.name)]: column for column in table.get_columns()}
+
+    def _columns(self, rows: Rows, plan: Plan) -> dict[str, pl.Series]:
+        """Floats for the columns that polars can be trusted to read alone, and text for the others."""
+        as_text = dict.fromkeys([*plan.numbers.values(), *plan.labels.values()], pl.String)
+        marks = {
+            name: self.numbers.mark(name)
+            for name in plan.numbers.values()
+            if name not in self.wordy
+            and name not in plan.labels.values()
+            and self.numbers.kinds.get(name) != TIME
+        }
+        comma = set(marks.values()) == {","} and self.dialect.shape.delimiter != ","
+        if set(marks.values()) != {"."} and b"." in rows.text:  # polars would read 1.234 without a doubt
+            marks, comma = {name: mark for name, mark in marks.items() if mark == "."}, False
+        if marks:
+            with contextlib.suppress(pl.exceptions.ComputeError):
+                return self._parse(rows, as_text | dict.fromkeys(marks, pl.Float64), comma=comma)
+        return self._parse(rows, as_text)
+
+    def _batch(self, rows: Rows, plan: Plan) -> Batch:
+        columns = self._columns(rows, plan)
+        rows, columns = self._without_headers(rows, columns)
+        locate = self._locator(rows)
+        texts = {name: columns[name] for name in plan.numbers.values() if columns[name].dtype == pl.String}
+        self.numbers.learn(texts)
+        values, faults = {}, []
+        for name in plan.numbers.values():
+            if name in texts:
+                values[name], found = self.numbers.read(name, texts[name], locate)
+                faults += found
+            else:
+                values[name] = columns[name].to_numpy()
+        self.wordy = {name for name, column in texts.items() if _is_wordy(column, self.numbers.mark(name))}
+        labels = {name: read_labels(columns[name], self.options) for name in plan.labels.values()}
+        return plan.batch(len(rows.lines), values, labels, faults, locate, rows.broken)
+
+    def _without_headers(
+        self, rows: Rows, columns: dict[str, pl.Series]
+    ) -> tuple[Rows, dict[str, pl.Series]]:
+        """Drop the header where it comes again, as in files joined by cat."""
+        if not columns or any(column.dtype != pl.String for column in columns.values()):
+            return rows, columns
+        names = {fold(name) for name in self.dialect.names if name and not name[0].isdigit()}
+        cells = next(iter(columns.values())).str.strip_chars(" \ufeff").str.to_lowercase()
+        keep = np.ones(len(rows.lines), bool)
+        for at in cells.is_in(list(names)).arg_true():
+            found = {name: fold(column[at] or "") for name, column in columns.items()}
+            if all(cell == fold(name) for name, cell in found.items()):
+                keep[at] = False
+            elif len(found) > 1 and len(names.intersection(found.values())) == len(found):
+                raise InputError(
+                    f"{self._locator(rows)(at)} is a header with the columns in another order; "
+                    "give the files one by one instead of joining them"
+                )
+        if keep.all():
+            return rows, columns
+        place = np.cumsum(keep) - 1
+        broken = {int(place[at]): problem for at, problem in rows.broken.items()}
+        kept = {name: column.filter(keep) for name, column in columns.items()}
+        return replace(rows, lines=rows.lines[keep], broken=broken), kept
+
+    def _locator(self, rows: Rows) -> Callable[[int], str]:
+        prefix, lines = f"{self.source.name}, {self.unit}", rows.lines
+        return lambda row: f"{prefix} {lines[row]}"
+
+
+def _is_wordy(column: pl.Series, mark: str | None) -> bool:
+    plain = column.str.replace(",", ".", literal=True) if mark == "," else column
+    return plain.cast(pl.Float64, strict=False).null_count() > column.null_count()

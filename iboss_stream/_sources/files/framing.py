@@ -1,0 +1,219 @@
+"""Makes a block of delimited text regular: one row of the table's width for each record.
+
+polars pads short rows, reads blank lines as rows and loses its place at a stray quote, so it is given only
+regular text. A few passes of NumPy find the odd lines, and only those go through Python.
+"""
+
+from __future__ import annotations
+
+import functools
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from iboss_stream._sources.files.options import MAX_CELL_LINES, MAX_LINE_BYTES, SPACES
+from iboss_stream._sources.files.spelling import NUMBER, kind_of_cell
+
+COMMENT = (b"#", b"```")
+_NEWLINE, _QUOTE = 10, 34
+_WORD = re.compile(rb'"(?:[^"]++|"")*+"(?!\S)|\S+')
+_QUOTED_TO_END = re.compile(rb' *"(?:[^"]++|"")*+\Z')
+_TOTAL = re.compile(
+    rb'[\s,;|"]*((?:grand |overall )?(?:totals?|totale|totaal|sum|summe|summa|gesamt)):?[ "]*[,;|\t]', re.I
+)
+_ROWS_AFTER_STRAY_QUOTE = 10
+
+
+@dataclass(frozen=True)
+class Shape:
+    delimiter: str
+    width: int
+    least: int
+    """The cells that a row must have: unnamed columns at the end may be absent."""
+
+    @property
+    def separator(self) -> bytes:
+        """The delimiter of the regular text."""
+        return b"\t" if self.delimiter == SPACES else self.delimiter.encode()
+
+    def fits(self, cells: list[bytes]) -> bool:
+        return len(cells) >= self.least and not b"".join(cells[self.width :]).strip()
+
+
+@dataclass(frozen=True)
+class Rows:
+    text: bytes
+    lines: np.ndarray
+    """The line of the file on which each row starts."""
+    broken: dict[int, str]
+    """What is wrong with each row that had to be replaced by an empty one."""
+
+
+def frame(blocks: Iterable[bytes], shape: Shape, line: int, note: Callable[[str], None]) -> Iterator[Rows]:
+    """The rows of blocks of whole lines, the first of which is line number `line` of its file."""
+    rest, total = b"", False
+    for block in blocks:
+        block = rest + (tabbed(block) if shape.delimiter == SPACES else block)
+        stop = _start_of_total(block)
+        rows, used, count = _regular(block[:stop], shape, line, note, final=False)
+        rest, line, total = block[used:], line + count, used == stop < len(block)
+        if len(rows.lines):
+            yield rows
+    if total:  # left in, it would be the most extreme row of all, and certain to be selected
+        yield Rows(_join([], shape), np.array([line]), {0: "a row of totals"})
+    elif rest and len((rows := _regular(rest, shape, line, note, final=True)[0]).lines):
+        yield rows
+
+
+def tabbed(block: bytes) -> bytes:
+    """Turn each run of spaces outside quotes into one tab."""
+    lines = block.split(b"\n")
+    return b"\n".join(b"\t".join(_WORD.findall(line) if b'"' in line else line.split()) for line in lines)
+
+
+def split_record(block: bytes, start: int, separator: bytes, stop: int) -> tuple[list[bytes], int, bool]:
+    """The cells of the record at `start`, where it ends, and whether a quote is still open at `stop`.
+
+    A quote that does not wrap a whole cell, as in 5" disk, is an ordinary character.
+    """
+    end = block.index(b"\n", start)
+    if block.find(b'"', start, end) < 0:
+        return block[start:end].split(separator), end + 1, False
+    cells, unclosed = [], False
+    for match in _cell_pattern(separator).finditer(block, start, stop):
+        quoted, plain, ending = match.groups()
+        cells.append(plain if quoted is None else quoted.replace(b'""', b'"'))
+        if quoted is None and b'"' in plain:
+            unclosed = unclosed or bool(_QUOTED_TO_END.match(block, match.start(), stop))
+        if ending == b"\n":
+            break
+    return cells, match.end(), unclosed
+
+
+@functools.cache
+def _cell_pattern(separator: bytes) -> re.Pattern[bytes]:
+    ends = re.escape(separator) + rb"\n"
+    return re.compile(rb'(?: *+"((?:[^"]++|"")*+)" *+|([^%b]*+))([%b])' % (ends, ends))
+
+
+def _regular(
+    block: bytes, shape: Shape, line: int, note: Callable[[str], None], *, final: bool
+) -> tuple[Rows, int, int]:
+    """The rows, and the bytes and lines that they take up. A record with an open quote is left over."""
+    starts, odd = _survey(block, shape)
+    count = len(odd)
+    keep = np.ones(count, bool)
+    parts: list[bytes] = []
+    broken: dict[int, str] = {}
+    done = 0
+    for at in np.flatnonzero(odd).tolist():
+        start, line_end = int(starts[at]), int(starts[at + 1])
+        if start < done:
+            continue
+        parts.append(block[done:start])
+        cells, done, unclosed = split_record(block, start, shape.separator, len(block))
+        if _is_comment(block[start:line_end], shape):
+            keep[at], done = False, line_end
+            continue
+        if unclosed and not final and _may_close(block[start:], shape):
+            count, done = at, start
+            break
+        if spanned := block.count(b"\n", line_end, done):
+            if spanned < MAX_CELL_LINES and shape.fits(cells):
+                keep[at + 1 : at + 1 + spanned] = False
+                if all(_looks_like_row(text, shape) for text in block[start:done].splitlines()):
+                    note("lines that look like rows were read as one quoted cell; look for a stray quote")
+            else:
+                cells, done, _ = split_record(block, start, shape.separator, line_end)
+        if not b"".join(cells).strip():
+            keep[at] = False
+        elif shape.fits(cells):
+            parts.append(_join(cells, shape))
+        else:
+            broken[at] = f"{len(cells)} {'cell' if len(cells) == 1 else 'cells'} instead of {shape.least}"
+            parts.append(_join([], shape))
+    used = int(starts[count])
+    kept = np.flatnonzero(keep[:count])
+    rows = np.searchsorted(kept, list(broken)).tolist()
+    text = b"".join([*parts, block[done:used]])
+    return Rows(text, kept + line, dict(zip(rows, broken.values(), strict=True))), used, count
+
+
+def _survey(block: bytes, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """Where each line starts (and the last one ends), and which lines are not plainly one row."""
+    codes, separator = np.frombuffer(block, np.uint8), shape.separator[0]
+    starts = np.concatenate([[0], np.flatnonzero(codes == _NEWLINE) + 1])
+    separators_before = _counter(codes == separator)
+    separators = np.diff(separators_before(starts))
+    first, last = starts[:-1], starts[1:] - 1
+    odd = _among(codes[first], b"#`\xef")  # polars would drop a byte-order mark
+    filler = b' \t"\n' + shape.separator
+    ends = [first, np.minimum(first + 1, last), np.maximum(last - 2, first), np.maximum(last - 1, first)]
+    odd |= _among(codes[np.array(ends)], filler).all(axis=0)
+    if b'"' in block:
+        quotes = np.flatnonzero(codes == _QUOTE)
+        bounds = np.searchsorted(quotes, starts)
+        line = np.repeat(np.arange(len(first)), np.diff(bounds))
+        closes = (np.arange(len(quotes)) - bounds[line]) & 1
+        outside = codes[quotes + 2 * closes - 1]  # before the first byte, this wraps to the last newline
+        odd[line[~_among(outside, b'"\n' + shape.separator)]] = True
+        odd |= np.diff(bounds) % 2 == 1
+        quoted = np.bincount(line, (2 * closes - 1) * separators_before(quotes), len(first))
+        separators = separators - quoted
+    return starts, odd | (separators != shape.width - 1)
+
+
+def _among(codes: np.ndarray, members: bytes) -> np.ndarray:
+    table = np.zeros(256, bool)
+    table[list(members)] = True
+    return table[codes]
+
+
+def _counter(marks: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A function that counts the marks before given places. Bit counts beat a cumulative sum tenfold."""
+    bits = np.packbits(marks, bitorder="little")
+    words = np.concatenate([bits, np.zeros(16 - len(bits) % 8, np.uint8)]).view("<u8")
+    totals = np.cumsum(np.bitwise_count(words), dtype=np.int64)
+    return lambda at: totals[at >> 6] - np.bitwise_count(words[at >> 6] >> (at & 63).astype(np.uint64))
+
+
+def _join(cells: list[bytes], shape: Shape) -> bytes:
+    cells = cells[: shape.width] + [b""] * (shape.width - len(cells))
+    return shape.separator.join(b'"%b"' % cell.replace(b'"', b'""') for cell in cells) + b"\n"
+
+
+def _looks_like_row(line: bytes, shape: Shape) -> bool:
+    cells = line.split(shape.separator)
+    return shape.fits(cells) and any(kind_of_cell(cell.decode()) == NUMBER for cell in cells)
+
+
+def _is_comment(line: bytes, shape: Shape) -> bool:
+    """A row may start with # too, as in #N/A or #ff0000. It then has the table's width and a number."""
+    if not line.lstrip(b' \t"').startswith(COMMENT):
+        return False
+    if line.startswith((b"# ", b"#\t", b"##")) and not line.startswith(b"###"):
+        return True
+    cells = split_record(line, 0, shape.separator, len(line))[0]
+    if line.startswith((b'"', b"#N/A")):
+        return False
+    return not (shape.fits(cells) and any(kind_of_cell(cell.decode()) == NUMBER for cell in cells))
+
+
+def _may_close(text: bytes, shape: Shape) -> bool:
+    """Whether to wait for the end of a quoted cell, rather than take its quote for a stray one."""
+    if len(text) > MAX_LINE_BYTES or text.count(b"\n") >= MAX_CELL_LINES:
+        return False
+    after = text.split(b"\n", _ROWS_AFTER_STRAY_QUOTE + 1)[1:-1]
+    return len(after) < _ROWS_AFTER_STRAY_QUOTE or not all(_looks_like_row(line, shape) for line in after)
+
+
+def _start_of_total(block: bytes) -> int:
+    """Where the last line starts if it alone is labelled as a total, or else the end of the block."""
+    end = len(block)
+    while end and block[end - 1] in b' \t\n,;|"':
+        end -= 1
+    start = block.rfind(b"\n", 0, end) + 1
+    match = _TOTAL.match(block, start)
+    return start if match and block.find(match[1], 0, start) < 0 else len(block)

@@ -1,0 +1,69 @@
+"""What a user may settle about a file, and the limits past which one is refused."""
+
+from __future__ import annotations
+
+import codecs
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from iboss_stream._errors import OptionError, listing
+
+FORMATS = ("csv", "json", "parquet", "arrow", "xlsx")
+SPACES = " "
+"""The delimiter that stands for any run of spaces and tabs."""
+
+MAX_LINE_BYTES = 16 << 20
+MAX_CELL_LINES = 10_000
+MAX_COLUMNS = 50_000
+MAX_NESTING = 32
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";", "pipe": "|"}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read files. Whatever is left at its default is detected, file by file."""
+
+    format: str | None = None
+    """One of FORMATS. 'csv' is any delimited text, and 'json' includes JSON Lines."""
+    delimiter: str | None = None
+    """One character, or 'tab', or 'space' for runs of spaces."""
+    decimal: str | None = None
+    """'.' or ','. The other one may then separate thousands."""
+    encoding: str | None = None
+    header: bool | None = None
+    """Whether the first line of the table holds the names."""
+    columns: Sequence[str] | None = None
+    """Names for all columns of a text table or sheet, in place of its header."""
+    skip_lines: int = 0
+    """Lines to pass over at the top of each text file or sheet."""
+    missing: Sequence[str] = ()
+    """Further spellings of an empty cell. One that is a number, such as -9999, matches by value."""
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        delimiter = _DELIMITER_NAMES.get(self.delimiter or "", self.delimiter)
+        missing = [self.missing] if isinstance(self.missing, str | int | float) else self.missing
+        object.__setattr__(self, "delimiter", delimiter)
+        object.__setattr__(self, "missing", tuple(map(str, missing)))
+        if self.format not in (None, *FORMATS):
+            raise OptionError(f"format must be one of {listing(FORMATS)}, not {self.format!r}")
+        if delimiter is not None and not _can_delimit(delimiter):
+            raise OptionError(f"delimiter must be one ASCII character, 'tab' or 'space', not {delimiter!r}")
+        if self.decimal not in (None, ".", ","):
+            raise OptionError(f"decimal must be '.' or ',', not {self.decimal!r}")
+        if self.header not in (None, True, False):
+            raise OptionError(f"header must be True, False or None, not {self.header!r}")
+        if isinstance(self.columns, str):
+            raise OptionError(f"columns must be a list of names, not the string {self.columns!r}")
+        if not isinstance(self.skip_lines, int) or self.skip_lines < 0:
+            raise OptionError(f"skip_lines must be a whole number from 0 up, not {self.skip_lines!r}")
+        if self.encoding is not None:
+            try:
+                "".encode(codecs.lookup(self.encoding).name)
+            except LookupError:
+                raise OptionError(f"unknown encoding {self.encoding!r}; try one like cp1252") from None
+
+
+def _can_delimit(text: object) -> bool:
+    return isinstance(text, str) and len(text) == 1 and text.isascii() and text not in '"\r\n'

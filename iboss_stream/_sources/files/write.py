@@ -1,0 +1,66 @@
+"""CSV that reads back to the same floats and is safe to open in a spreadsheet."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from typing import IO, Any
+
+import numpy as np
+
+from iboss_stream._atomic import replacing
+from iboss_stream._errors import IBOSSError
+
+_FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
+
+
+def write_csv(chunks: Iterable[Mapping[str, Any]], out: str | os.PathLike[str] | IO[bytes]) -> None:
+    """Write chunks of named columns under one header. A path is replaced only once all is written."""
+    is_path = isinstance(out, str | os.PathLike)
+    name = os.fspath(out) if isinstance(out, str | os.PathLike) else "the output"
+    with _reporting(name), contextlib.ExitStack() as stack:
+        file: Any = stack.enter_context(replacing(name)) if is_path else out
+        for number, chunk in enumerate(chunks):
+            if number == 0:
+                names = list(chunk)
+                file.write(_as_csv([[name] for name in names]))
+            file.write(_as_csv([chunk[name] for name in names]))
+            file.flush()
+
+
+@contextlib.contextmanager
+def _reporting(name: str) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise IBOSSError(f"cannot write {name}: {error.strerror or error}") from error
+
+
+def _as_csv(columns: list[Any]) -> bytes:
+    import polars as pl
+
+    table = {}
+    for at, column in enumerate(columns):
+        values = np.asarray(column)
+        if values.dtype.kind == "f":
+            table[str(at)] = pl.Series(values.astype(np.float64, copy=False), nan_to_null=True)
+        elif values.dtype.kind in "iub":
+            table[str(at)] = pl.Series(values)
+        else:
+            table[str(at)] = pl.Series(list(map(_inert, values.tolist())), dtype=pl.String)
+    # Alone on its line, an empty cell would be a blank line, which readers drop.
+    empty = "NaN" if len(table) == 1 else ""
+    return pl.DataFrame(table).write_csv(include_header=False, null_value=empty).encode()
+
+
+def _inert(cell: object) -> str | None:
+    """Text that a spreadsheet would run gets a leading apostrophe, as it would when typed."""
+    if cell is None or cell != cell:
+        return None
+    text = str(cell).encode(errors="replace").decode()
+    if not isinstance(cell, str):
+        return text
+    return "'" + text if text.startswith(("\t", "\r")) or text.lstrip().startswith(_FORMULA_STARTS) else text
