@@ -1,1 +1,62 @@
-"""One-pass linear regression on endless streams by IBOSS."""
+"""One-pass linear regression on endless streams, by information-based optimal subdata selection."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from iboss_stream._errors import (
+    IBOSSError,
+    InputError,
+    MergeError,
+    MissingExtraError,
+    NoDataError,
+    OptionError,
+    StateError,
+)
+
+if TYPE_CHECKING:
+    from iboss_stream._inference.diagnostics import Diagnostics
+    from iboss_stream._inference.estimate import Estimate
+    from iboss_stream._inference.subdata import Subdata
+    from iboss_stream._oneshot import fit, watch
+    from iboss_stream._selector import Selector
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Diagnostics",
+    "Estimate",
+    "IBOSSError",
+    "InputError",
+    "MergeError",
+    "MissingExtraError",
+    "NoDataError",
+    "OptionError",
+    "Selector",
+    "StateError",
+    "Subdata",
+    "fit",
+    "watch",
+]
+
+# Loaded on first use, so that the command's help does not wait for numba.
+_HOMES = {
+    "Diagnostics": "_inference.diagnostics",
+    "Estimate": "_inference.estimate",
+    "Selector": "_selector",
+    "Subdata": "_inference.subdata",
+    "fit": "_oneshot",
+    "watch": "_oneshot",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

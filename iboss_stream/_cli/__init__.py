@@ -1,1 +1,60 @@
 """The `iboss-stream` command. Commands import the heavy parts inside their bodies, so help is quick."""
+
+from __future__ import annotations
+
+import gc
+import io
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+import iboss_stream
+from iboss_stream._cli.fit import fit
+from iboss_stream._cli.kafka import consume, produce
+from iboss_stream._cli.output import say
+from iboss_stream._cli.states import merge, predict, report, show
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (fit, show, merge, predict, report, consume, produce):
+    app.command()(_command)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"iboss-stream {iboss_stream.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
+) -> None:
+    """Linear regression in one pass over files, pipes and Kafka topics, keeping only k rows."""
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        try:
+            app(prog_name="iboss-stream")
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit complains
+        sys.exit(1)
+    except (iboss_stream.IBOSSError, OSError) as error:
+        say(f"error: {error}")
+        sys.exit(1)
+    except MemoryError:
+        say("error: out of memory; a smaller --k or fewer features need less")
+        sys.exit(1)
+    finally:
+        gc.freeze()  # spares the exit a last collection of numba's many objects

@@ -1,0 +1,127 @@
+"""`iboss-stream fit`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Exit, Option
+
+from iboss_stream._cli.flags import with_groups
+from iboss_stream._cli.options import AnswerFlags, JsonFlag, ModelFlags
+from iboss_stream._cli.output import DetailFlags, check_outputs, print_answer, say, write_subdata
+from iboss_stream._cli.read_flags import ReadFlags
+from iboss_stream._cli.reading import Files, Stopper, opened
+from iboss_stream._errors import MergeError, OptionError
+
+if TYPE_CHECKING:
+    from iboss_stream import Selector
+
+
+def _run(text: str, *names: str, metavar: str | None = None) -> Any:
+    return Option(*names, help=text, metavar=metavar, rich_help_panel="Run", show_default=False)
+
+
+@dataclass(frozen=True)
+class RunFlags:
+    every: Annotated[int | None, _run("Print an estimate every N rows.", metavar="N")] = None
+    seconds: Annotated[float | None, _run("Print an estimate this often, as rows arrive.", metavar="S")] = (
+        None
+    )
+    save: Annotated[Path | None, _run("Save the state at the end, also after Ctrl-C.", metavar="STATE")] = (
+        None
+    )
+    resume: Annotated[Path | None, _run("Add the rows to this saved state's.", metavar="STATE")] = None
+    stream: Annotated[
+        str | None, _run("Name the stream, so that merging it twice is refused.", metavar="NAME")
+    ] = None
+    strict: Annotated[bool, _run("Stop at the first unusable row; do not skip it.", "--strict")] = False
+    threads: Annotated[int | None, _run("The most threads to select with.", metavar="N")] = None
+    scheduler: Annotated[str | None, _run("Read the files on this Dask cluster.", metavar="ADDRESS")] = None
+
+
+@with_groups
+def fit(
+    files: Files,
+    model: ModelFlags,
+    answer: AnswerFlags,
+    details: DetailFlags,
+    run: RunFlags,
+    reading: ReadFlags,
+    as_json: JsonFlag = False,
+) -> None:
+    """Fit a linear model to files or a pipe, in one pass.
+
+    Example: iboss-stream fit flights.csv --target arr_delay --features dep_delay,distance
+    """
+    from iboss_stream._oneshot import check_answerable, refreshes
+
+    check_outputs([run.save, details.subdata], files)
+    check_outputs([details.subdata], [run.resume] if run.resume else [])
+    options = model.selector_options()
+    if answer.method == "full":
+        options["full"] = True
+    if run.strict:
+        options["on_invalid"] = "raise"
+    selector = _selector(options, run)
+    check_answerable(selector, answer.method, answer.cov)
+    live = run.every is not None or run.seconds is not None
+    stopper, shown = Stopper(), -1
+    try:
+        if run.scheduler is not None:
+            if live or run.resume:
+                raise OptionError("--scheduler cannot be combined with --every, --seconds or --resume")
+            from iboss_stream.dask import select_files
+
+            selector = select_files(
+                files,
+                scheduler=run.scheduler,
+                stream=run.stream,
+                threads=run.threads,
+                **options,
+                **reading.read_options(),
+            )
+        else:
+            with stopper, opened(files, selector.wanted, reading, bar=not live) as batches:
+                for _ in refreshes(selector, stopper.guard(batches), run.every, run.seconds, {}):
+                    if selector.n:
+                        print_answer(selector, answer, details, as_json)
+                        shown = selector.position
+    except BrokenPipeError:  # nobody reads the estimates any more, but the rows so far are worth keeping
+        if run.save is not None:
+            selector.save(run.save)
+        raise
+    if stopper.signal is not None:
+        say(f"stopped after {selector.n:,} rows")
+    try:
+        if run.save is not None:
+            selector.save(run.save)
+        if selector.n:
+            write_subdata(selector, details)
+    finally:
+        if selector.position != shown:
+            print_answer(selector, answer, details, as_json)
+    if stopper.signal is not None:
+        raise Exit(128 + stopper.signal)
+
+
+def _selector(options: dict[str, Any], run: RunFlags) -> Selector:
+    from iboss_stream import Selector
+
+    if run.resume is None:
+        if "target" not in options and "formula" not in options:
+            raise OptionError("name the response with --target, or give a --formula")
+        return Selector(**options, stream=run.stream, threads=run.threads)
+    selector = Selector.load(run.resume)
+    asked = Selector(
+        **{**selector.options, **options}, stream=run.stream or selector.stream, threads=run.threads
+    )
+    had = {**selector.options, "stream": selector.stream}
+    for name, value in {**asked.options, "stream": asked.stream}.items():
+        if value != had[name]:
+            raise MergeError(
+                f"cannot resume {run.resume} with {name} {value!r}: it was saved with {had[name]!r}"
+            )
+    selector.threads = asked.threads
+    return selector

@@ -1,0 +1,90 @@
+"""Reading files for a command: a progress bar on a terminal, and a clean stop on Ctrl-C."""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument
+
+from iboss_stream._cli.read_flags import ReadFlags
+
+if TYPE_CHECKING:
+    from iboss_stream._sources.batch import Batch, Wanted
+
+Files = Annotated[
+    list[str],
+    Argument(
+        metavar="FILE",
+        help="CSV, TSV, JSON, Parquet, Arrow or xlsx; gz, zip or zst too. Folders, globs, or - for stdin.",
+        show_default=False,
+    ),
+]
+
+
+class Stopper:
+    """Turns SIGINT and SIGTERM into the end of the input, so that no batch is left half taken in."""
+
+    def __init__(self) -> None:
+        self.signal: int | None = None
+        self._waiting = False
+
+    def __enter__(self) -> Stopper:
+        self._before = {
+            number: signal.signal(number, self._caught) for number in (signal.SIGINT, signal.SIGTERM)
+        }
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for number, handler in self._before.items():
+            signal.signal(number, handler)
+
+    def _caught(self, number: int, frame: object) -> None:
+        self.signal = number
+        if self._waiting:
+            self._waiting = False
+            raise KeyboardInterrupt
+
+    def guard(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        while True:
+            try:
+                self._waiting = True
+                batch = next(batches, None) if self.signal is None else None
+                self._waiting = False
+            except KeyboardInterrupt:
+                return
+            if batch is None:
+                return
+            yield batch
+
+
+@contextlib.contextmanager
+def opened(files: list[str], wanted: Wanted, flags: ReadFlags, bar: bool) -> Iterator[Iterator[Batch]]:
+    from iboss_stream._sources.files import ReadOptions, read_files
+
+    options = ReadOptions(**flags.read_options())
+    with _progress() if bar and sys.stderr.isatty() else contextlib.nullcontext() as progress:
+        batches: Any = read_files(files, wanted, options, progress)
+        with contextlib.closing(batches):
+            yield batches
+
+
+@contextlib.contextmanager
+def _progress() -> Iterator[Callable[[int, int | None], None]]:
+    from rich import progress
+    from rich.console import Console
+
+    columns = [
+        progress.BarColumn(),
+        progress.DownloadColumn(),
+        progress.TransferSpeedColumn(),
+        progress.TimeRemainingColumn(),
+    ]
+    with progress.Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task("", total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,0 +1,126 @@
+"""The commands that start from saved state: `show`, `merge`, `predict` and `report`."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Argument, Option
+
+from iboss_stream._cli.flags import with_groups
+from iboss_stream._cli.options import AnswerFlags, JsonFlag
+from iboss_stream._cli.output import DetailFlags, check_outputs, print_answer, say, write_subdata
+from iboss_stream._cli.read_flags import ReadFlags
+from iboss_stream._cli.reading import Files, opened
+from iboss_stream._errors import MergeError
+
+StateFile = Annotated[
+    Path, Argument(metavar="STATE", help="A file from fit --save or merge.", show_default=False)
+]
+
+
+@with_groups
+def show(state: StateFile, answer: AnswerFlags, details: DetailFlags, as_json: JsonFlag = False) -> None:
+    """Print the estimate of a saved state."""
+    from iboss_stream import Selector
+
+    check_outputs([details.subdata], [state])
+    selector = Selector.load(state)
+    write_subdata(selector, details)
+    print_answer(selector, answer, details, as_json)
+
+
+def merge(
+    states: Annotated[
+        list[Path], Argument(metavar="STATE", help="States of different rows.", show_default=False)
+    ],
+    output: Annotated[Path, Option("-o", "--output", metavar="STATE", help="Where to save the result.")],
+) -> None:
+    """Combine saved states into the state of all their rows."""
+    from iboss_stream import Selector
+
+    check_outputs([output], [])
+    merged, seen = Selector.load(states[0]), {states[0].resolve()}
+    for state in states[1:]:
+        if state.resolve() in seen:
+            raise MergeError(f"{state} is given twice, and its rows would count twice")
+        seen.add(state.resolve())
+        try:
+            merged.merge(Selector.load(state))
+        except MergeError as error:
+            raise MergeError(f"{state}: {error}") from None
+    merged.save(output)
+    say(f"saved {output}: {merged.n:,} rows from {len(states)} state(s)")
+
+
+@with_groups
+def predict(
+    state: StateFile,
+    files: Files,
+    answer: AnswerFlags,
+    reading: ReadFlags,
+    interval: Annotated[
+        Literal["prediction", "confidence"] | None,
+        Option(help="Add lower and upper: for a new response, or for the mean one.", show_default=False),
+    ] = None,
+    level: Annotated[float, Option(help="The intervals' coverage.")] = 0.95,
+    output: Annotated[
+        Path | None, Option("-o", "--output", metavar="CSV", help="In place of stdout.")
+    ] = None,
+) -> None:
+    """Write a CSV with one prediction for each row. An unusable row gets NaN."""
+    import numpy as np
+
+    from iboss_stream import Selector
+    from iboss_stream._sources.files import write_csv
+
+    check_outputs([output], [state, *files])
+    selector = Selector.load(state)
+    estimate = selector.estimate(answer.method, answer.cov)
+    notes: dict[str, None] = {}
+    rows, unusable, first = 0, 0, ""
+
+    def predictions(batches: Iterator[Any]) -> Iterator[dict[str, np.ndarray]]:
+        nonlocal rows, unusable, first
+        for batch in batches:
+            columns = {"prediction": estimate.predict(batch)}
+            if interval is not None:
+                columns["lower"], columns["upper"] = estimate.predict_interval(batch, level, interval).T
+            empty = np.flatnonzero(np.isnan(columns["prediction"]))
+            if len(empty) and not unusable:
+                first = batch.locate(int(empty[0]))
+            rows, unusable = rows + batch.size, unusable + len(empty)
+            notes.update(dict.fromkeys(batch.notes))
+            yield columns
+
+    bar = output is not None or not sys.stdout.isatty()
+    with opened(files, replace(selector.wanted, target=None), reading, bar) as batches:
+        write_csv(predictions(batches), output or sys.stdout.buffer)
+    for note in notes:
+        say(f"warning: {note}")
+    if unusable:
+        say(
+            f"warning: no prediction for {unusable:,} of {rows:,} rows, which hold a missing, unreadable "
+            f"or out-of-bounds value, or an unknown level (first at {first})"
+        )
+
+
+def report(
+    state: StateFile,
+    output: Annotated[Path, Option("-o", "--output", metavar="HTML", help="Where to write the page.")] = Path(
+        "report.html"
+    ),
+) -> None:
+    """Write one self-contained HTML page: the methods side by side, plots, and suspicious rows."""
+    from iboss_stream import Selector
+    from iboss_stream._atomic import replacing
+    from iboss_stream.report import render
+
+    check_outputs([output], [state])
+    page = render(Selector.load(state))
+    with replacing(output) as file:
+        file.write(page.encode(errors="replace"))
+    say(f"wrote {output}")

@@ -1,0 +1,1 @@
+"""Least squares, estimates and diagnostics: pure functions of the kept rows and the sums."""

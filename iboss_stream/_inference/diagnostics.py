@@ -1,0 +1,112 @@
+"""How each row of the subdata bears on the IBOSS fit, and how informative the subdata is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from iboss_stream._inference.advice import suspected_codes
+from iboss_stream._inference.estimate import strict
+from iboss_stream._inference.lstsq import triangle
+from iboss_stream._inference.snapshot import Snapshot
+from iboss_stream._inference.subdata import Subdata, frame_of
+from iboss_stream._inference.summary import Summary, number
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics:
+    """Arrays have one entry for each row of `subdata`, whose `origin(row)` says where to find it."""
+
+    subdata: Subdata
+    fitted: np.ndarray
+    residual: np.ndarray
+    leverage: np.ndarray
+    studentized: np.ndarray
+    """Residuals over their standard error with the row left out (externally studentised)."""
+    cooks_distance: np.ndarray
+    d_efficiency: float
+    """det(X'X) over the bound of Theorem 2, to the power 1 / (p + 1), for the columns selected on."""
+    _codes: tuple[tuple[str, float, int], ...]
+
+    def suspicious(self, count: int = 10) -> list[dict[str, Any]]:
+        """The rows to look at first: one for each suspected code, then the largest Cook's distances."""
+        influence = np.where(self.leverage > 1 - 1e-10, np.inf, np.nan_to_num(self.cooks_distance))
+        codes = {row: f"{name} = {value:.15g} looks like a code" for name, value, row in self._codes}
+        rows = list(dict.fromkeys([*codes, *np.argsort(-influence, kind="stable")[:count].tolist()]))[:count]
+        return [
+            {
+                "row": row,
+                "origin": self.subdata.origin(row),
+                "heap": self.subdata.heap[row],
+                "note": codes.get(row),
+                "values": dict(zip(self.subdata.features, self.subdata.X[row].tolist(), strict=True)),
+                "response": float(self.subdata.y[row]),
+                **strict({name: float(column[row]) for name, column in self._measures().items()}),
+            }
+            for row in rows
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The D-efficiency and the suspicious rows, for strict JSON."""
+        return strict({"d_efficiency": self.d_efficiency, "suspicious": self.suspicious()})
+
+    def to_frame(self, backend: str = "polars") -> Any:
+        """The subdata's frame with a column for each measure."""
+        return frame_of(self._columns(), backend)
+
+    def summary(self, count: int = 10) -> Summary:
+        found = self.suspicious(count)
+        table = [["origin", "heap", "response", "fitted", "leverage", "studentized", "Cook's D"]]
+        for entry in found:
+            row = entry["row"]
+            measures = (self.leverage[row], self.studentized[row], self.cooks_distance[row])
+            levels = (number(entry["response"]), number(self.fitted[row]))
+            table.append([entry["origin"], entry["heap"], *levels, *(number(m, ".3g") for m in measures)])
+        heading = [
+            "Most suspicious rows of the subdata",
+            f"D-efficiency = {number(self.d_efficiency, '.3g') or 'undefined'}",
+        ]
+        return Summary._of(
+            heading, table, [f"{entry['origin']}: {entry['note']}." for entry in found if entry["note"]]
+        )
+
+    def __repr__(self) -> str:
+        return f"<Diagnostics: {len(self.subdata):,} rows, D-efficiency {self.d_efficiency:.3g}>"
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        return self.subdata._columns(self._measures())
+
+    def _measures(self) -> dict[str, np.ndarray]:
+        names = ("fitted", "residual", "leverage", "studentized", "cooks_distance")
+        return {name: getattr(self, name) for name in names}
+
+
+def diagnose(snapshot: Snapshot) -> Diagnostics:
+    subdata, fit = snapshot.subdata, snapshot.fit
+    residual = fit.residuals(subdata.X, subdata.y)
+    leverage = fit.leverage(fit.whitened(subdata.X))
+    rank = len(fit.kept) + 1
+    df = len(subdata) - rank
+    with np.errstate(all="ignore"):
+        room = np.where(leverage < 1 - 1e-10, 1 - leverage, np.nan)
+        squared = residual**2 * df / (fit.rss * room)  # the internally studentised residual, squared
+        studentized = np.sign(residual) * np.sqrt(squared * (df - 1) / np.maximum(df - squared, 0.0))
+        cooks = squared * leverage / (rank * room)
+    efficiency = _d_efficiency(subdata.X[:, np.intersect1d(snapshot.selected_on, fit.kept).astype(int)])
+    codes = tuple(suspected_codes(snapshot))
+    return Diagnostics(
+        subdata, subdata.y - residual, residual, leverage, studentized, cooks, efficiency, codes
+    )
+
+
+def _d_efficiency(Z: np.ndarray) -> float:
+    """The subdata holds each selected column's least and greatest value, so its range is the full one."""
+    k, p = Z.shape
+    if not p:
+        return np.nan
+    # With each column scaled to a range of 2, the bound is k^(p+1), and the intercept's k cancels.
+    Z = Z - Z[0]
+    R = triangle((Z - Z.mean(axis=0)) / (np.ptp(Z, axis=0) / 2 * np.sqrt(k)))
+    return float(np.exp(2 * np.log(np.abs(np.diag(R))).sum() / (p + 1)))
