@@ -17,19 +17,12 @@ from iboss_stream._sources.files.dialect import Dialect, detect
 from iboss_stream._sources.files.framing import Rows, frame
 from iboss_stream._sources.files.numbers import Numbers, read_labels
 from iboss_stream._sources.files.options import ReadOptions
-from iboss_stream._sources.files.source import FIRST_CHUNK
 from iboss_stream._sources.files.spelling import EMPTY, NUMBER, TIME
 from iboss_stream._sources.files.text import NOT_UTF8, Text, drop_lines
 
 
 def read_delimited(text: Text, choice: Choice, options: ReadOptions, unit: str = "line") -> Iterator[Batch]:
-    head, dialect = b"", None
-    for block in text.blocks(preview=True):
-        head += block
-        dialect = detect(head, names_in(choice.wanted), options, text.source.name)
-        if (dialect and dialect.certain) or len(head) >= FIRST_CHUNK:
-            break
-    if dialect is not None:
+    if dialect := detect(text.blocks(preview=True), names_in(choice.wanted), options, text.source.name):
         yield from _Table(text, dialect, options, unit).batches(choice)
 
 
@@ -80,8 +73,8 @@ class _Table:
         plan = choice.plan(
             header, dict.fromkeys(header.names, NUMBER) | kinds | hopeful, has_rows=bool(first)
         )
-        for name in header.names[self.dialect.shape.least :]:  # made by a delimiter at the end of each line
-            if kinds.get(name, EMPTY) == EMPTY:
+        for name, given in zip(header.names, self.dialect.names, strict=True):
+            if not given and kinds.get(name, EMPTY) == EMPTY:  # as after a delimiter at the end of each line
                 plan.left_out.pop(name, None)
         self._check_repeats(plan, sample)
         return plan

@@ -11,14 +11,15 @@ from dataclasses import dataclass
 from iboss_stream._errors import InputError
 from iboss_stream._sources.files.columns import check_width, fold
 from iboss_stream._sources.files.framing import COMMENT, Shape, split_record, tabbed
-from iboss_stream._sources.files.options import SPACES, ReadOptions
+from iboss_stream._sources.files.options import MAX_LINES_ABOVE, SPACES, ReadOptions
 from iboss_stream._sources.files.spelling import EMPTY, NUMBER, TEXT, kind_of_cell
 
 _DELIMITERS = (",", "\t", ";", "|", SPACES)
 _SEP_LINE = re.compile(rb'"?sep=([^\n"\x80-\xff])"?[,;\t]*\n', re.I)
-_ROWS = 30
-_MAX_PREAMBLE = 1000
-_CELLS = 50
+_ENOUGH_BYTES = 1 << 19
+_ENOUGH_ROWS = 30
+_FEW_ROWS = 5
+_CELLS_JUDGED = 50
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,31 @@ class Dialect:
     """The lines before the first row, header included."""
     titles: int
     """How many of those are neither blank, comments nor the header."""
-    certain: bool
-    """False if more lines might change the verdict."""
+
+
+def detect(
+    blocks: Iterable[bytes], wanted: Iterable[str], options: ReadOptions, where: str
+) -> Dialect | None:
+    """The dialect, from as few blocks as will tell it. None if there are only blank lines and comments."""
+    asked = set(map(fold, options.columns or wanted))
+    text, reading = b"", None
+    for block in blocks:
+        text += block
+        reading = _best_reading(text, asked, options, where)
+        if reading.is_certain(options) or len(text) > _ENOUGH_BYTES or text.count(b"\n") > MAX_LINES_ABOVE:
+            if not reading.plain:
+                raise InputError(f"{where} has no table in its first lines; give --skip-lines")
+            break
+    return reading.dialect(options) if reading and (reading.plain or reading.header) else None
+
+
+def _best_reading(text: bytes, asked: set[str], options: ReadOptions, where: str) -> _Reading:
+    delimiters = [other for other in _DELIMITERS if other.encode() in text or other in ",;"]
+    if declared := _SEP_LINE.match(text):
+        text, delimiters = text[declared.end() - 1 :], [declared[1].decode()]  # a blank line stays
+    if options.delimiter:
+        delimiters = [options.delimiter]
+    return max((_Reading(text, delimiter, asked, where) for delimiter in delimiters), key=_Reading.score)
 
 
 @dataclass
@@ -40,15 +64,15 @@ class _Record:
     first_line: int
     next_line: int
     comment: bool
+    unclosed: bool
 
     @functools.cached_property
     def kinds(self) -> Counter[str]:
-        return Counter(map(kind_of_cell, self.cells[:: len(self.cells) // _CELLS + 1]))
+        return Counter(map(kind_of_cell, self.cells[:: len(self.cells) // _CELLS_JUDGED + 1]))
 
     @functools.cached_property
     def used(self) -> int:
-        """The number of cells up to the last one that is not empty."""
-        return next((at + 1 for at in reversed(range(len(self.cells))) if self.cells[at]), 0)
+        return _used(self.cells)
 
     @property
     def is_data(self) -> bool:
@@ -58,64 +82,86 @@ class _Record:
 class _Reading:
     """The first lines as they read with one delimiter."""
 
-    def __init__(self, text: bytes, delimiter: str, wanted: set[str], where: str) -> None:
-        self.delimiter, self.wanted = delimiter, wanted
+    def __init__(self, text: bytes, delimiter: str, asked: set[str], where: str) -> None:
+        self.delimiter, self.asked, self.where = delimiter, asked, where
         self.records: list[_Record] = []
-        widths, self.named = Counter[int](), list[tuple[_Record, int]]()
+        widths, named = Counter[int](), list[tuple[_Record, int]]()
         for record in _records(text, delimiter):
             if delimiter != SPACES:
                 check_width(len(record.cells), where)
+            if record.unclosed and named and (widths.total() or text.count(b"\n") < record.next_line + 10):
+                break  # the text ends inside a quoted cell
             self.records.append(record)
-            if matches := len(wanted.intersection(map(fold, self.names(record)))):
-                self.named.append((record, matches))
+            if matches := len(asked.intersection(map(fold, self.names(record)))):
+                named.append((record, matches))
             # Details above the table may hold numbers too, so the count starts again at a header.
             if matches and not record.is_data and not record.comment:
                 widths.clear()
             widths[len(record.cells)] += record.is_data
-            if (self.named and widths.total() >= _ROWS) or len(self.records) > _MAX_PREAMBLE:
+            if (named and widths.total() >= _ENOUGH_ROWS) or record.first_line > MAX_LINES_ABOVE + _FEW_ROWS:
                 break
-        widths = +widths or Counter(len(record.cells) for record in self.records if not record.comment)
+        self.plain = [record for record in self.records if not record.comment]
+        widths = +widths or Counter(len(record.cells) for record in self.plain)
         self.width = max(widths, key=lambda width: (widths[width], width), default=0)
-        self.rows = [record for record in self.records if record.is_data and len(record.cells) == self.width]
-        self.header = self._named_header()
-
-    def names(self, record: _Record) -> list[str]:
-        """The cells, less the # with which NumPy and others start a header."""
-        if not record.comment or fold(record.cells[0]) in self.wanted:
-            return record.cells
-        first = record.cells[0].lstrip("# ")
-        return [first, *record.cells[1:]] if first or self.delimiter != SPACES else record.cells[1:]
+        self.rows = [record for record in self.plain if record.is_data and len(record.cells) == self.width]
+        self.used = max((row.used for row in self.rows), default=self.width)
+        self.header = max(filter(self._may_be_header, named), key=self._merit, default=(None, 0))[0]
 
     def score(self) -> tuple[bool, bool, bool, float]:
         """Best is a header with the names asked for, then the most rows of one width, rich in numbers."""
-        records = [record for record in self.records if not record.comment][-_ROWS:]
-        share = sum(
-            2 - record.kinds[TEXT] / record.kinds.total()
-            for record in records
-            if len(record.cells) == self.width
-        ) / max(len(records), 1)
+        last = self.plain[-_ENOUGH_ROWS:]
+        alike = [record for record in last if len(record.cells) == self.width]
+        share = sum(2 - record.kinds[TEXT] / record.kinds.total() for record in alike) / max(len(last), 1)
         splits = self.width > 1 or (bool(self.rows) and share > 1.2)
         fits = self.header is not None and self.spans(self.header)
         return fits, splits and self.header is not None, splits and self.delimiter != SPACES, share * splits
 
+    def is_certain(self, options: ReadOptions) -> bool:
+        """Whether to go on without more lines, which a slow pipe may be long in sending."""
+        if self.header and self.spans(self.header):
+            return bool(self.rows) and self.rows[-1].first_line > self.header.first_line
+        starts_with_row = self.rows[:1] == self.records[:1] and (options.columns or options.header is False)
+        return len(self.rows) >= (1 if starts_with_row else _FEW_ROWS)
+
+    def dialect(self, options: ReadOptions) -> Dialect:
+        if options.header is None:
+            header = self.header or self._header_by_looks()
+        else:
+            header = next(iter(self.plain), None) if options.header else None
+        top = header or (self.rows if self.rows and options.header is None else self.records)[0]
+        lines_above = header.next_line if header else top.first_line
+        rows = [record for record in self.plain if record.first_line >= lines_above and record.is_data]
+        if options.columns is not None:
+            names = self._given_names(list(options.columns), header)
+        elif header:
+            names = self._header_names(header, rows)
+        else:
+            names = [f"column_{number + 1}" for number in range(self.used)]
+        least = named = max(_used(names), 1)
+        while least > 1 and rows and self._is_remark(least - 1, names, rows):
+            least -= 1
+        width, usual = (
+            (max(named, self.width), max(least, min(named, self.width))) if rows else (named, named)
+        )
+        return Dialect(
+            Shape(self.delimiter, width, usual, least),
+            names[:named] + [""] * (width - named),
+            header is not None,
+            lines_above,
+            titles=sum(record.first_line < top.first_line for record in self.plain),
+        )
+
+    def names(self, record: _Record) -> list[str]:
+        """The cells, less the # with which NumPy and others start a header."""
+        if not record.comment or fold(record.cells[0]) in self.asked:
+            return record.cells
+        first = record.cells[0].lstrip("# ")
+        return [first, *record.cells[1:]] if first or self.delimiter != SPACES else record.cells[1:]
+
     def spans(self, record: _Record) -> bool:
         """Whether the record has as many names as the rows have cells."""
-        names = len(self.names(record))
-        used = max((row.used for row in self.rows), default=self.width)
-        return min(used, self.width) <= names and record.used - (len(record.cells) - names) <= self.width
-
-    def _named_header(self) -> _Record | None:
-        def merit(entry: tuple[_Record, int]) -> tuple[bool, int, bool, bool]:
-            record, matches = entry
-            filled = 2 * sum(map(bool, record.cells)) > self.width
-            return (
-                self.spans(record) or len(record.cells) == self.width - 1,
-                matches,
-                not record.comment,
-                filled,
-            )
-
-        return max(filter(self._may_be_header, self.named), key=merit, default=(None, 0))[0]
+        names = self.names(record)
+        return self.used <= len(names) and _used(names) <= self.width
 
     def _may_be_header(self, entry: tuple[_Record, int]) -> bool:
         record = entry[0]
@@ -130,72 +176,63 @@ class _Reading:
         cells = [cell for cell in record.cells if cell]
         return record.kinds[TEXT] > 0 or cells == [str(number) for number in range(len(cells))]
 
-    def unnamed_header(self) -> _Record | None:
-        """The header by its looks alone: the fullest line of words above the first row."""
+    def _merit(self, entry: tuple[_Record, int]) -> tuple[bool, int, bool, bool]:
+        record, matches = entry
+        return self.spans(record), matches, not record.comment, 2 * sum(map(bool, record.cells)) > self.width
+
+    def _header_by_looks(self) -> _Record | None:
+        """The fullest line of words above the rows, or a first row with a word where others have numbers."""
         top = self.rows[0].first_line if self.rows else float("inf")
-        above = [record for record in self.records if record.first_line < top and not record.comment]
-        wide = [record for record in above if not record.is_data and 2 * record.used > self.width]
+        above = [record for record in self.plain if record.first_line < top and not record.is_data]
+        wide = [record for record in above if 2 * record.used > self.width]
         if wide or len(self.rows) < 2:
             return max(wide, key=lambda record: (self.spans(record), record.kinds[TEXT]), default=None)
-        # Or a first row with a word where the others have numbers.
-        columns = zip(*(row.cells for row in self.rows[:5]), strict=True)
-        kinds = ([kind_of_cell(cell) for cell in column] for column in columns)
+        columns = zip(*(row.cells for row in self.rows[:_FEW_ROWS]), strict=True)
+        kinds = (map(kind_of_cell, column) for column in columns)
         worded = any(first == TEXT and set(rest) - {EMPTY} == {NUMBER} for first, *rest in kinds)
         return self.rows[0] if worded else None
 
+    def _header_names(self, header: _Record, rows: list[_Record]) -> list[str]:
+        names = self.names(header)
+        if self.spans(header) or not rows:
+            return names
+        if len(names) == self.width - 1 and _is_index([row.cells[0] for row in rows]):
+            return ["", *names]  # R's write.table gives its row names no header
+        if any(len(row.cells) == len(names) for row in rows):
+            return names
+        commas = self.delimiter == "," and len(names) < self.width
+        raise InputError(
+            f"{self.where}: the header has {len(names)} names, but the rows have {self.width} cells; "
+            + "if numbers hold unquoted commas, save the file with another delimiter; otherwise " * commas
+            + "name the columns with --columns, or give --delimiter or --skip-lines"
+        )
 
-def detect(text: bytes, wanted: Iterable[str], options: ReadOptions, where: str) -> Dialect | None:
-    """The dialect of a table that starts with these whole lines, or None if they hold no table."""
-    declared = _SEP_LINE.match(text)
-    if declared:
-        text = text[declared.end() - 1 :]  # a blank line keeps the numbering
-    delimiter = options.delimiter or (declared[1].decode() if declared else None)
-    folded = set(map(fold, options.columns or wanted))
-    present = [other for other in _DELIMITERS if other.encode() in text or other in ",;"]
-    readings = (_Reading(text, other, folded, where) for other in ([delimiter] if delimiter else present))
-    reading = max(readings, key=_Reading.score)
-    records = [record for record in reading.records if not record.comment]
-    if options.header is None:
-        header = reading.header or reading.unnamed_header()
-    else:
-        header = next(iter(records), None) if options.header else None
-    if header is None and not records:
-        return None
-    if header is None:
-        first = reading.rows[0] if reading.rows and options.header is None else records[0]
-        used = max((row.used for row in reading.rows), default=reading.width)
-        names = [f"column_{number + 1}" for number in range(max(used, len(options.columns or ())))]
-        top = lines_above = first.first_line
-    else:
-        names = _header_names(reading, header, where)
-        top, lines_above = header.first_line, header.next_line
-    if options.columns is not None:
-        names = _renamed(names, list(options.columns), reading.width, where)
-    while len(names) > 1 and not names[-1]:
-        names = names[:-1]
-    rows = sum(row.first_line >= lines_above for row in reading.rows)
-    width = max(len(names), reading.width if rows else 0)
-    return Dialect(
-        Shape(reading.delimiter, width, len(names)),
-        names + [""] * (width - len(names)),
-        header is not None,
-        lines_above,
-        titles=sum(record.first_line < top for record in records),
-        certain=rows >= (1 if reading.header or options.header is not None or not top + bool(header) else 5),
-    )
+    def _given_names(self, given: list[str], header: _Record | None) -> list[str]:
+        names = self.names(header) if header else []
+        if names != given and sorted(map(fold, names)) == sorted(map(fold, given)):
+            return names  # the file's own header knows its order best
+        if self.rows and len(given) != len(names) and not self.used <= len(given) <= self.width:
+            raise InputError(f"--columns gives {len(given)} names, but {self.where} has {self.width} columns")
+        return given
+
+    def _is_remark(self, at: int, names: list[str], rows: list[_Record]) -> bool:
+        """Whether a row that lacks this cell at its end cannot have had its numbers shifted."""
+        kinds = {kind_of_cell(row.cells[at]) if at < len(row.cells) else EMPTY for row in rows}
+        unused = fold(names[at]) not in self.asked and self.delimiter != SPACES
+        return unused and EMPTY in kinds and NUMBER not in kinds
 
 
 def _records(text: bytes, delimiter: str) -> Iterator[_Record]:
-    separator = Shape(delimiter, 0, 0).separator
+    separator = b"\t" if delimiter == SPACES else delimiter.encode()
     text = tabbed(text) if delimiter == SPACES else text
     start = line = 0
     while start < len(text):
         line_end = text.index(b"\n", start) + 1
         comment = text[start:line_end].lstrip().startswith(COMMENT)
-        cells, end, _ = split_record(text, start, separator, line_end if comment else len(text))
+        cells, end, unclosed = split_record(text, start, separator, line_end if comment else len(text))
         after = line + text.count(b"\n", start, end)
         words = [cell.decode().strip() for cell in cells]
-        record = _Record(words, line, after, comment)
+        record = _Record(words, line, after, comment, unclosed and not comment)
         if comment and len(words) > 1 and re.match(r"#[^#\s]", words[0]) and record.kinds[NUMBER]:
             record.comment = False  # a row that starts with #N/A or #17
         if any(words):
@@ -203,20 +240,9 @@ def _records(text: bytes, delimiter: str) -> Iterator[_Record]:
         start, line = end, after
 
 
-def _header_names(reading: _Reading, header: _Record, where: str) -> list[str]:
-    names = reading.names(header)
-    rows = [row for row in reading.rows if row.first_line > header.first_line]
-    if reading.spans(header) or not rows:
-        return names
-    if len(names) == reading.width - 1 and _is_index([row.cells[0] for row in rows]):
-        return ["", *names]  # R's write.table gives its row names no header
-    if any(len(record.cells) == len(names) for record in reading.records if record.is_data):
-        return names  # the other lines are counted as malformed
-    raise InputError(
-        f"{where}: the header has {len(names)} names, but the rows have {reading.width} cells. "
-        "If numbers hold unquoted commas, save the file with another delimiter; "
-        "otherwise give --delimiter, --skip-lines or --columns"
-    )
+def _used(cells: list[str]) -> int:
+    """The number of cells up to the last one that is not empty."""
+    return next((at + 1 for at in reversed(range(len(cells))) if cells[at]), 0)
 
 
 def _is_index(cells: list[str]) -> bool:
@@ -224,11 +250,3 @@ def _is_index(cells: list[str]) -> bool:
         return len(set(cells)) == len(cells) and NUMBER not in map(kind_of_cell, cells)
     numbers = list(map(int, cells))
     return numbers[0] in (0, 1) and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
-
-
-def _renamed(names: list[str], given: list[str], width: int, where: str) -> list[str]:
-    if not max((at + 1 for at, name in enumerate(names) if name), default=0) <= len(given) <= width:
-        raise InputError(f"--columns gives {len(given)} names, but {where} has {width} columns")
-    if names != given and sorted(map(fold, names)) == sorted(map(fold, given)):
-        return names  # the file's own header knows its order best
-    return given

@@ -15,6 +15,7 @@ import numpy as np
 
 from iboss_stream._sources.files.options import MAX_CELL_LINES, MAX_LINE_BYTES, SPACES
 from iboss_stream._sources.files.spelling import NUMBER, kind_of_cell
+from iboss_stream._sources.files.text import Unfinished
 
 COMMENT = (b"#", b"```")
 _NEWLINE, _QUOTE = 10, 34
@@ -30,8 +31,10 @@ _ROWS_AFTER_STRAY_QUOTE = 10
 class Shape:
     delimiter: str
     width: int
+    usual: int
+    """The cells of a whole row, less those that a delimiter at the end of each line adds."""
     least: int
-    """The cells that a row must have: unnamed columns at the end may be absent."""
+    """The cells that a row must have. People leave off the empty remarks at its end."""
 
     @property
     def separator(self) -> bytes:
@@ -53,17 +56,18 @@ class Rows:
 
 def frame(blocks: Iterable[bytes], shape: Shape, line: int, note: Callable[[str], None]) -> Iterator[Rows]:
     """The rows of blocks of whole lines, the first of which is line number `line` of its file."""
-    rest, total = b"", False
+    rest, total, cut = b"", False, False
     for block in blocks:
+        cut = isinstance(block, Unfinished)
         block = rest + (tabbed(block) if shape.delimiter == SPACES else block)
         stop = _start_of_total(block)
-        rows, used, count = _regular(block[:stop], shape, line, note, final=False)
+        rows, used, count = _regular(block[:stop], shape, line, note, final=cut, cut=cut)
         rest, line, total = block[used:], line + count, used == stop < len(block)
         if len(rows.lines):
             yield rows
     if total:  # left in, it would be the most extreme row of all, and certain to be selected
         yield Rows(_join([], shape), np.array([line]), {0: "a row of totals"})
-    elif rest and len((rows := _regular(rest, shape, line, note, final=True)[0]).lines):
+    elif rest and len((rows := _regular(rest, shape, line, note, final=True, cut=cut)[0]).lines):
         yield rows
 
 
@@ -99,9 +103,13 @@ def _cell_pattern(separator: bytes) -> re.Pattern[bytes]:
 
 
 def _regular(
-    block: bytes, shape: Shape, line: int, note: Callable[[str], None], *, final: bool
+    block: bytes, shape: Shape, line: int, note: Callable[[str], None], *, final: bool, cut: bool
 ) -> tuple[Rows, int, int]:
-    """The rows, and the bytes and lines that they take up. A record with an open quote is left over."""
+    """The rows, and the bytes and lines that they take up.
+
+    A record with an open quote is left over unless the block is `final`. `cut` says that its last line may
+    have been cut short.
+    """
     starts, odd = _survey(block, shape)
     count = len(odd)
     keep = np.ones(count, bool)
@@ -129,10 +137,10 @@ def _regular(
                 cells, done, _ = split_record(block, start, shape.separator, line_end)
         if not b"".join(cells).strip():
             keep[at] = False
-        elif shape.fits(cells):
+        elif shape.fits(cells) and not (cut and done == len(block) and len(cells) < shape.usual):
             parts.append(_join(cells, shape))
         else:
-            broken[at] = f"{len(cells)} {'cell' if len(cells) == 1 else 'cells'} instead of {shape.least}"
+            broken[at] = f"{len(cells)} {'cell' if len(cells) == 1 else 'cells'} instead of {shape.usual}"
             parts.append(_join([], shape))
     used = int(starts[count])
     kept = np.flatnonzero(keep[:count])

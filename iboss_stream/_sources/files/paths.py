@@ -20,8 +20,8 @@ def expand(paths: Iterable[str | os.PathLike[str]]) -> tuple[list[str], list[str
     """The files that the paths, folders and globs stand for, and notes on the choice."""
     files: list[str] = []
     notes: list[str] = []
-    for given in map(os.fspath, paths):
-        for path in _matches(given):
+    for given in paths:
+        for path in _matches(os.fspath(given)):
             if path != STDIN and os.path.isdir(path):
                 inside, remarks = choose_data(_walk(path), path)
                 files += [os.path.join(path, name) for name in inside]

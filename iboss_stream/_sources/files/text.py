@@ -35,6 +35,10 @@ def encoding_of(head: bytes, options: ReadOptions) -> str | None:
     return None
 
 
+class Unfinished(bytes):
+    """A last line that had no line ending, and so may have been cut short."""
+
+
 class Text:
     """The text of a source. As with the source, previews come first and use nothing up."""
 
@@ -63,7 +67,7 @@ class Text:
                 rest = []
             rest.append(piece[end:])
         if last := b"".join(rest).rstrip(b"\x1a\0"):  # DOS ends a file with Ctrl-Z
-            yield self.repaired(last + b"\n")
+            yield Unfinished(self.repaired(last + b"\n"))
 
     def repaired(self, block: bytes) -> bytes:
         if block.isascii() or _is_utf8(block):

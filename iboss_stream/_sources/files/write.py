@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import IO, Any
 
@@ -12,7 +13,8 @@ import numpy as np
 from iboss_stream._atomic import replacing
 from iboss_stream._errors import IBOSSError
 
-_FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
+# The start of a cell, or a place where a spreadsheet set to another delimiter would start one.
+_BEFORE_FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[ "]*+[-=+@\uff1d\uff0b\uff0d\uff20])|^(?=[\t\r])')
 
 
 def write_csv(chunks: Iterable[Mapping[str, Any]], out: str | os.PathLike[str] | IO[bytes]) -> None:
@@ -61,6 +63,4 @@ def _inert(cell: object) -> str | None:
     if cell is None or cell != cell:
         return None
     text = str(cell).encode(errors="replace").decode()
-    if not isinstance(cell, str):
-        return text
-    return "'" + text if text.startswith(("\t", "\r")) or text.lstrip().startswith(_FORMULA_STARTS) else text
+    return _BEFORE_FORMULA.sub("'", text) if isinstance(cell, str) else text
