@@ -1,0 +1,114 @@
+"""`iboss-stream consume`."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from iboss_stream._cli.flags import with_groups
+from iboss_stream._cli.kafka_flags import ConnectionFlags
+from iboss_stream._cli.kafka_log import logging_to_stderr
+from iboss_stream._cli.options import AnswerFlags, JsonFlag, ModelFlags
+from iboss_stream._cli.output import check_outputs, print_estimate
+
+if TYPE_CHECKING:
+    from iboss_stream.kafka import Snapshot
+
+
+def _state(text: str, *names: str, metavar: str | None = None) -> Any:
+    return Option(*names, help=text, metavar=metavar, rich_help_panel="Group and state", show_default=False)
+
+
+def _out(text: str, metavar: str) -> Any:
+    return Option(help=text, metavar=metavar, rich_help_panel="Output", show_default=False)
+
+
+@dataclass(frozen=True)
+class DaemonFlags:
+    """Named as the arguments of `Daemon`, which holds the defaults."""
+
+    group: Annotated[
+        str | None, _state("Daemons of one group share the work. Default: iboss-TOPIC.", metavar="NAME")
+    ] = None
+    state_topic: Annotated[str | None, _state("For checkpoints. Default: GROUP-state.", metavar="NAME")] = (
+        None
+    )
+    state: Annotated[
+        Path | None, _state("Checkpoint to a file instead: one daemon, read access only.", metavar="FILE")
+    ] = None
+    checkpoint_seconds: Annotated[float | None, _state("Default: 10.", metavar="SECONDS")] = None
+    checkpoint_records: Annotated[
+        int | None, _state("Checkpoint sooner after this many messages. Default: 1,000,000.", metavar="N")
+    ] = None
+    accept_gap: Annotated[
+        bool, _state("Go on when records expired unread, and report the gap.", "--accept-gap")
+    ] = False
+    session_timeout: Annotated[
+        float | None, _state("Until a silent member is replaced. Default: 15.", metavar="SECONDS")
+    ] = None
+    stuck_after: Annotated[
+        float | None,
+        _state("Until no progress fails /healthz or --until-end. Default: 120.", metavar="SECONDS"),
+    ] = None
+    every: Annotated[
+        float | None, _out("Refresh the estimate. Default: 10; with --until-end, only at the end.", "SECONDS")
+    ] = None
+    output_topic: Annotated[str | None, _out("Also send the estimates here, as JSON.", "NAME")] = None
+    dead_letter_topic: Annotated[str | None, _out("Send messages with skipped rows here.", "NAME")] = None
+    http: Annotated[
+        str | None, _out("Serve the report, estimates and metrics. Default host: 127.0.0.1.", "[HOST:]PORT")
+    ] = None
+
+
+@with_groups
+def consume(
+    *,
+    topic: Annotated[str, Option(help="The topic to read.", metavar="NAME", show_default=False)],
+    until_end: Annotated[
+        bool, Option("--until-end", help="Stop at the present end of the topic, and print the estimate.")
+    ] = False,
+    model: ModelFlags,
+    answer: AnswerFlags,
+    as_json: JsonFlag = False,
+    flags: DaemonFlags,
+    save: Annotated[
+        Path | None, _out("On exit, save the merged state for `show` and `report`.", "FILE")
+    ] = None,
+    connection: ConnectionFlags,
+) -> None:
+    """Fit a model to a Kafka topic, counting every record exactly once.
+
+    Give --target and --features, or --formula. SIGTERM or Ctrl-C checkpoints and exits.
+    """
+    from iboss_stream import Selector
+    from iboss_stream.kafka import Daemon
+
+    def show(snapshot: Snapshot) -> None:
+        if as_json:
+            print(json.dumps(snapshot.to_dict(answer.method, answer.cov), allow_nan=False), flush=True)
+        else:
+            print_estimate(snapshot.selector.estimate(method=answer.method, cov=answer.cov), False)
+            offsets = ", ".join(f"{number}: {offset}" for number, offset in snapshot.offsets.items())
+            print(f"Next offsets of {snapshot.topic}, by partition: {offsets}\n", flush=True)
+
+    check_outputs([save, flags.state], [])
+    daemon = Daemon(
+        Selector(**{"full": answer.method == "full", **model.selector_options()}),
+        topic,
+        bootstrap_servers=connection.bootstrap_servers,
+        client=connection.client(),
+        method=answer.method,
+        cov=answer.cov,
+        on_estimate=None if until_end and flags.every is None else show,
+        **{name: value for name, value in vars(flags).items() if value is not None},
+    )
+    with logging_to_stderr():
+        last = daemon.run(until_end=until_end)
+    if save is not None:
+        last.selector.save(save)
+    if until_end or last.selector.n:
+        show(last)

@@ -1,0 +1,156 @@
+"""How `consume` and `produce` reach a cluster, and take their options from a file or the environment."""
+
+from __future__ import annotations
+
+import json
+import os
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Context, Option
+
+from iboss_stream._errors import OptionError, listing
+
+_COMMANDS = ("consume", "produce")
+_PREFIX = "IBOSS_"
+
+
+def _connection(text: str, *names: str, metavar: str | None = None, **more: Any) -> Any:
+    return Option(
+        *names, help=text, metavar=metavar, rich_help_panel="Connection", show_default=False, **more
+    )
+
+
+def _take_defaults(context: Context, path: Path | None) -> Path | None:
+    """Runs before the other flags are read. They win over the environment, and that over the file."""
+    flags = {
+        next(name for name in each.opts if name.startswith("--"))[2:]: each
+        for each in context.command.params
+        if each.param_type_name == "option"
+    }
+    given = {} if path is None else _read_config(path, str(context.info_name))
+    if unknown := sorted(given.keys() - flags.keys()):
+        raise OptionError(
+            f"{path}: `{context.info_name}` has no option {listing(unknown)}; "
+            "those meant for one command go under [consume] or [produce]"
+        )
+    for name, flag in flags.items():
+        if text := os.environ.get(_PREFIX + name.upper().replace("-", "_")):
+            given[name] = text.split() if flag.multiple else text
+    context.default_map = {
+        str(flags[name].name): _as_typed(value, flags[name].multiple) for name, value in given.items()
+    }
+    return path
+
+
+def _read_config(path: Path, command: str) -> dict[str, Any]:
+    try:
+        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise OptionError(f"cannot read {path}: {error.strerror}") from error
+    except ValueError as error:
+        raise OptionError(f"{path} is not valid TOML: {error}") from None
+    sections = {name: content.pop(name, {}) for name in _COMMANDS}
+    if not isinstance(sections[command], dict):
+        raise OptionError(f"{path}: {command} must be a table, written [{command}]")
+    pairs = [*content.items(), *sections[command].items()]
+    return {name.replace("_", "-"): value for name, value in pairs}
+
+
+def _as_typed(value: Any, repeatable: bool) -> str | list[str]:
+    """A TOML value as it would stand on the command line, so that the same checks apply."""
+    if isinstance(value, dict):
+        value = [
+            f"{key}={item if isinstance(item, str) else json.dumps(item, default=str)}"
+            for key, item in value.items()
+        ]
+    items = [str(item) for item in (value if isinstance(value, list) else [value])]
+    return items if repeatable else ",".join(items)
+
+
+@dataclass(frozen=True)
+class ConnectionFlags:
+    config: Annotated[
+        Path | None,
+        _connection(
+            "TOML file of options. Each can also come from the environment, as in IBOSS_SASL_PASSWORD.",
+            metavar="FILE",
+            envvar=f"{_PREFIX}CONFIG",
+            is_eager=True,
+            callback=_take_defaults,
+        ),
+    ] = None
+    bootstrap_servers: Annotated[
+        str, _connection("Brokers to start from. Default: 127.0.0.1:9092.", metavar="HOST:PORT,...")
+    ] = "127.0.0.1:9092"
+    tls: Annotated[bool, _connection("Use TLS. The other --tls flags imply it.", "--tls")] = False
+    tls_ca: Annotated[
+        Path | None, _connection("Authorities to trust (PEM). Default: the system's.", metavar="FILE")
+    ] = None
+    tls_cert: Annotated[Path | None, _connection("Client certificate (PEM).", metavar="FILE")] = None
+    tls_key: Annotated[Path | None, _connection("Its private key, if in another file.", metavar="FILE")] = (
+        None
+    )
+    tls_key_password: Annotated[str | None, _connection("Better given in the environment.")] = field(
+        default=None, repr=False
+    )
+    sasl_mechanism: Annotated[
+        Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None, _connection("Default: PLAIN.")
+    ] = None
+    sasl_username: Annotated[str | None, _connection("Log in with SASL.", metavar="NAME")] = None
+    sasl_password: Annotated[str | None, _connection("Better given in the environment.")] = field(
+        default=None, repr=False
+    )
+    client_option: Annotated[
+        list[str] | None, _connection("Any other option of kafka-python. Repeatable.", metavar="NAME=VALUE")
+    ] = field(default=None, repr=False)
+
+    def client(self) -> dict[str, Any]:
+        """The options for kafka-python."""
+        tls = bool(self.tls or self.tls_ca or self.tls_cert or self.tls_key)
+        options: dict[str, Any] = {"security_protocol": "SSL" if tls else "PLAINTEXT"}
+        if tls:
+            options["ssl_context"] = self._tls_context()
+        if self.sasl_mechanism or self.sasl_username or self.sasl_password:
+            if not (self.sasl_username and self.sasl_password):
+                raise OptionError(
+                    f"SASL needs --sasl-username and a password, best in {_PREFIX}SASL_PASSWORD"
+                )
+            options |= {
+                "security_protocol": "SASL_SSL" if tls else "SASL_PLAINTEXT",
+                "sasl_mechanism": self.sasl_mechanism or "PLAIN",
+                "sasl_plain_username": self.sasl_username,
+                "sasl_plain_password": self.sasl_password,
+            }
+        return options | dict(map(_client_option, self.client_option or ()))
+
+    def _tls_context(self) -> Any:
+        import ssl
+
+        if self.tls_key and not self.tls_cert:
+            raise OptionError("--tls-key needs --tls-cert")
+        try:
+            context = ssl.create_default_context(cafile=self.tls_ca)
+        except OSError as error:
+            raise OptionError(f"cannot load --tls-ca {self.tls_ca}: {error.strerror}") from error
+        try:
+            if self.tls_cert:
+                context.load_cert_chain(self.tls_cert, self.tls_key, lambda: self.tls_key_password or "")
+        except OSError as error:
+            raise OptionError(
+                f"cannot load --tls-cert {self.tls_cert} with its key and password: {error.strerror}"
+            ) from error
+        return context
+
+
+def _client_option(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:  # the text is not quoted back, since it may be a password
+        raise OptionError("--client-option takes NAME=VALUE, such as request_timeout_ms=60000")
+    name = name.strip().replace(".", "_")
+    try:
+        return name, value if name.endswith(("password", "name", "_id")) else json.loads(value)
+    except ValueError:
+        return name, value

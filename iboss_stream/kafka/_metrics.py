@@ -1,0 +1,65 @@
+"""Prometheus metrics. Those with a `partition` label cover this member only, so they add up over a group."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Iterator
+
+from prometheus_client.core import CounterMetricFamily as Counter
+from prometheus_client.core import GaugeMetricFamily as Gauge
+from prometheus_client.core import Metric
+
+from iboss_stream._errors import IBOSSError
+from iboss_stream.kafka._health import Health
+from iboss_stream.kafka._ledger import Ledger
+from iboss_stream.kafka._settings import Settings
+from iboss_stream.kafka._skips import Skips
+
+
+class Metrics:
+    def __init__(self, settings: Settings, ledger: Ledger, health: Health, skips: Skips) -> None:
+        self._settings = settings
+        self._ledger = ledger
+        self._health = health
+        self._skips = skips
+
+    def collect(self) -> Iterator[Metric]:
+        yield Gauge("iboss_healthy", "1 unless the daemon is stuck.", not self._health.problems())
+        yield Counter("iboss_dead_letters_lost", "Dead letters not delivered.", self._skips.lost_letters)
+        yield from self._partitions()
+        with contextlib.suppress(IBOSSError):  # no rows yet
+            yield from self._estimate()
+
+    def _partitions(self) -> list[Metric]:
+        by = ["partition"]
+        rows = Counter("iboss_rows", "Rows used.", labels=by)
+        skipped = Counter("iboss_skipped", "Rows skipped.", labels=[*by, "reason"])
+        lag = Gauge("iboss_lag", "Committed offsets not yet read.", labels=by)
+        age = Gauge("iboss_checkpoint_age_seconds", "Time since a checkpoint held all rows read.", labels=by)
+        gaps = Counter("iboss_gap_offsets", "Offsets that expired unread.", labels=by)
+        for number, each in self._ledger.owned.items():
+            label = [str(number)]
+            with each.lock:
+                rows.add_metric(label, each.selector.n)
+                for reason, count in each.selector.skipped.items():
+                    skipped.add_metric([*label, reason], count)
+            lag.add_metric(label, max(0, self._health.ends.get(number, 0) - each.offset))
+            age.add_metric(label, time.monotonic() - each.saved_at)
+            gaps.add_metric(label, sum(stop - start for start, stop in each.gaps))
+        return [rows, skipped, lag, age, gaps]
+
+    def _estimate(self) -> Iterator[Metric]:
+        selector = self._ledger.shared_snapshot().selector
+        estimate = selector.estimate(method=self._settings.method, cov=self._settings.cov)
+        yield Gauge("iboss_estimate_rows", "Rows behind the estimate, over the whole topic.", estimate.n)
+        yield Gauge("iboss_intercept", "The adjusted intercept.", estimate.intercept)
+        yield Gauge("iboss_estimate_warnings", "Warnings that the estimate carries.", len(estimate.warnings))
+        for name, text, values in (
+            ("iboss_coefficient", "Slope.", estimate.coef),
+            ("iboss_coefficient_stderr", "Standard error of the slope.", estimate.stderr),
+        ):
+            family = Gauge(name, text, labels=["feature"])
+            for feature, value in zip(estimate.features, values, strict=True):
+                family.add_metric([feature], value)
+            yield family

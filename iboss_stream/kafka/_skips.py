@@ -1,0 +1,122 @@
+"""What happens to a skipped row besides being counted: a line in the log, and a dead letter."""
+
+from __future__ import annotations
+
+import difflib
+import json
+from collections import deque
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any
+
+from kafka import KafkaProducer, errors
+
+from iboss_stream._sources.batch import MISSING
+from iboss_stream.kafka._decode import TOMBSTONE, Rows, parse_json
+from iboss_stream.kafka._log import Throttle, log
+
+_MOST_VALUE_BYTES = 900_000  # with the headers, still within a broker's default limit
+_MOST_LISTED = 50
+_MOST_PENDING_BYTES = 2**24
+
+
+class Skips:
+    def __init__(self, producer: KafkaProducer | None, dead_letter_topic: str | None) -> None:
+        self._producer = producer
+        self._topic = dead_letter_topic
+        self._throttle = Throttle()
+        self._pending: deque[tuple[Any, int]] = deque()
+        self._pending_bytes = 0
+        self.lost_letters = 0
+
+    def report(self, records: Sequence[Any], rows: Rows, skips: list[Any]) -> None:
+        by_offset = {record.offset: record for record in records}
+        bad = (skip for skip in skips if skip.reason != TOMBSTONE)
+        for offset, group in groupby(bad, lambda skip: rows.offset[skip.row]):
+            record, found = by_offset[offset], list(group)
+            for skip in found:
+                if self._throttle.allows(skip.reason):
+                    self._log(record, _describe(rows, skip))
+            if self._topic is not None:
+                self._send(record, len(found), [_describe(rows, skip) for skip in found[:_MOST_LISTED]])
+
+    def backed_up(self) -> bool:
+        """Whether reading should wait for the dead-letter topic."""
+        while self._pending and self._pending[0][0].is_done:
+            self._retire()
+        return self._pending_bytes > _MOST_PENDING_BYTES
+
+    def settle(self, seconds: float) -> None:
+        """Wait for the letters under way, so that no checkpoint passes a record whose letter is not out."""
+        while self._pending:
+            sent = self._pending[0][0]
+            try:
+                sent.get(timeout=seconds)
+            except errors.KafkaError:
+                if not sent.is_done:
+                    raise
+            self._retire()
+
+    def _retire(self) -> None:
+        sent, size = self._pending.popleft()
+        self._pending_bytes -= size
+        if sent.failed():
+            self._lose(sent.exception)
+
+    def _lose(self, error: Exception) -> None:
+        self.lost_letters += 1
+        self._throttle.warn("a dead letter was not delivered (%d so far): %s", self.lost_letters, error)
+
+    def _log(self, record: Any, row: dict[str, Any]) -> None:
+        column = "" if row["column"] is None else f" in column {row['column']!r}"
+        value = (
+            _nearest_field(record.value, row["column"]) if row["reason"] == MISSING else f": {row['value']!r}"
+        )
+        log.warning(
+            "skipped a row at partition %d, offset %d, item %d: %s%s%s (more like it are counted, and logged "
+            "now and then)",
+            *(record.partition, record.offset, row["item"], row["reason"], column, value),
+        )
+
+    def _send(self, record: Any, count: int, rows: list[dict[str, Any]]) -> None:
+        assert self._producer is not None
+        value = record.value[:_MOST_VALUE_BYTES]
+        fields = {
+            "topic": record.topic,
+            "partition": record.partition,
+            "offset": record.offset,
+            "reason": rows[0]["reason"],
+            "skipped": count,
+            "rows": json.dumps(rows),
+            "size": len(record.value),
+        }
+        headers = [(f"iboss.{name}", str(field).encode()) for name, field in fields.items()]
+        if record.key is not None:
+            headers.append(("iboss.key", record.key[:10_000]))
+        key = f"{record.topic}/{record.partition}/{record.offset}".encode()
+        try:
+            sent = self._producer.send(self._topic, value, key, headers)
+        except errors.KafkaError as error:
+            self._lose(error)
+        else:
+            size = len(value) + 2000  # a pending send costs more than its bytes
+            self._pending.append((sent, size))
+            self._pending_bytes += size
+
+
+def _describe(rows: Rows, skip: Any) -> dict[str, Any]:
+    return {
+        "item": 0 if rows.item is None else int(rows.item[skip.row]),
+        "reason": skip.reason,
+        "column": skip.column,
+        "value": None if skip.value is None else str(skip.value)[:160],
+    }
+
+
+def _nearest_field(value: bytes, column: str | None) -> str:
+    """A hint for a misspelt feature, which would otherwise only show as rows that are all missing."""
+    fields = next((each for each in parse_json(value) if isinstance(each, dict)), {})
+    if column is None or column in fields or column.partition(".")[0] in fields:
+        return ""
+    close = difflib.get_close_matches(column, [name for name in fields if len(name) < 200], n=1)
+    return f"; the record has {close[0]!r}" if close else ""
