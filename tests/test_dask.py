@@ -1,0 +1,275 @@
+"""Against a real cluster of two worker processes on loopback, and against a single pass."""
+
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import iboss_stream as ib
+import iboss_stream.dask
+from iboss_stream.dask import select, select_files
+from iboss_stream.study import simulate
+
+X, Y = next(simulate(4, 20_000, p=3))
+TABLE = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "note": "text", "c": X[:, 2], "y": Y})
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs=options,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def silent_address():
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield f"127.0.0.1:{held.getsockname()[1]}"
+
+
+@pytest.fixture(scope="module")
+def big_file(tmp_path_factory):
+    """Large enough to be shared out by row groups, with one gap late in the file."""
+    path = tmp_path_factory.mktemp("big") / "big.parquet"
+    X, y = next(simulate(3, 400_000, p=3, batch_size=400_000))
+    X[333_333, 1] = np.nan
+    pd.DataFrame(X, columns=list("abc")).assign(y=y).to_parquet(path, row_group_size=30_000)
+    return path
+
+
+def one_pass(*data, **options):
+    selector = ib.Selector(k=60, **options)
+    selector.consume(data if len(data) > 1 else data[0])
+    return selector
+
+
+def rows_of(selector):
+    sub = selector.subdata()
+    return sorted(zip(sub.heap, sub.X.tolist(), sub.y, strict=True))
+
+
+def assert_same(found, expected):
+    assert (found.n, found.skipped, found.features) == (expected.n, expected.skipped, expected.features)
+    assert rows_of(found) == rows_of(expected)
+    assert found.estimate().intercept == pytest.approx(expected.estimate().intercept, rel=1e-9)
+
+
+def origins(selector):
+    sub = selector.subdata()
+    found = (re.fullmatch(r"(.+), row (\d+)", sub.origin(row)) for row in range(len(sub)))
+    return [(match[1], int(match[2]) - 1, y) for match, y in zip(found, sub.y, strict=True)]
+
+
+def test_a_frame_with_empty_partitions_gives_the_rows_of_one_pass(client):
+    frame = dd.from_pandas(TABLE.assign(i=range(len(TABLE))), npartitions=20)
+    kept = frame[(frame.i >= 3000) & ~frame.i.between(7000, 9999)].drop(columns="i")
+    found = select(kept, target="y", k=60, scheduler=client)
+    assert_same(found, one_pass(kept.compute(), target="y"))
+    assert list(found.estimate().to_dict()["left_out"]) == ["note"]
+
+
+def test_origins_lead_back_to_the_rows_of_a_parquet_frame(client, tmp_path):
+    dd.from_pandas(TABLE, npartitions=12).to_parquet(tmp_path)
+    frame = dd.read_parquet(tmp_path)
+    found = select(frame, features=["a"], target="y", k=60, scheduler=client)
+    parts = [
+        part.y.to_numpy()
+        for part in map(pd.read_parquet, (tmp_path / f"part.{i}.parquet" for i in range(12)))
+    ]
+    assert all(parts[int(place.split()[1])][row] == y for place, row, y in origins(found))
+
+
+def test_a_series_can_be_the_response():
+    frame = dd.from_pandas(TABLE.rename(columns={"y": "price"}), npartitions=3)
+    found = select(frame[["a", "b", "c"]], frame.price, k=60)
+    assert found.target == "price"
+    assert_same(found, one_pass(TABLE, target="y"))
+
+
+def test_an_array_of_unknown_chunk_sizes_gives_the_rows_of_one_pass(client):
+    A, y = da.from_array(X, chunks=(1000, 2)), da.from_array(Y, chunks=1000)
+    keep = (Y > 2) & (np.arange(len(Y)) >= 2000)
+    mask = da.from_array(keep, chunks=1000)
+    assert np.isnan(A[mask].shape[0])
+    assert_same(select(A[mask], y[mask], k=60, scheduler=client), one_pass(X[keep], Y[keep]))
+
+
+@pytest.mark.parametrize("target", [1, -3])
+def test_an_array_can_hold_its_target(target):
+    found = select(da.from_array(np.insert(X, 1, Y, axis=1), chunks=(3000, 2)), target=target, k=60)
+    assert_same(found, one_pass(X, Y))
+    np.testing.assert_array_equal(X[found.subdata().position], found.subdata().X)
+
+
+def test_a_named_array_equals_one_pass_even_in_its_ties_and_its_sample():
+    tied = X.round()
+    found = select(da.from_array(tied, chunks=(1700, 3)), da.from_array(Y, chunks=999), k=60, stream="s")
+    expected = one_pass(tied, Y, stream="s")
+    assert found.position == len(Y)
+    for rows in (ib.Selector.subdata, ib.Selector.sample):
+        np.testing.assert_array_equal(rows(found).position, rows(expected).position)
+
+
+def test_the_state_is_the_same_under_any_scheduling_even_with_ties(client):
+    frame = dd.from_pandas(TABLE.round(), npartitions=19)
+    schedulers = (client, client.scheduler.address, "threads", "synchronous", None)
+    assert len({select(frame, target="y", k=60, scheduler=s).to_bytes() for s in schedulers}) == 1
+
+
+def test_a_worker_killed_in_mid_run_loses_no_row_and_repeats_none(client, tmp_path):
+    table = TABLE
+
+    def load(number):
+        (tmp_path / f"{number}-{os.getpid()}.read").touch()
+        if len(list(tmp_path.glob(f"*-{os.getpid()}.read"))) == 5:
+            try:
+                (tmp_path / "killed").touch(exist_ok=False)
+            except FileExistsError:
+                pass
+            else:
+                os._exit(1)
+        return table[number * 1000 : (number + 1) * 1000]
+
+    found = select(dd.from_map(load, range(20), meta=TABLE[:0]), target="y", k=60, scheduler=client)
+    assert (tmp_path / "killed").exists() and len(list(tmp_path.glob("*.read"))) > 20
+    assert_same(found, one_pass(TABLE, target="y"))
+    client.wait_for_workers(2, timeout=60)
+
+
+@pytest.mark.parametrize("kind", ["frame", "array"])
+def test_only_states_cross_the_network(client, kind):
+    def received():
+        logs = client.run(lambda dask_worker: list(dask_worker.transfer_incoming_log))
+        return {key: size for log in logs.values() for entry in log for key, size in entry["keys"].items()}
+
+    A = da.random.default_rng(0).normal(size=(2_000_000, 4), chunks=(100_000, 4))
+    before = received()
+    select(A if kind == "array" else dd.from_dask_array(A), target=3, k=60, scheduler=client)
+    sizes = [size for key, size in received().items() if key not in before]
+    assert sizes and max(sizes) < 20_000
+
+
+def test_the_options_of_a_selector_reach_every_partition():
+    table = TABLE.assign(note=np.where(TABLE.c > 1, "high", "low"))
+    options = {"formula": "y ~ a + log(b) + C(note, levels=['low', 'high'])", "full": True}
+    options["bounds"] = {"a": (None, 5)}
+    found, expected = (
+        select(dd.from_pandas(table, npartitions=5), k=60, **options),
+        one_pass(table, **options),
+    )
+    assert found.skipped == expected.skipped and len(found.skipped) == 2
+    np.testing.assert_allclose(found.estimate("full").coef, expected.estimate("full").coef)
+
+
+def test_results_for_different_data_merge_and_the_same_data_are_refused():
+    first, second = (
+        select(dd.from_pandas(half, npartitions=3), target="y", k=60) for half in (TABLE[:9000], TABLE[9000:])
+    )
+    assert_same(first + second, one_pass(TABLE, target="y"))
+    with pytest.raises(ib.MergeError, match="count twice"):
+        first + first
+
+
+def test_an_error_on_a_worker_names_the_partition_and_the_row(client):
+    frame = dd.from_pandas(TABLE.assign(b=TABLE.b.mask(TABLE.index == 10_004)), npartitions=4)
+    with pytest.raises(ib.InputError, match="'b' at partition 2, row 5"):
+        select(frame, target="y", on_invalid="raise", scheduler=client)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda frame, A: select(TABLE, target="y"), "takes a Dask frame or array"),
+        (lambda frame, A: select(frame, target="Y"), "did you mean 'y'"),
+        (lambda frame, A: select(frame, target="y", kk=3), "unknown option 'kk'"),
+        (lambda frame, A: select(frame[["note", "y"]], target="y"), "no numeric column"),
+        (lambda frame, A: select(frame, formula="y ~ a + C(note)"), "declare them"),
+        (lambda frame, A: select(A), "pass y"),
+        (lambda frame, A: select(A, target=3), "one of the array's 3 columns"),
+        (lambda frame, A: select(A, Y[1:]), "one value for each row"),
+        (lambda frame, A: select(A[A[:, 0] > 0], Y), "compute_chunk_sizes"),
+        (lambda frame, A: select(A, Y, features=["a"]), "3 columns, but there are 1"),
+        (lambda frame, A: select_files("-", target="y"), "cannot read standard input"),
+        (lambda frame, A: select_files([__file__, __file__], target="y"), "more than once"),
+    ],
+)
+def test_a_mistake_is_explained(call, message):
+    with pytest.raises(ib.IBOSSError, match=message):
+        call(dd.from_pandas(TABLE, npartitions=2), da.from_array(X, chunks=(5000, 3)))
+
+
+def test_files_of_all_kinds_agree_on_the_features_of_the_first_with_rows(client, tmp_path):
+    (tmp_path / "0.csv").touch()
+    TABLE[:0].to_csv(tmp_path / "1.csv", index=False)
+    TABLE[:5000].to_csv(tmp_path / "2.csv.gz", index=False)
+    TABLE[5000:9000].iloc[:, ::-1].assign(late=1.0).to_parquet(tmp_path / "3.parquet")
+    TABLE[9000:].assign(note=7).to_json(tmp_path / "4.jsonl", orient="records", lines=True)
+    found, expected = (
+        select_files(tmp_path, target="y", k=60, scheduler=client),
+        one_pass(tmp_path, target="y"),
+    )
+    assert_same(found, expected)
+    assert sorted(origins(found)) == sorted(origins(expected))
+    assert sorted(found.estimate().to_dict()["left_out"]) == ["late", "note"]
+    assert any("0.csv: is empty" in warning for warning in found.estimate().warnings)
+
+
+def test_one_parquet_file_keeps_both_workers_busy_and_its_row_numbers(client, big_file):
+    def tasks():
+        return client.run(lambda dask_worker: dask_worker.state.executed_count)
+
+    before = tasks()
+    found = select_files(big_file, features=list("abc"), target="y", k=60, scheduler=client)
+    assert [count > before[worker] for worker, count in tasks().items()] == [True, True]
+    expected = one_pass(big_file, target="y")
+    assert_same(found, expected)
+    assert origins(found) == origins(expected)
+    assert "big.parquet, row 333334" in found.estimate().warnings[0]
+
+
+def test_a_damaged_row_group_names_its_file(big_file, tmp_path):
+    data = bytearray(big_file.read_bytes())
+    data[len(data) // 2 : len(data) * 3 // 4] = bytes(len(data) * 3 // 4 - len(data) // 2)
+    (tmp_path / "damaged.parquet").write_bytes(data)
+    with pytest.raises(ib.InputError, match=r"damaged\.parquet is not a readable Parquet file"):
+        select_files(tmp_path, target="y")
+
+
+def test_the_command_reads_relative_paths_with_read_options_on_the_cluster(client, tmp_path):
+    for name, half in (("a.csv", TABLE[:9000]), ("b.csv", TABLE[9000:])):
+        half.assign(a=half.a.mask(half.index % 9000 == 0, -9999)).to_csv(tmp_path / name, index=False)
+    flags = f"fit a.csv b.csv --target y --k 60 --missing -9999 --json --scheduler {client.scheduler.address}"
+    done = subprocess.run(
+        [sys.executable, "-m", "iboss_stream", *flags.split()], cwd=tmp_path, capture_output=True
+    )
+    assert done.returncode == 0, done.stderr
+    found, expected = json.loads(done.stdout), ib.fit(tmp_path, target="y", k=60, missing=["-9999"]).to_dict()
+    assert found["skipped"] == {"missing": 3}
+    assert found["coef"] == pytest.approx(expected["coef"])
+
+
+def test_an_unreachable_scheduler_is_a_clear_error(silent_address, big_file, monkeypatch):
+    monkeypatch.setattr(iboss_stream.dask, "_CONNECT_SECONDS", 0.5)
+    with pytest.raises(ib.IBOSSError, match=f"no Dask scheduler answered at {silent_address}"):
+        select_files(big_file, target="y", scheduler=silent_address)
+    with pytest.raises(ib.OptionError, match="is no scheduler address"):
+        select_files(big_file, target="y", scheduler=f"nonsense://{silent_address}")
