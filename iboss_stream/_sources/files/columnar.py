@@ -97,10 +97,10 @@ class _Table:
             raise InputError(f"{source.name} has two columns named {twice!r}; rename one")
         self.paths = {name: path for name, (path, _) in zip(self.header.names, leaves, strict=False)}
         self.types = {name: type for name, (_, type) in zip(self.header.names, leaves, strict=False)}
-        self.header.unfit |= dict.fromkeys(self.constants, "comes from a folder name; name it to use it")
+        self.header.unfit |= dict.fromkeys(self.constants, "is a folder key that counts only if named")
         for name in (schema.pandas_metadata or {}).get("index_columns", ()):
             if isinstance(name, str) and self.header.unfit.get(name) != UNNAMED:
-                self.header.unfit[name] = "is the index of a pandas frame; name it to use it"
+                self.header.unfit[name] = "is a pandas index that counts only if named"
 
     @functools.cached_property
     def numbers(self) -> Any:

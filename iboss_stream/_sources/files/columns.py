@@ -18,10 +18,10 @@ from iboss_stream._sources.files.spelling import EMPTY, NUMBER, TEXT, TIME
 
 REASONS = {
     TEXT: "holds text",
-    TIME: "holds times; name it as a feature to use seconds since 1970",
+    TIME: "holds times that count only if named",
     EMPTY: "is empty",
 }
-UNNAMED = "has no name, like a row index"
+UNNAMED = "is unnamed like a row index"
 _INDEX_NAME = re.compile(r"Unnamed: \d+(\.\d+)?|__index_level_\d+__|__null_dask_index__|\.\.\.1")
 
 
@@ -166,4 +166,4 @@ class Choice:
             return {}
         new = [name for name in names if fold(name) not in self._known]
         self._known.update(map(fold, new))
-        return dict.fromkeys(new, f"first appears in {where}, after the features were chosen")
+        return dict.fromkeys(new, f"first appears in {where} after the features were chosen")

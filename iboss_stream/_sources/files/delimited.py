@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -20,9 +21,12 @@ from iboss_stream._sources.files.options import ReadOptions
 from iboss_stream._sources.files.spelling import EMPTY, NUMBER, TIME
 from iboss_stream._sources.files.text import NOT_UTF8, Text, drop_lines
 
+_PAUSE_BLOCKS = 16
+
 
 def read_delimited(text: Text, choice: Choice, options: ReadOptions, unit: str = "line") -> Iterator[Batch]:
     if dialect := detect(text.blocks(preview=True), names_in(choice.wanted), options, text.source.name):
+        dialect = replace(dialect, shape=replace(dialect.shape, keeps_empty=choice.wanted.target is None))
         yield from _Table(text, dialect, options, unit).batches(choice)
 
 
@@ -35,23 +39,47 @@ class _Table:
         self.numbers = Numbers(options, dialect.shape.delimiter)
         self.wordy: set[str] = set()
         """The columns that held more than plain numbers in the last block."""
+        self.pause = 0
+        """Blocks until the shortcut is tried again."""
 
     def batches(self, choice: Choice) -> Iterator[Batch]:
         if titles := self.dialect.titles:
             self.source.note(f"passed over {titles} {self.unit}{'s' * (titles > 1)} above the table")
         plan = self._plan(choice)
         empty = True
-        blocks = self._rows(preview=False)
-        for rows in ahead(blocks) if self.source.repeatable else blocks:
+        for rows in self._rows(preview=False, shortcut=self._shortcut if self._is_all_floats(plan) else None):
             empty = False
             yield self._batch(rows, plan)
         if empty:
             yield plan.empty_batch()
 
-    def _rows(self, *, preview: bool) -> Iterator[Rows]:
+    def _rows(self, *, preview: bool, shortcut: Any = None) -> Iterator[Rows]:
+        """A file is read in one thread and framed in another, while the caller uses the last block."""
+        stage: Any = ahead if self.source.repeatable and not preview else iter
         above = self.dialect.lines_above
-        blocks = drop_lines(self.text.blocks(preview=preview), above)
-        return frame(blocks, self.dialect.shape, self.options.skip_lines + above + 1, self.source.note)
+        blocks = stage(drop_lines(self.text.blocks(preview=preview), above))
+        line = self.options.skip_lines + above + 1
+        return stage(frame(blocks, self.dialect.shape, line, self.source.note, shortcut))
+
+    def _is_all_floats(self, plan: Plan) -> bool:
+        numbers = self.numbers
+        plain = (numbers.kinds.get(name) == NUMBER and numbers.mark(name) == "." for name in self.places)
+        return len(plan.numbers) == len(self.places) and not plan.labels and all(plain)
+
+    def _shortcut(self, block: bytes, line: int) -> Rows | None:
+        """A block of nothing but numbers needs no framing: any odd line makes polars fail, or leaves
+        a gap in the last column."""
+        self.pause -= 1
+        if self.pause > 0 or b'"' in block:
+            return None
+        count = np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))
+        rows = Rows(block, np.arange(line, line + count), {})
+        with contextlib.suppress(pl.exceptions.PolarsError, InputError):
+            columns = self._parse(rows, dict.fromkeys(self.places, pl.Float64))
+            if not columns[self.header.names[-1]].null_count():
+                return replace(rows, columns=columns)
+        self.pause = _PAUSE_BLOCKS
+        return None
 
     def _plan(self, choice: Choice) -> Plan:
         """Choose the columns from the first block, and look further for those that are empty in it."""
@@ -92,9 +120,8 @@ class _Table:
                 hint = "If it has more columns, give --delimiter"
             else:
                 raise
-            raise InputError(
-                f"{str(error).rstrip('?')}{'?' if str(error)[-1] == '?' else '.'} {hint}"
-            ) from None
+            stop = "" if str(error).endswith("?") else "."
+            raise InputError(f"{error}{stop} {hint}") from None
 
     def _check_repeats(self, plan: Plan, sample: Mapping[str, pl.Series]) -> None:
         used = {*plan.numbers.values(), *plan.labels.values()}
@@ -143,7 +170,7 @@ class _Table:
         return self._parse(rows, as_text)
 
     def _batch(self, rows: Rows, plan: Plan) -> Batch:
-        columns = self._columns(rows, plan)
+        columns = rows.columns or self._columns(rows, plan)
         rows, columns = self._without_headers(rows, columns)
         locate = self._locator(rows)
         texts = {name: columns[name] for name in plan.numbers.values() if columns[name].dtype == pl.String}

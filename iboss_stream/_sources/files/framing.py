@@ -10,6 +10,7 @@ import functools
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -22,8 +23,12 @@ _NEWLINE, _QUOTE = 10, 34
 _WORD = re.compile(rb'"(?:[^"]++|"")*+"(?!\S)|\S+')
 _QUOTED_TO_END = re.compile(rb' *"(?:[^"]++|"")*+\Z')
 _TOTAL = re.compile(
-    rb'[\s,;|"]*((?:grand |overall )?(?:totals?|totale|totaal|sum|summe|summa|gesamt)):?[ "]*[,;|\t]', re.I
+    rb'[ \t,;|"]*+(?:grand |overall )?(?:total[se]?|totaal|sum|summ[ae]|gesamt(?:summe)?)'
+    rb"\b[^\n\t,;|]*+[\t,;|]",
+    re.IGNORECASE,
 )
+_FOOTER_LINES = 20
+_TAIL_BYTES = 1 << 16
 _ROWS_AFTER_STRAY_QUOTE = 10
 
 
@@ -35,6 +40,8 @@ class Shape:
     """The cells of a whole row, less those that a delimiter at the end of each line adds."""
     least: int
     """The cells that a row must have. People leave off the empty remarks at its end."""
+    keeps_empty: bool = False
+    """Whether a line of empty cells is a row. Predictions must line up with such rows too."""
 
     @property
     def separator(self) -> bytes:
@@ -52,22 +59,38 @@ class Rows:
     """The line of the file on which each row starts."""
     broken: dict[int, str]
     """What is wrong with each row that had to be replaced by an empty one."""
+    columns: dict[str, Any] | None = None
+    """The parsed text, if a shortcut has parsed it already."""
 
 
-def frame(blocks: Iterable[bytes], shape: Shape, line: int, note: Callable[[str], None]) -> Iterator[Rows]:
-    """The rows of blocks of whole lines, the first of which is line number `line` of its file."""
-    rest, total, cut = b"", False, False
+def frame(
+    blocks: Iterable[bytes],
+    shape: Shape,
+    line: int,
+    note: Callable[[str], None],
+    shortcut: Callable[[bytes, int], Rows | None] | None = None,
+) -> Iterator[Rows]:
+    """The rows of blocks of whole lines, the first of which is line number `line` of its file.
+
+    `shortcut` is offered each block with its first line, and may vouch that each line is one row.
+    """
+    rest, before, total, cut = b"", b"", False, False
     for block in blocks:
         cut = isinstance(block, Unfinished)
         block = rest + (tabbed(block) if shape.delimiter == SPACES else block)
-        stop = _start_of_total(block)
-        rows, used, count = _regular(block[:stop], shape, line, note, final=cut, cut=cut)
-        rest, line, total = block[used:], line + count, used == stop < len(block)
+        if shortcut and (parsed := shortcut(block, line)):
+            rows, used, count, total = parsed, len(block), len(parsed.lines), False
+        else:
+            stop = _start_of_total(block, before, shape)
+            rows, used, count = _regular(block[:stop], shape, line, note, final=cut, cut=cut)
+            total = used == stop < len(block)
+        rest, before, line = block[used:], block[:used][-_TAIL_BYTES:], line + count
         if len(rows.lines):
             yield rows
     if total:  # left in, it would be the most extreme row of all, and certain to be selected
         yield Rows(_join([], shape), np.array([line]), {0: "a row of totals"})
-    elif rest and len((rows := _regular(rest, shape, line, note, final=True, cut=cut)[0]).lines):
+        rest, line = rest.partition(b"\n")[2], line + 1
+    if rest and len((rows := _regular(rest, shape, line, note, final=True, cut=cut)[0]).lines):
         yield rows
 
 
@@ -135,7 +158,7 @@ def _regular(
                     note("lines that look like rows were read as one quoted cell; look for a stray quote")
             else:
                 cells, done, _ = split_record(block, start, shape.separator, line_end)
-        if not b"".join(cells).strip():
+        if not b"".join(cells).strip() and not (shape.keeps_empty and block[start:done].strip(b" \n")):
             keep[at] = False
         elif shape.fits(cells) and not (cut and done == len(block) and len(cells) < shape.usual):
             parts.append(_join(cells, shape))
@@ -193,20 +216,15 @@ def _join(cells: list[bytes], shape: Shape) -> bytes:
 
 
 def _looks_like_row(line: bytes, shape: Shape) -> bool:
-    cells = line.split(shape.separator)
+    cells = split_record(line + b"\n", 0, shape.separator, len(line) + 1)[0]
     return shape.fits(cells) and any(kind_of_cell(cell.decode()) == NUMBER for cell in cells)
 
 
 def _is_comment(line: bytes, shape: Shape) -> bool:
     """A row may start with # too, as in #N/A or #ff0000. It then has the table's width and a number."""
-    if not line.lstrip(b' \t"').startswith(COMMENT):
+    if not line.lstrip().startswith(COMMENT) or line.startswith(b"#N/A"):
         return False
-    if line.startswith((b"# ", b"#\t", b"##")) and not line.startswith(b"###"):
-        return True
-    cells = split_record(line, 0, shape.separator, len(line))[0]
-    if line.startswith((b'"', b"#N/A")):
-        return False
-    return not (shape.fits(cells) and any(kind_of_cell(cell.decode()) == NUMBER for cell in cells))
+    return bool(re.match(rb"##? ", line)) or not _looks_like_row(line[:-1], shape)
 
 
 def _may_close(text: bytes, shape: Shape) -> bool:
@@ -217,11 +235,15 @@ def _may_close(text: bytes, shape: Shape) -> bool:
     return len(after) < _ROWS_AFTER_STRAY_QUOTE or not all(_looks_like_row(line, shape) for line in after)
 
 
-def _start_of_total(block: bytes) -> int:
-    """Where the last line starts if it alone is labelled as a total, or else the end of the block."""
+def _start_of_total(block: bytes, before: bytes, shape: Shape) -> int:
+    """Where the last row starts if it alone is labelled as a total, or else the end of the block."""
     end = len(block)
-    while end and block[end - 1] in b' \t\n,;|"':
-        end -= 1
-    start = block.rfind(b"\n", 0, end) + 1
-    match = _TOTAL.match(block, start)
-    return start if match and block.find(match[1], 0, start) < 0 else len(block)
+    for _ in range(_FOOTER_LINES):
+        start = block.rfind(b"\n", 0, max(end - 1, 0)) + 1
+        if match := _TOTAL.match(block, start):
+            recurs = b"\n" + match[0] in b"\n".join([b"", before, block[:start]])
+            return len(block) if recurs else start
+        if start == 0 or _looks_like_row(block[start : end - 1], shape):
+            break
+        end = start
+    return len(block)

@@ -141,7 +141,7 @@ def test_spaces_and_commas_in_text_do_not_mislead_the_detection(tmp_path):
 def test_an_unnamed_index_is_reported_and_no_covariate(tmp_path, text):
     got = read(save(tmp_path, text))
     assert (got.features, got.rows) == (("a",), [[5, 6], [7, 8]])
-    assert list(got.left_out.values()) == ["has no name, like a row index"]
+    assert list(got.left_out.values()) == ["is unnamed like a row index"]
 
 
 def test_unquoted_decimal_commas_between_commas_are_refused(tmp_path):
@@ -273,6 +273,11 @@ def test_a_table_below_very_many_comments_is_not_taken_for_an_empty_file(tmp_pat
     assert read(path, skip_lines=2900).rows == ROWS
 
 
+def test_without_a_target_a_row_of_empty_cells_keeps_its_place(tmp_path):
+    assert read(save(tmp_path, "a,b\n1,2\n,\n\n3,4\n"), None, ["a"]).rows == [[1], [None], [3]]
+    assert read(save(tmp_path, 'a\n1\n""\n3\n\n'), None, ["a"]).rows == [[1], [None], [3]]
+
+
 def test_rows_swallowed_by_two_stray_quotes_are_noted(tmp_path):
     assert "stray quote" in read(save(tmp_path, 'a,y,c\n1,2,x\n3,4,"\n5,6,"\n')).notes
 
@@ -283,7 +288,12 @@ def test_a_last_row_of_totals_is_skipped_but_a_level_called_total_is_not(tmp_pat
         [[None, None]],
         [("t.csv, line 4", "malformed", None, "a row of totals")],
     )
-    assert read(save(tmp_path, "who,a,y\nTotal,1,2\nShell,3,4\nTotal,4,6\n")).faults == []
+    got = read(save(tmp_path, "who,a,y\nSummer,1,2\nv,3,4\nSum (2 rows),4,6\n\nSource: us"))
+    assert [(place, value) for place, _, _, value in got.faults] == [
+        ("t.csv, line 4", "a row of totals"),
+        ("t.csv, line 6", "1 cell instead of 3"),
+    ]
+    assert read(save(tmp_path, "who,a,y\nTotal,1,2\nShell,3,4\nTotal,4,6")).faults == []
 
 
 def test_joined_files_with_other_column_orders_are_refused(tmp_path):

@@ -11,6 +11,7 @@ import random
 import pytest
 
 from iboss_stream._errors import InputError
+from iboss_stream._sources.files import delimited
 from iboss_stream._sources.files.spelling import read_number
 from tests.sources.files.reading import chunked, read, save
 
@@ -60,6 +61,19 @@ def test_a_damaged_line_costs_no_other_row(tmp_path):
         else:
             assert lines[at].lstrip().startswith("#"), seed
         assert got.rows == [[i, i + 0.5] for i in range(30) if i != at], seed
+
+
+def test_a_table_of_numbers_reads_the_same_without_the_shortcut(tmp_path, monkeypatch):
+    for seed in SEEDS:
+        rng, lines = random.Random(seed), [f"{i},{i}.5,1\n" for i in range(9)]
+        lines.insert(
+            rng.randint(3, 9), "".join(rng.choices([*"12,,, \t\n#", "nan"], k=rng.randint(0, 6))) + "\n"
+        )
+        path = save(tmp_path, "a,b,y\n" + "".join(lines))
+        with monkeypatch.context() as patch:
+            patch.setattr(delimited._Table, "_shortcut", lambda *_: None)
+            expected = read(path, decimal=".")
+        assert read(path, decimal=".") == expected, seed
 
 
 def test_json_reads_as_the_json_module_reads_it_wherever_the_chunks_end(tmp_path):
