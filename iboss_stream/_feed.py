@@ -6,9 +6,9 @@ import itertools
 import math
 import os
 import struct
-import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields
+from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -56,10 +56,6 @@ class Feed:
                 f"unknown option {unknown[0]!r}; the options for files are {listing(READ_OPTIONS, 20)}"
             )
         paths = [source] if isinstance(source, str | os.PathLike) else source
-        if isinstance(paths, Iterator):  # such as Path.glob(); the look at the first item is undone
-            first = next(paths, _END)
-            source = itertools.chain([] if first is _END else [first], paths)
-            paths = list(source) if isinstance(first, os.PathLike) else None
         if isinstance(paths, list | tuple) and paths and all(isinstance(p, str | os.PathLike) for p in paths):
             return read_files(paths, self._selector.wanted, ReadOptions(**read_options))
         if read_options:
@@ -73,18 +69,28 @@ class Feed:
             raise InputError(
                 f"cannot consume a {type(source).__name__}: pass a path, or an iterable of rows or batches"
             )
-        if isinstance(source, list) and (rows := [row[0] for row in map(_as_row, source[:1000]) if row]):
-            self._start_from(rows)
+        if isinstance(source, list) and not self._selector.n:
+            self._look_into(
+                [row for row in map(_as_row, source[:1000]) if row and isinstance(row[0], Mapping)]
+            )
         return source
 
-    def _start_from(self, rows: list[Any]) -> None:
-        """A list can be looked into, so that a gap or a stray word in its first record settles nothing."""
-        if self._selector.wanted.features is None and all(isinstance(row, Mapping) for row in rows):
-            self._selector._settle_features(*records.discover(rows, self._selector.wanted))
-            self._usual_width = len(rows[0])
+    def _look_into(self, rows: list[tuple[Any, Any]]) -> None:
+        """With a list at hand, a gap or a stray word in the first record need settle nothing."""
+        if not rows:
+            return
+        wanted, dicts = self._selector.wanted, [x for x, _ in rows]
+        records.check_spelling(dicts, wanted, has_target=rows[0][1] is IN_RECORD)
+        if wanted.features is None:
+            self._selector._settle_features(*records.discover(dicts, wanted))
+            self._usual_width = len(dicts[0])
 
     def _take(self, item: Any) -> Iterator[None]:
         """The general way in: a batch, the first row, or a row that might be refused."""
+        if isinstance(item, os.PathLike):  # from Path.glob(), say
+            for batch in read_files([item], self._selector.wanted):
+                yield from self._take(batch)
+            return
         selector, row = self._selector, _as_row(item)
         discovering = selector.wanted.features is None
         if row is not None:
@@ -172,19 +178,17 @@ class Feed:
         return most if self._every is None else min(most, self._every - self._count)
 
     def _refresh(self) -> Iterator[None]:
-        if (self._every is not None and self._count >= self._every) or time.monotonic() >= self._deadline:
+        if (self._every is not None and self._count >= self._every) or monotonic() >= self._deadline:
             yield
             self._restart()
 
     def _restart(self) -> None:
         self._count = 0
-        self._deadline = math.inf if self._seconds is None else time.monotonic() + self._seconds
+        self._deadline = math.inf if self._seconds is None else monotonic() + self._seconds
 
 
-def _before(
-    deadline: float, items: Iterator[Any], now: Callable[[], float] = time.monotonic
-) -> Iterator[Any]:
-    while now() < deadline and (item := next(items, _END)) is not _END:
+def _before(deadline: float, items: Iterator[Any]) -> Iterator[Any]:
+    while monotonic() < deadline and (item := next(items, _END)) is not _END:
         yield item
 
 
@@ -206,7 +210,7 @@ def _is_table(data: Any) -> bool:
 
 def _as_row(item: Any) -> tuple[Any, Any] | None:
     """(x, y) if the item is one row, usable or not; None if it is a batch."""
-    if isinstance(item, Batch):
+    if isinstance(item, Batch | os.PathLike):
         return None
     if hasattr(item, "_asdict") and all(map(is_scalar, item)):
         return item._asdict(), IN_RECORD

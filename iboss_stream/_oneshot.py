@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Iterator
 from typing import Any, Literal
 
@@ -77,6 +78,9 @@ def _estimates(selector: Selector, pauses: Iterator[None], method: str, cov: Any
         if selector.n:
             shown = selector.position
             yield selector.estimate(method, cov)
+        elif selector.skipped and shown == -1:  # or an endless stream of unusable rows would just be silent
+            shown = -2
+            warnings.warn(f"no usable row yet; skipped so far: {selector.skipped}", stacklevel=2)
     if selector.position != shown:
         yield selector.estimate(method, cov)
 

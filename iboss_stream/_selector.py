@@ -104,7 +104,10 @@ class Selector:
         if not isinstance(stream, str | None):
             raise OptionError(f"stream must be a name, as text, not {stream!r}")
         given: Any = (k, features, target, seed, select_on, sample_size, bounds, on_invalid, full, formula)
-        self._begin(State.new(Options(*given).checked(), stream), threads)
+        options = Options(*given).checked()
+        if () in (options.features, options.select_on):
+            raise OptionError("features and select_on cannot be empty; leave them out for the default")
+        self._begin(State.new(options, stream), threads)
 
     def _begin(self, state: State, threads: int | None) -> None:
         self.threads = None if threads is None else whole("threads", threads, 1)

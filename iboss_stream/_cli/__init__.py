@@ -15,6 +15,7 @@ from iboss_stream._cli.fit import fit
 from iboss_stream._cli.kafka import consume, produce
 from iboss_stream._cli.output import say
 from iboss_stream._cli.states import merge, predict, report, show
+from iboss_stream._cli.study import study
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -22,7 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (fit, show, merge, predict, report, consume, produce):
+for _command in (fit, show, merge, predict, report, study, consume, produce):
     app.command()(_command)
 
 

@@ -88,6 +88,8 @@ def fit(
                     if selector.n:
                         print_answer(selector, answer, details, as_json)
                         shown = selector.position
+                    else:
+                        say(f"warning: no usable row yet; skipped so far: {selector.skipped}")
     except BrokenPipeError:  # nobody reads the estimates any more, but the rows so far are worth keeping
         if run.save is not None:
             selector.save(run.save)

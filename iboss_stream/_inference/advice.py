@@ -29,6 +29,8 @@ def warnings_for(snapshot: Snapshot, solution: Solution) -> Iterator[str]:
         yield f"Aliased, so not estimated ({why}): {listing(features[j] for j in aliased)}."
     if solution.df <= 0 and solution.penalty is None:
         yield f"Standard errors are undefined: {solution.rows:,} row(s) leave no degrees of freedom."
+    if not solution.converged:
+        yield "The penalised fit did not converge, so its slopes are approximate."
     if solution.condition > (1e4 if solution.method == "full" else 1e7):
         yield (
             f"The covariates are ill-conditioned (condition number about {solution.condition:.0e} after "

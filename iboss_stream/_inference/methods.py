@@ -32,6 +32,7 @@ class Solution:
     plain_stderr: float
     condition: float = 1.0
     penalty: Mapping[str, float] | None = None
+    converged: bool = True
 
 
 def check_request(method: str, cov: str | None, full: bool, sampling: bool) -> None:
@@ -146,7 +147,7 @@ def _sandwich(
 
 def _penalised(snapshot: Snapshot, method: str) -> Solution:
     X, y = snapshot.subdata.X, snapshot.subdata.y
-    coef, penalty = penalised_slopes(X, y, method, snapshot.seed)
+    coef, penalty, converged = penalised_slopes(X, y, method, snapshot.seed)
     p = X.shape[1]
     return Solution(
         method=method,
@@ -160,4 +161,5 @@ def _penalised(snapshot: Snapshot, method: str) -> Solution:
         plain_intercept=float(y.mean() - X.mean(axis=0) @ coef),
         plain_stderr=np.nan,
         penalty=penalty,
+        converged=converged,
     )

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 
 from iboss_stream._errors import NoDataError, require
 
 PENALTIES = ("ridge", "lasso", "elasticnet")
 _FOLDS = 5
+_ITERATIONS = 10_000
 
 
 def penalised_slopes(
     X: np.ndarray, y: np.ndarray, method: str, seed: int
-) -> tuple[np.ndarray, dict[str, float]]:
-    """Slopes in the columns' own units, and the penalty chosen for standardised columns."""
+) -> tuple[np.ndarray, dict[str, float], bool]:
+    """Slopes in the columns' own units, the penalty chosen for standardised ones, and whether it converged."""
     models = require("sklearn.linear_model", "sklearn")
     selection = require("sklearn.model_selection", "sklearn")
     if len(y) < _FOLDS:
@@ -27,9 +30,9 @@ def penalised_slopes(
         model = models.RidgeCV(alphas=len(y) * np.logspace(-9, 3, 61))
     else:
         mixes = [1.0] if method == "lasso" else [0.1, 0.5, 0.9]
-        model = models.ElasticNetCV(l1_ratio=mixes, cv=folds, eps=1e-5, max_iter=10_000)
-    model.fit((X - X.mean(axis=0)) / scale, y)
-    return model.coef_ / scale, {
-        "alpha": float(model.alpha_),
-        "l1_ratio": float(getattr(model, "l1_ratio_", 0.0)),
-    }
+        model = models.ElasticNetCV(l1_ratio=mixes, cv=folds, eps=1e-5, max_iter=_ITERATIONS)
+    with warnings.catch_warnings():  # the path's smallest penalties often stall; only the chosen one matters
+        warnings.simplefilter("ignore", require("sklearn.exceptions", "sklearn").ConvergenceWarning)
+        model.fit((X - X.mean(axis=0)) / scale, y)
+    penalty = {"alpha": float(model.alpha_), "l1_ratio": float(getattr(model, "l1_ratio_", 0.0))}
+    return model.coef_ / scale, penalty, getattr(model, "n_iter_", 0) < _ITERATIONS

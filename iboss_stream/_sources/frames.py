@@ -45,7 +45,7 @@ def from_frame(frame: Any, wanted: Wanted) -> Batch:
     faults: list[Fault] = []
 
     def numbers(name: str) -> np.ndarray:
-        column, found = numeric_column(_values(find(name)), name)
+        column, found = numeric_column(values_of(find(name)), name)
         faults.extend(found)
         return column
 
@@ -87,7 +87,7 @@ def _flattened(name: str, series: Any) -> Iterator[tuple[str, Any]]:
         yield name, series
 
 
-def _values(column: Any) -> np.ndarray:
+def values_of(column: Any) -> np.ndarray:
     """Numbers and times as such, with nulls as NaN or NaT; anything else as objects."""
     if isinstance(column, np.ndarray):
         return column
@@ -114,7 +114,7 @@ def _why_not(name: str, column: Any) -> str | None:
         return "unnamed index"
     if not isinstance(column, np.ndarray) and str(column.dtype).startswith(("Categorical", "Enum")):
         return "categorical"
-    values = _values(column[:1000])
+    values = values_of(column[:1000])
     if values.dtype.kind in "fiub":
         return None
     if values.dtype.kind in "mM" or any(map(is_time, values)):

@@ -153,7 +153,7 @@ def discover(records: Sequence[object], wanted: Wanted) -> tuple[Wanted, dict[st
 def check_spelling(records: Sequence[object], wanted: Wanted, has_target: bool) -> None:
     """Refuse a name that no record has when an unused one is spelt nearly the same.
 
-    Any other absent field only costs its row. Names that differ in their digits alone are siblings.
+    So is one that a hundred records all lack. Any other absent field only costs its row. Names that differ in their digits alone are siblings.
     """
     names = [
         *(wanted.features or ()),
@@ -163,6 +163,8 @@ def check_spelling(records: Sequence[object], wanted: Wanted, has_target: bool) 
     present = {name for record in records[:1000] if isinstance(record, Mapping) for name, _ in fields(record)}
     unused = present.difference(names)
     for name in (name for name in names if name not in present):
+        if len(records) >= 100:
+            raise unknown_column(name, sorted(unused or present), "the records")
         letters = _letters(name)
         others = [other for other in unused if _letters(other) != letters]
         if difflib.get_close_matches(

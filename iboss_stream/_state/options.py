@@ -121,8 +121,6 @@ def _names(option: str, given: Any) -> tuple[str, ...] | None:
     if isinstance(given, set | frozenset) or not hasattr(given, "__iter__"):
         raise OptionError(f"{option} must be a list of names, in order, not {given!r:.80}")
     names = (given,) if isinstance(given, str) else tuple(map(str, given))
-    if not names:
-        raise OptionError(f"{option} is empty")
     if len(set(names)) < len(names):
         ordered = sorted(names)
         twice = next(a for a, b in itertools.pairwise(ordered) if a == b)

@@ -1,0 +1,223 @@
+import collections
+import datetime as dt
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose
+
+import iboss_stream as ib
+from tests.oracle import linear_data, ols
+
+X, Y = linear_data(400, 2)
+COLUMNS = {"a": X[:, 0], "b": X[:, 1], "y": Y}
+RECORDS = pd.DataFrame(COLUMNS).to_dict("records")
+
+
+def reused_dict():
+    record = {}
+    for fresh in RECORDS:
+        record.update(fresh)
+        yield record
+
+
+def reused_buffer():
+    buffer = np.empty((50, 2))
+    for start in range(0, 400, 50):
+        buffer[:] = X[start : start + 50]
+        yield buffer, Y[start : start + 50]
+
+
+SOURCES = {
+    "list of dicts": lambda: RECORDS,
+    "reused dict": reused_dict,
+    "reused buffer": reused_buffer,
+    "reordered keys": lambda: (dict(reversed(r.items())) if i % 2 else r for i, r in enumerate(RECORDS)),
+    "numbers as text": lambda: ({key: repr(value) for key, value in r.items()} for r in RECORDS),
+    "other mappings": lambda: map(collections.OrderedDict, RECORDS),
+    "named tuples": lambda: pd.DataFrame(COLUMNS).itertuples(index=False),
+    "dict pairs": lambda: (({"a": r["a"], "b": r["b"]}, r["y"]) for r in RECORDS),
+    "array pairs": lambda: zip(X, Y, strict=True),
+    "list pairs": lambda: [[row, y] for row, y in zip(X.tolist(), Y, strict=True)],
+    "series pairs": lambda: (
+        (row[["b", "a"]] if i else row[["a", "b"]], row.y) for i, row in pd.DataFrame(COLUMNS).iterrows()
+    ),
+    "arrays": lambda: (X, Y),
+    "dict of columns": lambda: COLUMNS,
+    "structured array": lambda: pd.DataFrame(COLUMNS).to_records(index=False),
+    "pandas": lambda: pd.DataFrame(COLUMNS),
+    "pandas, nullable": lambda: pd.DataFrame(COLUMNS).convert_dtypes(),
+    "pandas, arrow": lambda: pd.DataFrame(COLUMNS).convert_dtypes(dtype_backend="pyarrow"),
+    "frame and series": lambda: (pd.DataFrame(COLUMNS), pd.DataFrame(COLUMNS).y),
+    "polars": lambda: pl.DataFrame(COLUMNS),
+    "polars, lazy": lambda: pl.LazyFrame(COLUMNS),
+    "arrow": lambda: pa.table(COLUMNS),
+    "arrow batches": lambda: pa.table(COLUMNS).to_reader(64),
+    "batches of dicts": lambda: (RECORDS[start : start + 2] for start in range(0, 400, 2)),
+    "mixed": lambda: iter(
+        [RECORDS[0], pl.DataFrame(COLUMNS)[1:9, ["y", "b", "a"]], [], *RECORDS[9:99], (X[99:], Y[99:])]
+    ),
+}
+
+
+@pytest.mark.parametrize("form", SOURCES)
+def test_every_form_of_the_same_rows_gives_the_same_fit(form):
+    est, expected = ib.fit(SOURCES[form](), k=40, target="y"), ib.fit(pd.DataFrame(COLUMNS), k=40)
+    assert (est.n, est.warnings) == (400, [])
+    assert_allclose([est.intercept, *est.coef], [expected.intercept, *expected.coef], rtol=1e-12)
+
+
+def test_one_row_at_a_time_is_matched_by_name():
+    sel = ib.Selector(features=["a", "b"], target="y")
+    sel.update({"y": Y[0], "b": X[0, 1], "a": X[0, 0]})
+    sel.update(X[1], Y[1])
+    sel.update(pd.DataFrame(COLUMNS)[["b", "a"]][2:3], Y[2:3])
+    sel.update(pd.DataFrame(COLUMNS).iloc[3][["b", "a"]], Y[3])
+    assert np.array_equal(sel.subdata().X, X[:4]) and np.array_equal(sel.subdata().y, Y[:4])
+
+
+@pytest.mark.parametrize("library", [pd.DataFrame, pl.DataFrame, pa.table, dict])
+def test_narrow_and_exotic_types_count_as_their_float64_values(library):
+    rng = np.random.default_rng(0)
+    columns = {
+        "int8": rng.integers(120, 128, 300).astype(np.int8),
+        "bool": rng.random(300) < 0.5,
+        "float32": rng.normal(size=300).astype(np.float32),
+        "decimal": [Decimal(int(cents)) / 100 for cents in rng.integers(0, 999, 300)],
+        "nullable": [None, *rng.integers(0, 9, 299).tolist()],
+        "maybe": [None, *(rng.random(299) < 0.5).tolist()],
+        "y": rng.normal(size=600)[::2],
+    }
+    table = np.array([list(column)[1:] for column in columns.values()], float).T
+    est = ib.fit(library(columns))
+    assert_allclose([est.intercept, *est.coef], ols(table[:, :-1], table[:, -1]).params, rtol=1e-9)
+    assert est.skipped == {"missing": 1}
+
+
+@pytest.mark.parametrize(
+    ("cell", "reason"),
+    [
+        (None, "missing"),
+        (np.nan, "missing"),
+        (pd.NA, "missing"),
+        ("", "missing"),
+        ("absent", "missing"),
+        (-np.inf, "infinite"),
+        (10**400, "infinite"),
+        (1e300, "out_of_bounds"),
+        ("oops", "not_numeric"),
+        ([1], "not_numeric"),
+    ],
+    ids=lambda value: f"{value!r:.12}",
+)
+@pytest.mark.parametrize("column", ["b", "y"])
+@pytest.mark.parametrize(
+    "form", [iter, list, lambda rows: pd.DataFrame(rows, dtype=object)], ids=["stream", "list", "frame"]
+)
+def test_a_bad_cell_costs_its_row_and_nothing_else(cell, reason, column, form):
+    bad = {**RECORDS[7], column: cell}
+    if isinstance(cell, str) and cell == "absent":
+        del bad[column]
+    est = ib.fit(form([*RECORDS[:7], bad, *RECORDS[8:]]), target="y")
+    assert est.skipped == {reason: 1}
+    assert f"in '{column}' (first at position 7" in est.warnings[0]
+    assert_allclose([est.intercept, *est.coef], ols(np.delete(X, 7, 0), np.delete(Y, 7)).params, rtol=1e-9)
+
+
+def test_what_is_no_record_at_all_is_counted():
+    assert ib.fit(iter([*RECORDS, None, 3, "text", ([1, 2, 3], 4)])).skipped == {"malformed": 4}
+
+
+def test_masked_cells_are_missing():
+    assert ib.fit((np.ma.masked_greater(X, 3), Y)).n == (X <= 3).all(axis=1).sum() < 400
+
+
+def test_on_skip_hears_of_every_skipped_row():
+    heard = []
+    ib.Selector().update([{"a": 1, "y": 1}, {"a": "x", "y": 1}, {"a": 2}], on_skip=heard.append)
+    assert [(skip.row, skip.reason, skip.column) for skip in heard] == [
+        (1, "not_numeric", "a"),
+        (2, "missing", "y"),
+    ]
+
+
+@pytest.mark.parametrize("form", [iter, pd.DataFrame, pl.DataFrame])
+def test_columns_left_out_are_reported_and_one_that_is_empty_at_first_is_not(form):
+    rows = [
+        {"id": f"r{i}", "when": dt.date(2020, 1, 1), **r, "b": r["b"] if i else None}
+        for i, r in enumerate(RECORDS)
+    ]
+    est = ib.fit(form(rows), target="y")
+    assert est.features == ["a", "b"]
+    assert est.to_dict()["left_out"] == {"id": "text", "when": "time"}
+    assert "'id', 'when'" in est.warnings[-1]
+
+
+def test_a_field_that_appears_late_is_reported():
+    assert "'late'" in ib.fit(iter([*RECORDS, {**RECORDS[0], "late": 1}, *RECORDS])).warnings[-1]
+
+
+def test_a_word_in_the_first_row_does_not_drop_a_numeric_column():
+    rows = [{**RECORDS[0], "a": "oops"}, *RECORDS[1:]]
+    for source in (rows, pd.DataFrame(rows)):
+        est = ib.fit(source)
+        assert (est.features, est.skipped) == (["a", "b"], {"not_numeric": 1})
+
+
+@pytest.mark.parametrize("form", [iter, pd.DataFrame, pl.DataFrame])
+def test_a_time_named_as_a_feature_is_seconds_since_1970(form):
+    rows = [{"t": dt.datetime(1970, 1, 2) + dt.timedelta(minutes=i), "y": i} for i in range(50)]
+    est = ib.fit(form(rows), features=["t"])
+    assert (est.coef[0], est.intercept) == pytest.approx((1 / 60, -1440))
+
+
+@pytest.mark.parametrize("form", [iter, pl.DataFrame])
+def test_dotted_names_reach_nested_fields(form):
+    est = ib.fit(form([{"in": {"a": r["a"], "deep": {"b": r["b"]}}, "y": r["y"]} for r in RECORDS]))
+    assert est.features == ["in.a", "in.deep.b"]
+    assert_allclose(est.coef, ols(X, Y).params[1:])
+
+
+@pytest.mark.parametrize("form", [iter, list, pd.DataFrame])
+@pytest.mark.parametrize("options", [{"target": "pirce"}, {"target": "price", "features": ["Weight"]}])
+def test_a_misspelt_name_gets_the_nearest_one(form, options):
+    with pytest.raises(ib.InputError, match=r"did you mean '(price|weight)'"):
+        ib.fit(form([{"weight": 1.0, "price": 2.0}] * 5), **options)
+
+
+def test_a_sibling_field_absent_from_the_first_record_is_no_misspelling():
+    rows = [{"x1": 1, "x3": 1, "y": 1}, {"x1": 1, "x2": 1, "y": 1}]
+    assert ib.fit(iter(rows), features=["x1", "x2"]).skipped == {"missing": 1}
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [([], "No rows have arrived"), ([{"a": 1, "y": None}] * 3, "3 for a missing value in 'y'")],
+)
+def test_no_usable_rows_is_an_error_that_says_why(source, message):
+    with pytest.raises(ib.NoDataError, match=message):
+        ib.fit(source, target="y")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((X[:, :1], Y), "1 columns, but there are 2"),
+        ((X, Y[1:]), r"needs shape \(400,\)"),
+        ((X,), "pass y as well"),
+        (([[1, 2], [3]], [1, 2]), "differ in length"),
+        ((X[None], Y), "3 dimensions"),
+        (("data.csv",), "consume"),
+        ((pd.DataFrame(np.ones((2, 3)), columns=["a", "a", "y"]),), "same name"),
+    ],
+)
+def test_a_batch_of_the_wrong_shape_is_refused_whole(arguments, message):
+    sel = ib.Selector()
+    sel.update(COLUMNS)
+    before = sel.to_bytes()
+    with pytest.raises(ib.InputError, match=message):
+        sel.update(*arguments)
+    assert sel.to_bytes() == before
