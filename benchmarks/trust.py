@@ -61,12 +61,12 @@ def real_data(name: str) -> list[object]:
 def run() -> Iterator[Table]:
     with threadpool_limits(1):
         yield Table(
-            f"Real data: excess mean squared error over the fit to all rows, k = 1000, {SEEDS} seeds",
+            f"Real data: excess squared error over a fit to all rows, k = 1000, {SEEDS} seeds",
             ["Model", "iboss", "uniform", "weighted", "Weighted 95% intervals cover", "Misfit flagged"],
             [real_data(name) for name in MODELS],
         )
         yield Table(
-            f"False alarms of the misfit test at 1%: n = {N:,}, k = 1000, {DRAWS * ERRORS_A_DRAW} fits a cell",
+            f"False alarms of misfit at 1%: n = {N:,}, k = 1000, {DRAWS * ERRORS_A_DRAW} fits a cell",
             ["Case", "p", "Equal variances", "sd from Exp(1)", "sd = 1 + abs(z1)"],
             [[case, p, *false_alarms(case, p)] for p in (5, 50) for case in range(1, 7)],
         )

@@ -35,12 +35,13 @@ class LiveSelector:
     def current(self) -> Selector:
         """The selector with every row in it. To be read, not changed."""
         if self.queue:
-            if self.address and len(self.queue) < 256:
-                self._feed(b"".join(self.queue))
+            rows = self.queue[:]
+            self.queue.clear()
+            if self.address and len(rows) < 256:
+                self._feed(b"".join(rows))
             else:
                 self._release()
-                self._selector.update(self._unpack(self.queue))
-            self.queue.clear()
+                self._selector.update(self._unpack(rows))
         self._sync()
         return self._selector
 

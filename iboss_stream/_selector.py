@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
-from iboss_stream._atomic import replacing
+from iboss_stream._atomic import replacing, uninterrupted
 from iboss_stream._core.container import PREFIX, check_prefix
 from iboss_stream._errors import MergeError, OptionError, StateError
 from iboss_stream._feed import Feed
@@ -132,8 +132,9 @@ class Selector:
         with self._lock:
             if rows := self._queue[:]:
                 assert self._packer is not None
-                self._commit(self._state.absorbed(self._packer.unpack(rows), threads=1)[0])
-                del self._queue[: len(rows)]
+                with uninterrupted():
+                    self._commit(self._state.absorbed(self._packer.unpack(rows), threads=1)[0])
+                    del self._queue[: len(rows)]
             return self._state
 
     @property
@@ -201,7 +202,7 @@ class Selector:
         item: Any = None,
         on_skip: Callable[[Skip], object] | None = None,
     ) -> None:
-        """Take in one batch. If this raises, the selector is as it was.
+        """Take in one batch. If it is refused, the selector is as it was. Ctrl-C waits for its end.
 
         Parameters
         ----------
@@ -220,10 +221,12 @@ class Selector:
         with self._lock:
             state = self._named_after(y)
             batch = to_batch(X, y, state.wanted, check_names=not state.n)
-            state, faults = state.absorbed(batch, position, item, self.threads)
-            self._commit(state)
-        for skip in each_skip(faults) if on_skip else ():
-            on_skip(skip)  # type: ignore[misc]
+            with uninterrupted():
+                state, faults = state.absorbed(batch, position, item, self.threads)
+                self._commit(state)
+        if on_skip is not None:
+            for skip in each_skip(faults):
+                on_skip(skip)
 
     def consume(self, source: Any, **read_options: Any) -> None:
         """Take in a whole source. If it fails part of the way, the rows before that are kept.
@@ -247,7 +250,7 @@ class Selector:
         if not isinstance(other, Selector):
             return NotImplemented
         merged = copy.copy(self)
-        merged.merge(self if other is self else other)
+        merged.merge(other)
         return merged
 
     def subdata(self) -> Subdata:

@@ -1,4 +1,5 @@
 import itertools
+import signal
 import threading
 import time
 
@@ -213,3 +214,21 @@ def test_watch_refuses_bad_options_before_reading(options):
 def test_the_subdata_frame_keeps_the_users_column_names():
     frame = fed(k=10, features=["position", "b"]).subdata().to_frame()
     assert frame["position"].to_list() == X[frame["position_"], 0].tolist()
+
+
+@pytest.mark.parametrize("source", [lambda: [(X, Y)] * 3, lambda: iter(RECORDS)])
+def test_ctrl_c_as_the_kernel_returns_leaves_a_consistent_selector(source, monkeypatch):
+    from iboss_stream._core import sketch
+
+    def interrupted(*arguments, scan=sketch.scan):
+        failures = scan(*arguments)
+        if sel._state.n:
+            signal.raise_signal(signal.SIGINT)
+        return failures
+
+    sel = ib.Selector()
+    monkeypatch.setattr(sketch, "scan", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        sel.consume(source())
+    assert sel.n == sel.position in (3000, 6000)
+    assert sel.estimate().predict([X.mean(axis=0)]) == pytest.approx(Y.mean())

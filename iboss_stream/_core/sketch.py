@@ -90,16 +90,15 @@ class Sketch:
     def absorbed(self, rows: Rows, salts: np.ndarray, threads: int | None) -> tuple[Sketch, np.ndarray]:
         """The sketch with the rows taken in, and the indices of the invalid ones.
 
-        A small batch goes into this sketch itself. A large one goes into copies, one for each
-        thread, so that an interrupt leaves this sketch as it was.
+        Threads each work on a copy. With one, the result is this sketch itself.
         """
         size = len(rows.y)
         copy_cells = (len(self.cascade.rows) + len(self.sample.rows)) * self.width
         shares = size * self.width // max(_THREAD_CELLS, 8 * copy_cells)
-        if not shares:
-            return self, self._absorb(rows, salts)
         # BLAS already spreads the cross-products over the cores.
         count = 1 if self.cross is not None else min(shares, threads or _cores())
+        if count <= 1:
+            return self, self._absorb(rows, salts)
         edges = [size * part // count for part in range(count + 1)]
 
         def run(part: int) -> tuple[Sketch, np.ndarray]:
@@ -109,7 +108,7 @@ class Sketch:
                 own.sums[:] = 0.0
             return own, edges[part] + own._absorb(rows.cut(edges[part], edges[part + 1]), salts)
 
-        with ThreadPoolExecutor(max(count - 1, 1)) as pool:
+        with ThreadPoolExecutor(count - 1) as pool:
             others = pool.map(run, range(1, count))
             results = [run(0), *others]
         merged = results[0][0]
@@ -123,8 +122,9 @@ class Sketch:
 
     def _absorb(self, rows: Rows, salts: np.ndarray) -> np.ndarray:
         size = len(rows.y)
-        step = max(_CHUNK_CELLS // self.width, 1024)
-        if size <= step or (self.cross is None and _in_place(rows)):
+        copied = self.width if self.cross is not None else _columns_to_convert(rows)
+        step = max(_CHUNK_CELLS // copied, 1024) if copied else size
+        if size <= step:
             return self._scan(rows, salts)
         return np.concatenate(
             [at + self._scan(rows.cut(at, at + step), salts) for at in range(0, size, step)]
@@ -195,8 +195,9 @@ def _readable(array: np.ndarray) -> bool:
     return array.dtype in (np.float64, np.float32) and array.itemsize in array.strides
 
 
-def _in_place(rows: Rows) -> bool:
-    return all(map(_readable, [rows.X, rows.y] if isinstance(rows.X, np.ndarray) else [*rows.X, rows.y]))
+def _columns_to_convert(rows: Rows) -> int:
+    arrays = [rows.X, rows.y] if isinstance(rows.X, np.ndarray) else [*rows.X, rows.y]
+    return sum(array.size // len(array) for array in arrays if not _readable(array))
 
 
 def _converted(rows: Rows) -> Rows:

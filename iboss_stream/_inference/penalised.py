@@ -16,7 +16,7 @@ _ITERATIONS = 10_000
 def penalised_slopes(
     X: np.ndarray, y: np.ndarray, method: str, seed: int
 ) -> tuple[np.ndarray, dict[str, float], bool]:
-    """Slopes in the columns' own units, the penalty chosen for standardised ones, and whether it converged."""
+    """Slopes in the columns' units, the penalty for standardised columns, and whether it converged."""
     models = require("sklearn.linear_model", "sklearn")
     selection = require("sklearn.model_selection", "sklearn")
     if len(y) < _FOLDS:

@@ -42,7 +42,7 @@ class Design:
 
     def encode(self, X: Any) -> np.ndarray:
         """Raw rows as a matrix of `features`. A row that would be skipped is NaN."""
-        batch = self.expand(to_batch(X, None, replace(self.wanted, target=None)))
+        batch = self.expand(to_batch(X, None, replace(self.wanted, target=None), check_names=True))
         matrix = batch.matrix()
         inside = (matrix >= self.bounds[0, :-1]) & (matrix <= self.bounds[1, :-1])
         return np.where(inside.all(axis=1, keepdims=True), matrix[:, self.fitted], np.nan)

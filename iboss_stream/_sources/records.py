@@ -153,7 +153,8 @@ def discover(records: Sequence[object], wanted: Wanted) -> tuple[Wanted, dict[st
 def check_spelling(records: Sequence[object], wanted: Wanted, has_target: bool) -> None:
     """Refuse a name that no record has when an unused one is spelt nearly the same.
 
-    So is one that a hundred records all lack. Any other absent field only costs its row. Names that differ in their digits alone are siblings.
+    A name that a hundred records all lack is refused too. Any other absent field only costs its row.
+    Names that differ in their digits alone are siblings, not misspellings.
     """
     names = [
         *(wanted.features or ()),
