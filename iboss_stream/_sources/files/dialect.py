@@ -65,6 +65,8 @@ class _Record:
     next_line: int
     comment: bool
     unclosed: bool
+    quoted: bool
+    """Whether the first cell is in quotes."""
 
     @functools.cached_property
     def kinds(self) -> Counter[str]:
@@ -196,7 +198,7 @@ class _Reading:
         names = self.names(header)
         if self.spans(header) or not rows:
             return names
-        if len(names) == self.width - 1 and _is_index([row.cells[0] for row in rows]):
+        if len(names) == self.width - 1 and self._starts_with_index(rows):
             return ["", *names]  # R's write.table gives its row names no header
         if any(len(row.cells) == len(names) for row in rows):
             return names
@@ -205,6 +207,14 @@ class _Reading:
             f"{self.where}: the header has {len(names)} names, but the rows have {self.width} cells; "
             + "if numbers hold unquoted commas, save the file with another delimiter; otherwise " * commas
             + "name the columns with --columns, or give --delimiter or --skip-lines"
+        )
+
+    def _starts_with_index(self, rows: list[_Record]) -> bool:
+        """Between commas, a cell too many is more likely a decimal comma, unless R has quoted it."""
+        labels = {row.cells[0] for row in rows}
+        plain = all(label.isdigit() or kind_of_cell(label) != NUMBER for label in labels)
+        return (
+            len(labels) == len(rows) and plain and (self.delimiter != "," or all(row.quoted for row in rows))
         )
 
     def _given_names(self, given: list[str], header: _Record | None) -> list[str]:
@@ -232,7 +242,7 @@ def _records(text: bytes, delimiter: str) -> Iterator[_Record]:
         cells, end, unclosed = split_record(text, start, separator, line_end if comment else len(text))
         after = line + text.count(b"\n", start, end)
         words = [cell.decode().strip() for cell in cells]
-        record = _Record(words, line, after, comment, unclosed and not comment)
+        record = _Record(words, line, after, comment, unclosed and not comment, text.startswith(b'"', start))
         if comment and len(words) > 1 and re.match(r"#[^#\s]", words[0]) and record.kinds[NUMBER]:
             record.comment = False  # a row that starts with #N/A or #17
         if any(words):
@@ -243,10 +253,3 @@ def _records(text: bytes, delimiter: str) -> Iterator[_Record]:
 def _used(cells: list[str]) -> int:
     """The number of cells up to the last one that is not empty."""
     return next((at + 1 for at in reversed(range(len(cells))) if cells[at]), 0)
-
-
-def _is_index(cells: list[str]) -> bool:
-    if not all(cell.isascii() and cell.isdigit() and len(cell) < 19 for cell in cells):
-        return len(set(cells)) == len(cells) and NUMBER not in map(kind_of_cell, cells)
-    numbers = list(map(int, cells))
-    return numbers[0] in (0, 1) and numbers == list(range(numbers[0], numbers[0] + len(numbers)))

@@ -13,7 +13,7 @@ from iboss_stream._sources.files.columns import Choice
 from iboss_stream._sources.files.options import ReadOptions
 from iboss_stream._sources.files.packing import ZIP, unpack
 from iboss_stream._sources.files.paths import STDIN, expand
-from iboss_stream._sources.files.source import Meter, Source, open_source
+from iboss_stream._sources.files.source import Meter, Source, is_regular, open_source
 from iboss_stream._sources.files.text import Text
 
 _DEFAULTS = ReadOptions()
@@ -40,7 +40,7 @@ def read_files(
     Each note and each column left out comes with one batch only.
     """
     files, notes = expand(paths)
-    sizes = [os.path.getsize(path) if path != STDIN and os.path.isfile(path) else None for path in files]
+    sizes = [os.path.getsize(path) if is_regular(path) else None for path in files]
     total = None if None in sizes else sum(filter(None, sizes))
     choice, told, done = Choice(wanted, options), set[str](), 0
     waiting: Batch | None = None

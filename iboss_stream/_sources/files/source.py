@@ -117,8 +117,13 @@ class ChunkFile(io.RawIOBase):
         return size
 
 
+def is_regular(path: str) -> bool:
+    """Whether the file can be read twice. On macOS, each opening of /dev/fd/N shares one position."""
+    return path != STDIN and os.path.isfile(path) and not path.startswith(("/dev/stdin", "/dev/fd/"))
+
+
 def open_source(path: str, meter: Meter) -> Source:
-    regular = path != STDIN and os.path.isfile(path)
+    regular = is_regular(path)
 
     def start() -> Iterator[bytes]:
         with contextlib.nullcontext(sys.stdin.buffer) if path == STDIN else open(path, "rb") as file:

@@ -146,7 +146,7 @@ def test_an_unnamed_index_is_reported_and_no_covariate(tmp_path, text):
 
 def test_unquoted_decimal_commas_between_commas_are_refused(tmp_path):
     with pytest.raises(InputError, match=r"2 names, but the rows have 3 cells.*unquoted commas"):
-        read(save(tmp_path, "a,y\n4,5,3\n2,25,4\n7,5,1\n"))
+        read(save(tmp_path, "id,y\n1,5,3\n2,25,4\n3,5,1\n"))
 
 
 def test_duplicate_names_must_agree_or_be_told_apart(tmp_path):
