@@ -25,7 +25,7 @@ _DEFAULTS = {
     "metadata_max_age_ms": 30_000,  # how soon a group notices new partitions
     "metrics_enabled": False,
     "max_poll_records": 2_000,
-    "max_partition_fetch_bytes": 4 * 2**20,
+    "max_partition_fetch_bytes": 2**21,
 }
 _RESERVED = frozenset(
     {"acks", "allow_auto_create_topics", "auto_offset_reset", "bootstrap_servers", "enable_auto_commit"}
@@ -56,6 +56,7 @@ class Cluster:
         self._servers = [
             each.strip() for each in (servers.split(",") if isinstance(servers, str) else servers)
         ]
+        self._where = ",".join(self._servers)
         self.options = _DEFAULTS | options
         for name in _INDISCREET_LOGGERS:
             logging.getLogger(name).addFilter(_above_debug)
@@ -87,7 +88,7 @@ class Cluster:
             return topic
         close = difflib.get_close_matches(name, self._admin.list_topics(), n=1, cutoff=0.8)
         hint = f"did you mean {close[0]!r}?" if close else "create it first"
-        raise ClusterError(f"there is no topic {name!r} at {','.join(self._servers)}; {hint}")
+        raise ClusterError(f"there is no topic {name!r} at {self._where}; {hint}")
 
     def ensure(self, name: str, partitions: int = 1, configs: Mapping[str, str] | None = None) -> Topic:
         """The topic, created with the cluster's default replication if it is not there."""
@@ -145,9 +146,10 @@ class Cluster:
         except (errors.KafkaConfigurationError, ValueError, TypeError) as error:
             raise OptionError(f"kafka-python rejects the connection settings: {error}") from error
         except errors.KafkaError as error:
-            raise errors.KafkaConnectionError(
-                f"cannot connect to {','.join(self._servers)}: {cause.text or error}"
-            ) from error
+            why = cause.text or str(error)
+            if "sasl_mechanism" in options and "disconnected" in why:
+                why += ", as a broker does after a wrong username or password"
+            raise errors.KafkaConnectionError(f"cannot connect to {self._where}: {why}") from error
         finally:
             logger.removeHandler(cause)
 
@@ -180,8 +182,10 @@ class _LastFailure(logging.Handler):
     text = ""
 
     def emit(self, record: logging.LogRecord) -> None:
-        if str(record.msg).startswith("Connection failed"):
-            self.text = record.getMessage().removeprefix("Connection failed: ")
+        for value in record.args or ():
+            cut_short = self.text and isinstance(value, errors.KafkaTimeoutError)  # as the last attempt is
+            if isinstance(value, Exception) and not cut_short:
+                self.text = str(value)
 
 
 def _above_debug(record: logging.LogRecord) -> bool:

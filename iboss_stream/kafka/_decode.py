@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import json
+import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, groupby
+from itertools import chain, groupby, starmap
 from typing import Any, NamedTuple
 
 import msgspec
@@ -45,6 +46,7 @@ class Decoder:
         self._wanted = wanted
         self._features = wanted.features
         self._columns = (*wanted.features, wanted.target)
+        self._pack = struct.Struct(f"{len(self._columns)}d").pack
         self._one: Any = None
         self._many: Any = None
         if not wanted.labels:
@@ -83,8 +85,8 @@ class Decoder:
         return Rows(self._numbers(list(chain.from_iterable(messages))), *_spread(messages, offsets))
 
     def _numbers(self, rows: list[Any]) -> Batch:
-        cells = chain.from_iterable(map(msgspec.structs.astuple, rows))
-        table = np.fromiter(cells, np.float64, len(rows) * len(self._columns)).reshape(-1, len(self._columns))
+        packed = b"".join(starmap(self._pack, map(msgspec.structs.astuple, rows)))
+        table = np.frombuffer(packed).reshape(-1, len(self._columns))
         return Batch(len(rows), self._features, table[:, :-1], table[:, -1])
 
     def _general(self, messages: list[list[Any]], offsets: np.ndarray) -> Rows:
@@ -104,11 +106,24 @@ class Decoder:
         try:
             table = _read_arrow(value)
             size = table.num_rows
-            batch = from_frame(table, self._wanted)
+            batch = self._plain_table(table) or from_frame(table, self._wanted)
         except Exception as error:  # whatever foreign bytes provoke in Arrow, only this message is lost
             detail = f"unusable Arrow data: {error}"
             return self._general([[_Unreadable(MALFORMED, detail)] * size], np.array([offset]))
         return Rows(batch, np.full(batch.size, offset), np.arange(batch.size))
+
+    def _plain_table(self, table: Any) -> Batch | None:
+        """The usual case, without the cost of wrapping each column: flat columns of numbers."""
+        from pyarrow import types
+
+        places = list(map(table.schema.get_field_index, self._columns))
+        if self._wanted.labels or -1 in places:
+            return None
+        columns = list(map(table.column, places))
+        if not all(types.is_floating(each.type) or types.is_integer(each.type) for each in columns):
+            return None
+        *X, y = (each.to_numpy() for each in columns)
+        return Batch(len(y), self._features, X, y)
 
 
 def parse_json(value: bytes | None) -> list[Any]:

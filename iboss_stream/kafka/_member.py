@@ -51,13 +51,16 @@ class Member(ConsumerRebalanceListener):
         self._granted: set[int] = set()  # assigned to us, and paused until their state is restored
         self._committed: dict[int, int] = {}
         self._unsaved_records = 0
-        self._tried_at = self._opened_at = time.monotonic()
+        self._tried_at = self._restored_at = time.monotonic()
         self._failing = False
         self._goal: dict[int, int] | None = None
 
     def run(self, goal: dict[int, int] | None) -> None:
         """Consume until told to stop, or until the checkpoints of all partitions reach `goal`."""
         self._goal = goal
+        # kafka-python copies each fetch several times. Once glibc has seen a block this large freed, it
+        # reuses the memory of those copies instead of mapping and faulting in fresh pages for each.
+        bytes(30 * 2**20)
         try:
             while not self._stopping.is_set() and not self.arrived():
                 self._health.turned_at = time.monotonic()
@@ -98,7 +101,7 @@ class Member(ConsumerRebalanceListener):
 
     def _poll(self) -> None:
         try:
-            polled = self._consumer.poll(timeout_ms=1000 if self._joining else 200)
+            polled = self._consumer.poll(timeout_ms=200)
             for place, records in polled.items():
                 report = functools.partial(self._skips.report, records)
                 self._ledger.owned[place.partition].take(records, self._decoder, report)
@@ -232,7 +235,7 @@ class Member(ConsumerRebalanceListener):
         self._seek(restored)
         ledger.owned = ledger.owned | {each.number: each for each in restored}
         self._consumer.resume(*map(self._place, self._granted))
-        self._granted = set()
+        self._granted, self._restored_at = set(), time.monotonic()
         self._health.over("join")
         log.info("reading %s", ", ".join(f"partition {p.number} from offset {p.offset}" for p in restored))
         self._checkpoint()  # a new partition's model and first offset are on record from the start
@@ -279,17 +282,18 @@ class Member(ConsumerRebalanceListener):
             heartbeat_interval_ms=min(1000, session // 5),
             fetch_max_wait_ms=200,
         )
-        self._opened_at = time.monotonic()
         if self._settings.state is None:
             self._joining = True
             self._health.trouble("join", "the group has been rebalancing")
             self._consumer.subscribe([self._settings.topic], listener=self)
+            # A leader that has not yet seen the topic's partitions assigns none, and must rebalance again.
+            self._consumer.bootstrap(timeout_ms=10_000, refresh=True)
 
     def _reopen_if_stalled(self) -> None:
         """A new consumer is the one cure for whatever state the old one has got itself into."""
         patience = self._settings.stuck_after / 2
         stalled = [number for number, age in self._health.stalls().items() if age > patience]
-        if stalled and time.monotonic() > self._opened_at + patience:
+        if stalled and time.monotonic() > self._restored_at + patience:
             log.warning("partition %d has records waiting and does not move, so reconnecting", stalled[0])
             self._checkpoint()
             self._close()
