@@ -1,0 +1,50 @@
+"""A broker, a producer and the daemon on this machine, without Docker. Needs Java 17 and Maven.
+
+Run `make kafka-demo`, or `python -m examples.kafka_demo` from the project's root.
+"""
+
+import shlex
+import subprocess
+import sys
+
+from tests.kafka.broker import Broker, Unavailable
+
+PRODUCE = "produce --topic events --simulate 1 --p 5"
+CONSUME = "consume --topic events --target y --features z1,z2,z3,z4,z5"
+
+
+def start(command, address):
+    words = [*command.split(), "--bootstrap-servers", address]
+    print(f"\n$ iboss-stream {shlex.join(words)}", flush=True)
+    return subprocess.Popen([sys.executable, "-m", "iboss_stream", *words])
+
+
+def finish(process):
+    if process.wait():
+        sys.exit(process.returncode)
+
+
+def main():
+    print("Starting Apache Kafka. The first run fetches it through Maven.", flush=True)
+    with Broker() as broker:
+        finish(start(f"{PRODUCE} --rows 1000 --partitions 3", broker.address))
+
+        daemon = start(
+            f"{CONSUME} --every 5 --checkpoint-seconds 2 --session-timeout 3 --http 0", broker.address
+        )
+        try:
+            finish(start(f"{PRODUCE} --rows 99000 --seed 1 --rate 6000", broker.address))
+        finally:
+            daemon.kill()
+            daemon.wait()
+
+        print("\nKilled the daemon. The next resumes from its checkpoints, and ends at 100,000 rows.")
+        finish(start(f"{CONSUME} --until-end", broker.address))
+        print("The true intercept and slopes are all 1.")
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except Unavailable as reason:
+        sys.exit(str(reason))

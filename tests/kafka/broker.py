@@ -1,0 +1,180 @@
+"""A real single-node Apache Kafka on loopback, run from jars that Maven fetches once."""
+
+from __future__ import annotations
+
+import base64
+import contextlib
+import fcntl
+import os
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+import uuid
+from pathlib import Path
+
+VERSION = "4.4.0"
+USERS = {"admin": "admin-s3cret", "reader": "reader-s3cret"}
+"""SASL accounts of a secured broker. `reader` may do only what a test grants it."""
+
+_POM = f"""<project>
+  <modelVersion>4.0.0</modelVersion>
+  <groupId>local</groupId><artifactId>broker</artifactId><version>1</version>
+  <dependencies>
+    <dependency>
+      <groupId>org.apache.kafka</groupId><artifactId>kafka_2.13</artifactId><version>{VERSION}</version>
+    </dependency>
+    <dependency>
+      <groupId>org.slf4j</groupId><artifactId>slf4j-simple</artifactId><version>1.7.36</version>
+    </dependency>
+  </dependencies>
+</project>
+"""
+
+
+class Unavailable(RuntimeError):
+    """This machine lacks what the broker needs."""
+
+
+def jars() -> Path:
+    """The folder of the broker's jars, fetched on first use."""
+    if not shutil.which("java"):
+        raise Unavailable("Apache Kafka needs Java 17 or later, and `java` is not on the PATH")
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "iboss-stream"
+    cache.mkdir(parents=True, exist_ok=True)
+    folder = cache / f"kafka-{VERSION}"
+    with open(cache / "kafka.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # test workers start together
+        if not folder.exists():
+            if not shutil.which("mvn"):
+                raise Unavailable("Apache Kafka's jars come through Maven, and `mvn` is not on the PATH")
+            with tempfile.TemporaryDirectory(dir=cache) as draft:
+                Path(draft, "pom.xml").write_text(_POM)
+                _run("mvn", "-B", "-q", "dependency:copy-dependencies", "-DoutputDirectory=lib", cwd=draft)
+                Path(draft, "lib").rename(folder)
+    return folder
+
+
+def free_ports(count: int) -> list[int]:
+    with contextlib.ExitStack() as stack:
+        sockets = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [each.getsockname()[1] for each in sockets]
+
+
+def _run(*command: object, cwd: object = None) -> None:
+    done = subprocess.run([*map(str, command)], cwd=cwd, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"{command[0]} failed:\n{done.stdout[-3000:]}{done.stderr[-3000:]}")
+
+
+class Broker:
+    """Use as a context manager. `secured` adds TLS and SASL listeners, and access control."""
+
+    def __init__(self, *, secured: bool = False, quick: bool = True, settings: dict | None = None) -> None:
+        if secured and not shutil.which("openssl"):
+            raise Unavailable("the broker's certificate needs `openssl`, which is not on the PATH")
+        # Without the optimising compiler the broker starts sooner, and serves more slowly.
+        flags = ["-XX:TieredStopAtLevel=1"] if quick else []
+        flags += ["-Xmx768m", "-XX:+UseSerialGC", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
+        self._java = ["java", *flags, "-cp", f"{jars()}/*"]
+        self._secured = secured
+        self._extra = settings or {}
+        self._process: subprocess.Popen | None = None
+        names = ["PLAINTEXT", "CONTROLLER", *(["SSL", "SASL_SSL", "SASL_PLAINTEXT"] if secured else [])]
+        self._ports = dict(zip(names, free_ports(len(names)), strict=True))
+        self.listeners = {name: f"127.0.0.1:{port}" for name, port in self._ports.items()}
+        self.address = self.listeners["PLAINTEXT"]
+
+    def __enter__(self) -> Broker:
+        self.folder = Path(tempfile.mkdtemp(prefix="iboss-kafka-"))
+        self._config = self.folder / "server.properties"
+        try:
+            settings = self._settings() | (self._security() if self._secured else {}) | self._extra
+            self._config.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
+            cluster = base64.b32encode(uuid.uuid4().bytes).decode()[:21] + "A"
+            scram = ["--add-scram", f"SCRAM-SHA-512=[name=admin,password={USERS['admin']}]"]
+            _run(*self._java, "kafka.tools.StorageTool", "format", "-t", cluster, "-c", self._config, *scram)
+            self.start()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.kill()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def start(self) -> None:
+        output = self.folder / "broker.log"
+        with open(output, "w") as log:
+            announce = "-Dorg.slf4j.simpleLogger.log.kafka.server.KafkaRaftServer=info"
+            self._process = subprocess.Popen(
+                [*self._java, announce, "kafka.Kafka", self._config],
+                stdout=log,
+                stderr=log,
+                start_new_session=True,  # Ctrl-C is for its clients, which then close it
+            )
+        deadline = time.monotonic() + 180
+        while "Kafka Server started" not in output.read_text():
+            if self._process.poll() is not None or time.monotonic() > deadline:
+                raise RuntimeError(f"the broker did not start:\n{output.read_text()[-4000:]}")
+            time.sleep(0.1)
+
+    def kill(self) -> None:
+        if self._process is not None:
+            self._process.kill()
+            self._process.wait()
+
+    def _settings(self) -> dict:
+        urls = {name: f"{name}://{address}" for name, address in self.listeners.items()}
+        return {
+            "process.roles": "broker,controller",
+            "node.id": 1,
+            "controller.quorum.voters": f"1@{self.listeners['CONTROLLER']}",
+            "controller.listener.names": "CONTROLLER",
+            "listeners": ",".join(urls.values()),
+            "advertised.listeners": ",".join(urls.values()),
+            "listener.security.protocol.map": ",".join(
+                f"{name}:{name.replace('CONTROLLER', 'PLAINTEXT')}" for name in urls
+            ),
+            "log.dirs": self.folder / "data",
+            "offsets.topic.replication.factor": 1,
+            "offsets.topic.num.partitions": 1,
+            "transaction.state.log.replication.factor": 1,
+            "transaction.state.log.min.isr": 1,
+            "transaction.state.log.num.partitions": 1,
+            "group.initial.rebalance.delay.ms": 0,
+            "group.min.session.timeout.ms": 500,
+            "log.cleaner.backoff.ms": 200,
+            "log.cleaner.dedupe.buffer.size": 2**22,
+        }
+
+    def _security(self) -> dict:
+        """One self-signed certificate serves as the authority, the server's and the client's."""
+        self.certificate, self.key = self.folder / "certificate.pem", self.folder / "key.pem"
+        request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=admin -addext subjectAltName=IP:127.0.0.1"
+        _run("openssl", *request.split(), "-keyout", self.key, "-out", self.certificate)
+        keystore = self.folder / "keystore.pem"
+        keystore.write_text(self.key.read_text() + self.certificate.read_text())
+        module = "org.apache.kafka.common.security"
+        accounts = " ".join(f'user_{name}="{password}"' for name, password in USERS.items())
+        logins = {
+            "plain": f"{module}.plain.PlainLoginModule required {accounts};",
+            "scram-sha-512": f"{module}.scram.ScramLoginModule required;",
+        }
+        return {
+            "ssl.keystore.type": "PEM",
+            "ssl.keystore.location": keystore,
+            "ssl.truststore.type": "PEM",
+            "ssl.truststore.location": self.certificate,
+            "listener.name.ssl.ssl.client.auth": "required",
+            "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-512",
+            **{
+                f"listener.name.{listener}.{mechanism}.sasl.jaas.config": login
+                for listener in ("sasl_ssl", "sasl_plaintext")
+                for mechanism, login in logins.items()
+            },
+            "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+            "super.users": "User:ANONYMOUS;User:admin;User:CN=admin",
+        }

@@ -1,0 +1,284 @@
+"""Feeding a topic, running daemons against it, and the offline fit that they must equal."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import urllib.error
+import urllib.request
+import uuid
+from concurrent.futures import Future
+
+import numpy as np
+import pyarrow as pa
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+
+import iboss_stream as ib
+from iboss_stream.kafka import Daemon
+
+PATIENCE = 120
+COMMAND = [sys.executable, "-m", "iboss_stream"]
+_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def wait_for(condition, what="the condition"):
+    deadline = time.monotonic() + PATIENCE
+    while not (found := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.02)
+    return found
+
+
+def request(url, body=None):
+    """The status and the body."""
+    try:
+        with _DIRECT.open(url, body, timeout=PATIENCE) as response:
+            return response.status, response.read()
+    except urllib.error.HTTPError as error:
+        with error:
+            return error.code, error.read()
+
+
+def cli(*arguments, env=None, **options):
+    command = [*COMMAND, *map(str, arguments)]
+    env = os.environ | (env or {})
+    return subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, env=env, **options)
+
+
+def arrow(columns, new=pa.ipc.new_stream):
+    table, sink = pa.table(columns), pa.BufferOutputStream()
+    with new(sink, table.schema) as writer:
+        writer.write_table(table)
+    return sink.getvalue().to_pybytes()
+
+
+class Feed(contextlib.ExitStack):
+    """A new topic, with a note of where the broker put each good row. Closing ends its daemons."""
+
+    def __init__(self, address, partitions=3, p=3, k=60):
+        super().__init__()
+        self.address, self.partitions, self.k = address, partitions, k
+        self.topic = f"t-{uuid.uuid4().hex[:10]}"
+        self.group = f"iboss-{self.topic}"
+        self.state_topic = f"{self.group}-state"
+        self.features = [f"z{j + 1}" for j in range(p)]
+        self.columns = [*self.features, "y"]
+        self.rows = {}  # (partition, offset, item): covariates and response
+        self._random = np.random.default_rng(0)
+        self.admin = self.enter_context(KafkaAdminClient(bootstrap_servers=address))
+        self.create(self.topic, partitions)
+        self.producer = self.new_producer()
+
+    def create(self, topic, partitions=1, configs=None):
+        self.admin.create_topics({topic: {"num_partitions": partitions, "configs": configs or {}}})
+        self.admin.wait_for_topics([topic], PATIENCE * 1000)
+
+    def delete(self, topic):
+        self.admin.delete_topics([topic])
+
+    def new_producer(self, **options):
+        options = {"linger_ms": 5, "batch_size": 2**17, "allow_auto_create_topics": False, **options}
+        options.setdefault("enable_idempotence", "transactional_id" in options)
+        producer = KafkaProducer(
+            bootstrap_servers=self.address, max_in_flight_requests_per_connection=1, **options
+        )
+        self.callback(producer.close, 5)
+        return producer
+
+    def draw(self, n):
+        X = self._random.standard_t(4, (n, len(self.features)))
+        return np.column_stack([X, 1 + X.sum(axis=1) + self._random.normal(size=n)])
+
+    def record(self, row):
+        return dict(zip(self.columns, row.tolist(), strict=True))
+
+    def send(self, n, producer=None, counted=True):
+        """n messages of one JSON object, dealt to the partitions in turn."""
+        rows = self.draw(n)
+        sent = [
+            (producer or self.producer).send(
+                self.topic, json.dumps(self.record(row)).encode(), partition=index % self.partitions
+            )
+            for index, row in enumerate(rows)
+        ]
+        for row, each in zip(rows, sent, strict=True):
+            place = each.get(PATIENCE)
+            if counted:
+                self.rows[place.partition, place.offset, 0] = row
+
+    def put(self, value, good=(), partition=0):
+        """One message, whose good rows are given as (item, row). Returns its offset."""
+        offset = self.producer.send(self.topic, value, b"key", partition=partition).get(PATIENCE).offset
+        self.rows |= {(partition, offset, item): row for item, row in good}
+        return offset
+
+    def expire(self, partition, before):
+        self.admin.delete_records({TopicPartition(self.topic, partition): before})
+
+    def read(self, topic):
+        """Every message now in a topic of one partition."""
+        place = TopicPartition(topic, 0)
+        with KafkaConsumer(
+            bootstrap_servers=self.address, auto_offset_reset="earliest", fetch_max_wait_ms=50
+        ) as c:
+            c.assign([place])
+            end, found = c.end_offsets([place])[place], []
+            while c.position(place) < end:
+                found += c.poll(100).get(place, [])
+        return found
+
+    def committed(self):
+        found = self.admin.list_group_offsets(self.group)[self.group]
+        return {place.partition: each.offset for place, each in found.items()}
+
+    def model(self, **options):
+        return ib.Selector(**{"k": self.k, "features": self.features, "target": "y", **options})
+
+    def daemon(self, model=None, **options):
+        options = {"bootstrap_servers": self.address, "session_timeout": 6, **options}
+        return Daemon(self.model() if model is None else model, self.topic, **options)
+
+    def drain(self, model=None, **options):
+        return self.daemon(model, **options).run(until_end=True)
+
+    def start(self, model=None, **options):
+        return self.enter_context(
+            Running(self.daemon(model, **{"http": 0, "checkpoint_seconds": 0.2, **options}))
+        )
+
+    def flags(self):
+        model = ["--target", "y", "--features", ",".join(self.features), "--k", self.k]
+        return ["consume", "--bootstrap-servers", self.address, "--topic", self.topic, *model]
+
+    def spawn(self, *flags):
+        return self.enter_context(Process([*self.flags(), "--http", 0, "--json", *flags]))
+
+    def check(self, selector):
+        """n, the selected rows and the coefficients are those of an offline fit of the same records."""
+        places = sorted(self.rows)
+        table = np.array([self.rows[place] for place in places])
+        X, y = table[:, :-1], table[:, -1]
+        assert selector.n == len(places)
+
+        # Algorithm 1 and least squares, sharing no code with the package. The data have no ties.
+        free = np.ones(len(X), bool)
+        for column in X.T:
+            for sign in (1, -1):
+                left = np.flatnonzero(free)
+                free[left[np.argsort(sign * column[left])[: self.k // (2 * X.shape[1])]]] = False
+        chosen = np.flatnonzero(~free)
+        sub, estimate = selector.subdata(), selector.estimate()
+        expected = [(f"{self.topic}/{places[i][0]}", *places[i][1:]) for i in chosen]
+        assert sorted(zip(sub.stream, sub.position, sub.item, strict=True)) == sorted(expected)
+        slopes = np.linalg.lstsq(np.column_stack([np.ones(len(chosen)), X[chosen]]), y[chosen])[0][1:]
+        np.testing.assert_allclose(estimate.coef, slopes, rtol=1e-8)
+        np.testing.assert_allclose(estimate.intercept, y.mean() - X.mean(axis=0) @ slopes, rtol=1e-8)
+
+        # The uniform sample depends on the identity of every row, not only of the extreme ones.
+        offline, where = self.model(), np.array(places)
+        for number in np.unique(where[:, 0]):
+            own, part = where[:, 0] == number, self.model(stream=f"{self.topic}/{number}")
+            part.update(X[own], y[own], position=where[own, 1], item=where[own, 2])
+            offline.merge(part)
+        np.testing.assert_allclose(
+            selector.estimate(method="weighted").coef, offline.estimate(method="weighted").coef, rtol=1e-8
+        )
+
+
+class Served:
+    """What can be asked of a daemon over HTTP."""
+
+    def get(self, path):
+        return json.loads(request(self.url + path)[1])
+
+    def n(self):
+        return self.get("/estimate").get("n", 0)
+
+    def partitions(self):
+        return self.get("/healthz")["partitions"]
+
+    def selector(self):
+        return ib.Selector.from_bytes(request(self.url + "/state")[1])
+
+    def reach(self, feed):
+        """Wait until it answers for all rows sent so far, and check the answer."""
+        wait_for(lambda: self.n() >= len(feed.rows), f"{len(feed.rows)} rows")
+        feed.check(self.selector())
+
+
+class Running(Served):
+    """A daemon on a thread."""
+
+    def __init__(self, daemon):
+        self.daemon, self.outcome = daemon, Future()
+
+    def __enter__(self):
+        threading.Thread(target=self._run, daemon=True).start()
+        wait_for(lambda: self.daemon.url or self.outcome.done(), "the daemon to start")
+        self.url = self.daemon.url or self.outcome.result()
+        return self
+
+    def __exit__(self, *_):
+        self.daemon.stop()
+        self.outcome.exception(PATIENCE)
+
+    def stop(self):
+        self.daemon.stop()
+        return self.outcome.result(PATIENCE)
+
+    def _run(self):
+        try:
+            self.outcome.set_result(self.daemon.run())
+        except BaseException as error:
+            self.outcome.set_exception(error)
+
+
+class Process(Served):
+    """A command in a process of its own, which can be killed or paused."""
+
+    def __init__(self, arguments, env=None):
+        self._out, self._err = (tempfile.TemporaryFile() for _ in range(2))  # noqa: SIM115
+        command, env = [*COMMAND, *map(str, arguments)], os.environ | (env or {})
+        self.process = subprocess.Popen(command, stdout=self._out, stderr=self._err, env=env)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, failure, *_):
+        self.kill()
+        if failure:
+            print(self.stderr, file=sys.stderr)
+        self._out.close()
+        self._err.close()
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    @property
+    def stdout(self):
+        return os.pread(self._out.fileno(), 2**26, 0).decode()
+
+    @property
+    def stderr(self):
+        return os.pread(self._err.fileno(), 2**26, 0).decode()
+
+    @property
+    def url(self):
+        return self.logged(r"serving (\S+)\n")[1]
+
+    def logged(self, pattern):
+        def found():
+            running = self.process.poll() is None
+            match = re.search(pattern, self.stderr)
+            assert match or running, self.stderr
+            return match
+
+        return wait_for(found, pattern)

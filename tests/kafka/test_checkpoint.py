@@ -1,0 +1,107 @@
+"""The checkpoint format, and the rules that make late and partial writes harmless."""
+
+import struct
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import iboss_stream as ib
+from iboss_stream.kafka._checkpoint import Checkpoint, read_checkpoints
+from iboss_stream.kafka._state_file import StateFile
+from iboss_stream.kafka._state_topic import CHUNK_BYTES, Assembler, to_chunks
+
+FROZEN = Path(__file__).with_name("checkpoint-v1.bin")
+
+
+def checkpoint(offset, state=b"state", partition=0, topic="t"):
+    return Checkpoint(topic, "id", partition, 0, offset, (), state)
+
+
+def assemble(messages):
+    assembler = Assembler("t", "the topic")
+    for key, value in messages:
+        assembler.take(key, value)
+    return assembler
+
+
+def test_format_1_stays_readable():
+    first, second = read_checkpoints(FROZEN.read_bytes(), "the fixture")
+    assert (first.topic, first.topic_id, first.partition, first.first, first.offset) == (
+        "events",
+        "id",
+        0,
+        5,
+        45,
+    )
+    assert (second.partition, second.gaps) == (1, ((0, 10),))
+    estimate = (first.selector + second.selector).estimate()  # 40 rows each of y = 1 + 2a - 3b
+    assert estimate.n == 80
+    np.testing.assert_allclose([estimate.intercept, *estimate.coef], [1, 2, -3])
+    assert first.to_bytes() + second.to_bytes() == FROZEN.read_bytes()
+
+
+def test_the_keys_of_format_1_stay_the_same():
+    ((key, _),) = to_chunks(checkpoint(7))
+    assert key == b"t/0/7/e853129020a0b0ee2c7253f74a431b06/0/1"
+
+
+def test_any_damage_is_noticed():
+    data = checkpoint(7).to_bytes()
+    for at in range(len(data)):
+        for broken in (data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :], data[: max(at, 1)]):
+            with pytest.raises(ib.IBOSSError, match="the file"):
+                list(read_checkpoints(broken, "the file"))
+
+
+def test_a_newer_format_asks_for_an_upgrade():
+    data = checkpoint(7).to_bytes()
+    with pytest.raises(ib.IBOSSError, match=r"format 2.*upgrade"):
+        list(read_checkpoints(data[:8] + struct.pack("<I", 2) + data[12:], "the file"))
+
+
+def test_a_state_file_that_is_something_else_is_left_alone(tmp_path):
+    (tmp_path / "data.csv").write_text("a,y\n1,2\n")
+    with pytest.raises(ib.IBOSSError, match="does not hold checkpoints"):
+        StateFile(tmp_path / "data.csv")
+    assert (tmp_path / "data.csv").read_text() == "a,y\n1,2\n"
+
+
+def test_drafts_left_by_kills_do_not_pile_up(tmp_path):
+    for name in (".state.0a1b2c3d.tmp", ".other.0a1b2c3d.tmp"):
+        (tmp_path / name).touch()
+    StateFile(tmp_path / "state").close()
+    assert [each.name for each in tmp_path.glob("*.tmp")] == [".other.0a1b2c3d.tmp"]
+
+
+def test_foreign_and_forged_messages_are_passed_over():
+    ((key, value),) = to_chunks(checkpoint(9))
+    noise = [(None, b"x"), (b"key", b"x"), (key, value + b"!"), *to_chunks(checkpoint(8, topic="other"))]
+    assert assemble([*to_chunks(checkpoint(7)), *noise]).latest == {0: checkpoint(7)}
+
+
+@settings(derandomize=True, deadline=None, max_examples=150, database=None)
+@given(st.lists(st.integers(0, 4), min_size=2, max_size=4), st.data())
+def test_no_interleaving_of_writers_crashes_and_compaction_loses_the_furthest_checkpoint(offsets, data):
+    log, finished = {}, []  # a dict is a log compacted after every write
+
+    def writer(own):
+        for key, value in chunks[own]:
+            log[key] = value
+            yield
+        finished.append(own)
+        for key in assemble(log.items()).obsolete(0, own.offset):
+            log.pop(key, None)
+            yield
+
+    written = [checkpoint(offset, bytes([index]) * CHUNK_BYTES) for index, offset in enumerate(offsets)]
+    chunks = {each: list(to_chunks(each)) for each in written}
+    writers = [writer(each) for each in written]
+    for turn in data.draw(st.lists(st.sampled_from(writers), min_size=6, max_size=25)):
+        next(turn, None)  # a writer that gets no more turns has crashed
+        if finished:
+            found = assemble(log.items()).latest[0]
+            assert found in written
+            assert found.offset >= max(each.offset for each in finished)

@@ -1,0 +1,142 @@
+"""`produce` and `consume` from the command line, and the commands of docker-compose.yml."""
+
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import numpy as np
+import pyarrow as pa
+import pytest
+import yaml
+
+import iboss_stream as ib
+from iboss_stream.kafka._produce import arrow_messages, json_messages
+from tests.kafka.support import PATIENCE, Process, cli, wait_for
+
+ROOT = Path(__file__).parents[2]
+COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+
+
+def produce(feed, *flags, **options):
+    done = cli("produce", "--bootstrap-servers", feed.address, "--topic", feed.topic, *flags, **options)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_a_simulated_stream_goes_in_and_its_estimate_comes_out(feed, tmp_path):
+    from iboss_stream.study import simulate
+
+    encoding = ["--value-format", "arrow", "--compression", "zstd"]
+    sent = produce(feed, "--simulate", 3, "--rows", 30_000, "--p", 3, *encoding)
+    assert "Sent 30,000 rows" in sent.stdout
+    done = cli(*feed.flags(), "--until-end", "--save", tmp_path / "state")
+    assert done.returncode == 0, done.stderr
+    assert "Next offsets" in done.stdout
+    offline = feed.model()
+    offline.consume(simulate(3, 30_000, 3))
+    np.testing.assert_allclose(ib.Selector.load(tmp_path / "state").estimate().coef, offline.estimate().coef)
+
+
+def test_a_file_is_sent_with_its_text_and_what_cannot_be_read_is_reported(new_feed, tmp_path):
+    feed = new_feed(partitions=1)
+    good = "".join(f"{index},g{index % 2},{index / 2}\n" for index in range(30))
+    (tmp_path / "data.csv").write_text(f"a,g,y\n{good}1,g0,2,3,4\ntall,g1,5\ninf,,6\n")
+    done = produce(feed, tmp_path / "data.csv")
+    assert "Sent 32 rows in 32 messages" in done.stdout
+    assert re.search(r"1 rows could not be read and were not sent \(first at .*line 32", done.stderr)
+    assert re.search(r"1 cells of 'a' are not numbers .*line 33", done.stderr)
+    records = [json.loads(each.value) for each in feed.read(feed.topic)]
+    assert records[3] == {"a": 3, "y": 1.5, "g": "g1"}
+    assert records[30:] == [{"a": None, "y": 5, "g": "g1"}, {"a": "inf", "y": 6, "g": None}]
+
+
+def test_a_pipe_is_sent_as_json_lines(new_feed):
+    feed = new_feed(partitions=1)
+    done = produce(feed, "-", "--rows-per-message", 2, "--text", "g", input="a,g,h\n1,u,x\n2,v,x\n3,w,x\n")
+    assert "not sent: column 'h'" in done.stderr
+    assert [len(each.value.splitlines()) for each in feed.read(feed.topic)] == [2, 1]
+
+
+def test_messages_that_the_broker_refuses_fail_the_command(feed):
+    feed.create(f"{feed.topic}-small", configs={"max.message.bytes": "1000"})
+    flags = ["--topic", f"{feed.topic}-small", "--simulate", 1, "--rows", 500, "--value-format", "arrow"]
+    done = cli("produce", "--bootstrap-servers", feed.address, *flags)
+    assert done.returncode == 1
+    assert "Sent 0 rows" in done.stdout
+    assert "MessageSizeTooLarge" in done.stderr
+
+
+def test_wide_arrow_batches_are_cut_to_fit_a_message():
+    X = np.random.default_rng(0).normal(size=(1000, 500))
+    messages = list(arrow_messages({f"z{j}": column for j, column in enumerate(X.T)}, 10_000))
+    assert max(len(value) for value, _ in messages) < 1_000_000
+    table = pa.concat_tables(pa.ipc.open_stream(value).read_all() for value, _ in messages)
+    np.testing.assert_array_equal(np.column_stack(table.columns), X)
+
+
+def test_json_keeps_every_digit():
+    x = np.random.default_rng(0).standard_cauchy(5000)
+    lines = b"\n".join(value for value, _ in json_messages({"x": x}, 7)).splitlines()
+    assert [json.loads(line)["x"] for line in lines] == x.tolist()
+
+
+@pytest.mark.parametrize(
+    ("config", "message"), [("topik = 'a'", "no option 'topik'"), ("topic = ", "not valid TOML")]
+)
+def test_a_mistake_in_the_config_file_is_named(tmp_path, config, message):
+    (tmp_path / "iboss.toml").write_text(config)
+    done = cli("consume", "--config", tmp_path / "iboss.toml")
+    assert (done.returncode, message in done.stderr) == (1, True), done.stderr
+
+
+def test_compose_publishes_only_on_loopback_and_can_scale():
+    ports = [port for service in COMPOSE.values() for port in service.get("ports", ())]
+    assert ports
+    assert all(port.startswith("127.0.0.1:") for port in ports)
+    assert COMPOSE["daemon"]["ports"] == ["127.0.0.1::8080"]
+    assert "container_name" not in COMPOSE["daemon"]
+    for service in COMPOSE.values():
+        for name, need in service.get("depends_on", {}).items():
+            assert need["condition"] != "service_healthy" or "healthcheck" in COMPOSE[name]
+
+
+def test_the_image_gets_the_files_it_copies_and_drops_root():
+    dockerfile, ignored = (ROOT / "Dockerfile").read_text(), (ROOT / ".dockerignore").read_text().split()
+    for line in re.findall(r"^COPY (.+) \S+$", dockerfile, re.M):
+        for name in line.split():
+            assert (ROOT / name).exists()
+            assert f"!{name}" in ignored
+    assert int(re.findall(r"^USER (\d+)", dockerfile, re.M)[-1]) > 0
+
+
+def test_the_commands_of_compose_work_together_with_two_daemons(feed):
+    topic = f"{feed.topic}-compose"
+
+    def start(name):
+        """The service's own command and environment, with local names and addresses."""
+        service = COMPOSE[name]
+        assert (
+            service["environment"]["IBOSS_BOOTSTRAP_SERVERS"]
+            in COMPOSE["kafka"]["environment"]["KAFKA_ADVERTISED_LISTENERS"]
+        )
+        env = service["environment"] | {"IBOSS_BOOTSTRAP_SERVERS": feed.address, "IBOSS_TOPIC": topic}
+        return feed.enter_context(Process([w.replace("0.0.0.0:8080", "0") for w in service["command"]], env))
+
+    assert start("topic").process.wait(PATIENCE) == 0
+    producer, *daemons = map(start, ("producer", "daemon", "daemon"))
+    wait_for(lambda: sorted(len(each.partitions()) for each in daemons) == [1, 2])
+    for each in daemons:
+        wait_for(each.n)
+        _, _, *check = COMPOSE["daemon"]["healthcheck"]["test"]
+        check[-1] = check[-1].replace("127.0.0.1:8080", urlsplit(each.url).netloc)
+        subprocess.run([sys.executable, *check], check=True, env={})
+    for each in (producer, *daemons):
+        each.process.terminate()
+        assert each.process.wait(PATIENCE) == 0
+    sent = int(re.search(r"Sent ([\d,]+) rows", producer.stdout)[1].replace(",", ""))
+    env = {"IBOSS_BOOTSTRAP_SERVERS": feed.address, "IBOSS_TOPIC": topic}
+    done = cli(*COMPOSE["daemon"]["command"][:-2], "--until-end", "--json", env=env)
+    assert json.loads(done.stdout)["n"] == sent

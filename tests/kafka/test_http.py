@@ -1,0 +1,133 @@
+import json
+import socket
+from urllib.parse import urlsplit
+
+import numpy as np
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+import iboss_stream as ib
+from tests.kafka.support import Feed, request, wait_for
+
+AWKWARD = '<b>"z"\n'
+
+
+@pytest.fixture(scope="module")
+def served(broker):
+    """A daemon that has read 600 good rows and one bad one, and the state it should answer from."""
+    with Feed(broker.address) as feed:
+        feed.features[2] = feed.columns[2] = AWKWARD
+        feed.put(b"junk")
+        feed.send(600)
+        member = feed.start(feed.model(full=True))
+        wait_for(lambda: member.n() == 600)
+        yield member, member.daemon.snapshot().selector
+
+
+def test_it_listens_on_loopback_unless_told_otherwise(served):
+    assert urlsplit(served[0].url).hostname == "127.0.0.1"
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"cov": "hc3"}, {"method": "weighted"}, {"method": "full"}, {"method": "ridge"}]
+)
+def test_the_estimate_comes_by_any_method(served, options):
+    member, selector = served
+    answer = member.get("/estimate?" + "&".join(f"{name}={value}" for name, value in options.items()))
+    assert answer.pop("offsets") == {"0": 201, "1": 200, "2": 200}
+    assert answer.items() >= selector.estimate(**options).to_dict().items()
+
+
+def test_predictions_come_with_intervals_and_null_for_unusable_rows(served):
+    member, selector = served
+    rows = [{"z1": 1, "z2": 2, AWKWARD: 3}, {"z1": None, "z2": 2, AWKWARD: 3}]
+    status, body = request(member.url + "/predict?interval=confidence&level=0.9", json.dumps(rows).encode())
+    answer, estimate = json.loads(body), selector.estimate()
+    assert status == 200
+    assert answer["prediction"] == [pytest.approx(estimate.intercept + estimate.coef @ [1, 2, 3]), None]
+    expected = estimate.predict_interval(rows, level=0.9, kind="confidence")[0]
+    np.testing.assert_allclose([answer["lower"][0], answer["upper"][0]], expected)
+
+
+def test_subdata_diagnostics_and_state_are_those_of_the_whole_topic(served, tmp_path):
+    member, selector = served
+    assert member.get("/subdata")["subdata"] == selector.subdata().to_dict()
+    assert member.get("/diagnostics").items() >= selector.diagnostics().to_dict().items()
+    (tmp_path / "state").write_bytes(request(member.url + "/state")[1])
+    assert ib.Selector.load(tmp_path / "state").estimate().to_dict() == selector.estimate().to_dict()
+
+
+def test_the_report_is_served_with_names_as_text(served):
+    status, page = request(served[0].url + "/")
+    assert status == 200
+    assert b"<html" in page
+    assert b"&lt;b&gt;" in page
+    assert b'<b>"z"' not in page
+
+
+def test_metrics_parse_and_agree_with_the_estimate(served):
+    member, selector = served
+    families = text_string_to_metric_families(request(member.url + "/metrics")[1].decode())
+    found = {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
+    assert [found["iboss_rows_total", number] for number in "012"] == [200, 200, 200]
+    assert found["iboss_skipped_total", "0", "malformed"] == 1
+    assert found["iboss_lag", "0"] == 0
+    assert found["iboss_checkpoint_age_seconds", "0"] >= 0
+    assert found["iboss_coefficient", AWKWARD] == selector.estimate().coef[2]
+
+
+@pytest.mark.parametrize(
+    ("path", "body", "status", "message"),
+    [
+        ("/estimate?method=best", None, 400, "best"),
+        ("/estimate?mehtod=full", None, 400, "mehtod"),
+        ("/predict", b"{", 400, "not JSON"),
+        ("/predict", b"[1]", 400, "row 0"),
+        ("/predict?level=high", b"[]", 400, "level"),
+        ("/predict?interval=wide", b"[]", 400, "wide"),
+        ("/predict", b" " * (2**20 + 1), 413, "at most"),
+    ],
+    ids=range(7),
+)
+def test_a_bad_request_is_told_why(served, path, body, status, message):
+    answer = request(served[0].url + path, body)
+    assert answer[0] == status
+    assert message in json.loads(answer[1])["error"]
+
+
+def test_before_any_row_it_is_healthy_and_says_that_there_is_no_estimate(feed):
+    member = feed.start()
+    assert [request(member.url + path)[0] for path in ("/healthz", "/metrics", "/estimate")] == [
+        200,
+        200,
+        503,
+    ]
+
+
+def test_lag_shows_records_not_yet_read(feed, monkeypatch):
+    monkeypatch.setattr("kafka.KafkaConsumer.resume", lambda *_: None)
+    feed.send(30)
+    member = feed.start()
+    wait_for(lambda: b'iboss_lag{partition="2"} 10.0' in request(member.url + "/metrics")[1])
+
+
+def test_slow_clients_hold_up_neither_consuming_nor_other_clients(feed):
+    feed.send(300)
+    member = feed.start()
+    member.reach(feed)
+    url = urlsplit(member.url)
+    half_a_body = b"POST /predict HTTP/1.1\r\nHost: x\r\nContent-Length: 100\r\n\r\n{"
+    never_read = b"GET /state HTTP/1.1\r\nHost: x\r\n\r\n" * 30
+    for text in (b"GET /esti", half_a_body, never_read) * 3:
+        feed.enter_context(socket.create_connection((url.hostname, url.port))).sendall(text)
+    feed.send(300)
+    member.reach(feed)
+    feed.check(member.stop().selector)
+
+
+def test_a_port_in_use_is_a_clear_error(feed):
+    with (
+        socket.create_server(("127.0.0.1", 0)) as taken,
+        pytest.raises(ib.IBOSSError, match="cannot serve HTTP"),
+    ):
+        feed.drain(http=taken.getsockname()[1])

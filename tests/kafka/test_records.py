@@ -1,0 +1,159 @@
+"""What goes in and what comes out, through a real broker."""
+
+import json
+import queue
+
+import numpy as np
+import pytest
+
+import iboss_stream as ib
+from iboss_stream.kafka import Daemon
+from tests.kafka.support import PATIENCE, arrow, wait_for
+
+
+def test_all_encodings_mix_in_one_partition(feed):
+    for _ in range(3):
+        feed.send(60)
+        rows = feed.draw(50)
+        feed.put(json.dumps([feed.record(row) for row in rows]).encode(), enumerate(rows))
+        rows = feed.draw(50)
+        feed.put("\n".join(json.dumps(feed.record(row)) for row in rows).encode(), enumerate(rows))
+        rows = feed.draw(50)
+        feed.put(arrow(dict(zip(feed.columns, rows.T, strict=True))), enumerate(rows))
+    feed.put(b"[]")
+    last = feed.drain()
+    feed.check(last.selector)
+    assert last.offsets == {0: 70, 1: 60, 2: 60}
+
+
+def test_all_four_codecs_are_read(feed):
+    for codec in ("gzip", "snappy", "lz4", "zstd"):
+        feed.send(300, feed.new_producer(compression_type=codec))
+    feed.check(feed.drain().selector)
+
+
+def test_bad_records_are_counted_logged_and_dead_lettered_and_cost_no_neighbour(feed, caplog):
+    feed.send(300)
+    junk = feed.put(b"\x00\xff not json")
+    feed.put(None)
+    rows = feed.draw(3)
+    records = [feed.record(row) for row in rows]
+    records[1]["z2"] = "tall"
+    mixed = feed.put(json.dumps(records).encode(), [(0, rows[0]), (2, rows[2])])
+    large = feed.put(b"x" * 1_040_000)
+    for _ in range(20):
+        feed.put(b'{"z1": 1, "z2": 2, "z_3": 3, "y": 4}', partition=1)
+    feed.send(300)
+
+    last = feed.drain(dead_letter_topic=f"{feed.topic}-dead")
+    feed.check(last.selector)
+    assert last.selector.skipped == {"malformed": 2, "missing": 20, "not_numeric": 1, "tombstone": 1}
+    assert caplog.text.count("skipped a row") == 3
+    assert "partition 1, offset 100, item 0: missing in column 'z3'; the record has 'z_3'" in caplog.text
+    assert f"partition 0, offset {mixed}, item 1" in " ".join(last.selector.estimate().warnings)
+
+    letters = {each.key.decode(): each for each in feed.read(f"{feed.topic}-dead")}
+    assert len(letters) == 23
+    assert letters[f"{feed.topic}/0/{junk}"].value == b"\x00\xff not json"
+    assert dict(letters[f"{feed.topic}/0/{large}"].headers)["iboss.size"] == b"1040000"
+    headers = dict(letters[f"{feed.topic}/0/{mixed}"].headers)
+    assert (headers["iboss.offset"], headers["iboss.reason"]) == (b"%d" % mixed, b"not_numeric")
+    assert json.loads(headers["iboss.rows"]) == [
+        {"item": 1, "reason": "not_numeric", "column": "z2", "value": "tall"}
+    ]
+
+
+def test_a_dead_letter_that_is_refused_does_not_stop_the_daemon(feed, caplog):
+    feed.create(f"{feed.topic}-dead", configs={"max.message.bytes": "1000"})
+    feed.put(b"x" * 5000)
+    feed.send(300)
+    feed.check(feed.drain(dead_letter_topic=f"{feed.topic}-dead").selector)
+    assert "a dead letter was not delivered" in caplog.text
+
+
+def test_a_compacted_input_topic_is_read_across_its_holes(new_feed):
+    feed = new_feed(partitions=1)
+    feed.topic += "-compact"
+    feed.create(
+        feed.topic, configs={"cleanup.policy": "compact", "segment.ms": 1, "min.cleanable.dirty.ratio": 0}
+    )
+    rows = feed.draw(200)
+    for index, row in enumerate(rows):
+        key = b"same" if index % 2 else b"%d" % index
+        feed.producer.send(feed.topic, json.dumps(feed.record(row)).encode(), key)
+    feed.producer.flush()
+
+    def compacted():
+        feed.producer.send(feed.topic, b"[]", b"same").get(PATIENCE)
+        return sum(each.value != b"[]" for each in feed.read(feed.topic)) == 100
+
+    wait_for(compacted)
+    feed.rows = {(0, index, 0): rows[index] for index in range(0, 200, 2)}
+    feed.check(feed.drain().selector)
+
+
+def test_refreshed_estimates_carry_the_offsets_they_cover(feed):
+    seen = queue.Queue()
+    feed.start(every=0.05, on_estimate=seen.put, output_topic=f"{feed.topic}-out", method="weighted")
+    for sent in (300, 600):
+        feed.send(300)
+        while (snapshot := seen.get(timeout=PATIENCE)).selector.n < sent:
+            assert snapshot.selector.n == sum(snapshot.offsets.values())
+    feed.check(snapshot.selector)
+    published = [json.loads(each.value) for each in feed.read(f"{feed.topic}-out")]
+    assert published[-1] == snapshot.to_dict("weighted")
+    assert published[-1]["offsets"] == {"0": 200, "1": 200, "2": 200}
+    assert len({each["n"] for each in published}) == len(published)  # nothing while the topic is quiet
+
+
+def test_a_failing_callback_stops_the_daemon_with_a_checkpoint(feed):
+    feed.send(300)
+    with pytest.raises(ZeroDivisionError):
+        feed.daemon(every=0.05, on_estimate=lambda _: 1 / 0, checkpoint_seconds=3600).run()
+    assert sum(feed.committed().values()) > 0
+
+
+def test_a_formula_with_declared_levels_bounds_and_the_full_fit(feed):
+    random = np.random.default_rng(1)
+    x, g = random.uniform(1, 9, 400), random.choice(["a", "b", "c"], 400)
+    y = np.log(x) + (g == "b") + random.normal(size=400)
+    records = [{"x": x[i], "g": g[i], "y": y[i]} for i in range(400)]
+    feed.put(json.dumps(records[:200]).encode())
+    feed.put(arrow({"x": x[200:], "g": g[200:], "y": y[200:]}), partition=1)
+    feed.put(b'[{"x": 2, "g": "new", "y": 1}, {"x": 9999, "g": "a", "y": 1}]', partition=2)
+    model = ib.Selector(
+        60, formula="y ~ log(x) + C(g, levels=['a', 'b', 'c'])", full=True, bounds={"x": (0, 10)}
+    )
+    feed.drain(model)
+    selector = feed.drain(model, method="full").selector  # the second run checks and loads the checkpoints
+    assert selector.skipped == {"out_of_bounds": 1, "unknown_level": 1}
+    expected = np.linalg.lstsq(np.column_stack([np.ones(400), np.log(x), g == "b", g == "c"]), y)[0]
+    np.testing.assert_allclose(sorted(selector.estimate(method="full").coef), sorted(expected[1:]))
+
+
+def test_a_misspelt_topic_is_named_and_not_created(feed):
+    with pytest.raises(ib.IBOSSError, match=f"no topic '{feed.topic}x'.*did you mean '{feed.topic}'"):
+        Daemon(feed.model(), feed.topic + "x", bootstrap_servers=feed.address).run()
+    assert feed.topic + "x" not in feed.admin.list_topics()
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        ({"features": None}, {}, "give --target and --features"),
+        ({"features": None, "target": None, "formula": "y ~ a + C(g)"}, {}, "declare its levels"),
+        ({"on_invalid": "raise"}, {}, "must be 'skip'"),
+        ({}, {"method": "full"}, "full"),
+        ({}, {"method": "best"}, "best"),
+        ({}, {"every": 0}, "every must be a positive number"),
+        ({}, {"dead_letter_topic": "t"}, "must all differ"),
+        ({}, {"output_topic": "a b"}, "no topic name"),
+        ({}, {"state": "file", "state_topic": "s"}, "give only one"),
+        ({}, {"http": "localhost"}, "PORT or HOST:PORT"),
+        ({}, {"client": {"isolation_level": "read_uncommitted"}}, "sets the client option"),
+        ({}, {"client": {"request_timeout": 1}}, "did you mean 'request_timeout_ms'"),
+    ],
+)
+def test_unusable_options_are_refused_before_connecting(model, options, message):
+    with pytest.raises(ib.IBOSSError, match=message):
+        Daemon(ib.Selector(**{"features": ["a"], "target": "y", **model}), "t", **options)

@@ -1,0 +1,90 @@
+"""TLS, SASL and access control, against the broker's own listeners."""
+
+import json
+import logging
+
+import pytest
+from kafka.admin import ACL, ACLOperation, ACLPermissionType, ResourcePattern, ResourceType
+
+import iboss_stream as ib
+from iboss_stream._cli.kafka_flags import ConnectionFlags
+from tests.kafka.broker import USERS
+from tests.kafka.support import cli
+
+
+def connection(broker, listener, **flags):
+    return {"bootstrap_servers": broker.listeners[listener], "client": ConnectionFlags(**flags).client()}
+
+
+@pytest.mark.parametrize(
+    ("listener", "mechanism"),
+    [("SASL_PLAINTEXT", "PLAIN"), ("SASL_SSL", "PLAIN"), ("SASL_SSL", "SCRAM-SHA-512")],
+)
+def test_sasl_works_and_the_password_is_in_no_log(feed, broker, caplog, listener, mechanism):
+    feed.send(150)
+    flags = {"sasl_mechanism": mechanism, "sasl_username": "admin", "sasl_password": USERS["admin"]}
+    authority = broker.certificate if listener == "SASL_SSL" else None
+    with caplog.at_level(logging.DEBUG):
+        last = feed.drain(**connection(broker, listener, tls_ca=authority, **flags))
+    feed.check(last.selector)
+    assert "DEBUG" in caplog.text
+    assert USERS["admin"] not in caplog.text + repr(ConnectionFlags(**flags))
+
+
+def test_tls_with_a_client_certificate(feed, broker):
+    feed.send(150)
+    files = {"tls_ca": broker.certificate, "tls_cert": broker.certificate, "tls_key": broker.key}
+    feed.check(feed.drain(**connection(broker, "SSL", **files)).selector)
+
+
+def test_an_unknown_certificate_is_refused(feed, broker):
+    options = connection(broker, "SSL", tls=True, client_option=["bootstrap_timeout_ms=3000"])
+    with pytest.raises(ib.IBOSSError, match="CERTIFICATE_VERIFY_FAILED"):
+        feed.drain(**options)
+
+
+def test_a_state_file_needs_only_read_access(feed, broker, tmp_path):
+    topic = ResourcePattern(ResourceType.TOPIC, feed.topic)
+    feed.admin.create_acls([ACL("User:reader", "*", ACLOperation.READ, ACLPermissionType.ALLOW, topic)])
+    feed.create(f"{feed.topic}-later")  # the broker applies changes in order, so the rule now holds
+    feed.send(150)
+    reader = connection(broker, "SASL_PLAINTEXT", sasl_username="reader", sasl_password=USERS["reader"])
+    feed.check(feed.drain(state=tmp_path / "state", **reader).selector)
+    with pytest.raises(ib.IBOSSError, match=r"Authorization.*--state FILE"):
+        feed.drain(**reader)
+
+
+def test_flags_beat_the_environment_which_beats_the_config_file(feed, broker, tmp_path):
+    feed.send(150)
+    (tmp_path / "iboss.toml").write_text(f"""
+        bootstrap-servers = "{broker.listeners["SASL_SSL"]}"
+        topic = "{feed.topic}"
+        tls_ca = "{broker.certificate}"
+        sasl-username = "admin"
+        sasl-password = "out of date"
+        client-option = {{ request_timeout_ms = 25000 }}
+        [consume]
+        target = "y"
+        features = ["z1", "z2"]
+        bounds = {{ z1 = "-1000:1000" }}
+        k = 20
+        json = true
+        [produce]
+        rate = 5
+    """)
+    env = {"IBOSS_SASL_PASSWORD": USERS["admin"], "IBOSS_K": "30", "IBOSS_UNTIL_END": "true"}
+    done = cli("consume", "--k", 40, "--config", tmp_path / "iboss.toml", env=env)
+    assert done.returncode == 0, done.stderr
+    answer = json.loads(done.stdout)
+    assert (answer["n"], answer["k"], list(answer["coef"])) == (150, 40, ["z1", "z2"])
+    assert USERS["admin"] not in done.stderr
+
+
+def test_a_wrong_password_is_named_as_the_cause_and_not_shown(feed, broker):
+    login = ["--bootstrap-servers", broker.listeners["SASL_PLAINTEXT"], "--sasl-username", "admin"]
+    quick = ["--client-option", "bootstrap_timeout_ms=3000"]
+    done = cli(*feed.flags(), *login, *quick, env={"IBOSS_SASL_PASSWORD": "hunter2"})
+    assert done.returncode == 1
+    assert "username or password" in done.stderr.splitlines()[-1]
+    assert "hunter2" not in done.stderr
+    assert "Traceback" not in done.stderr

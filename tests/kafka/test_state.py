@@ -1,0 +1,271 @@
+"""Checkpoints on a real broker: resuming, refusing to resume, and the state topic's upkeep."""
+
+import contextlib
+from dataclasses import replace
+
+import pytest
+from kafka import KafkaConsumer, TopicPartition
+from kafka.admin import ConfigResource
+
+import iboss_stream as ib
+from iboss_stream.kafka._cluster import Cluster
+from iboss_stream.kafka._state_topic import CHUNK_BYTES, CONFIGS, StateTopic, to_chunks
+from tests.kafka.support import PATIENCE, arrow, wait_for
+
+EAGER_COMPACTION = CONFIGS | {
+    "segment.ms": "1",
+    "min.compaction.lag.ms": "0",
+    "min.cleanable.dirty.ratio": "0",
+    "delete.retention.ms": "0",
+}
+
+
+def open_store(feed):
+    """The state topic as another member would see it."""
+    cluster = feed.enter_context(contextlib.closing(Cluster(feed.address)))
+    store = feed.enter_context(contextlib.closing(StateTopic(cluster, feed.state_topic, feed.topic)))
+    store.refresh()
+    return store
+
+
+def compact(feed, until):
+    """Close the open segment, again and again, until the keys left in the state topic satisfy `until`."""
+
+    def done():
+        feed.producer.send(feed.state_topic, b"", b"filler").get(PATIENCE)
+        return until([each.key for each in feed.read(feed.state_topic) if each.key != b"filler"])
+
+    wait_for(done, "compaction")
+
+
+def empty_state_topic(feed):
+    def policy(name):
+        feed.admin.alter_configs([ConfigResource("TOPIC", feed.state_topic, {"cleanup.policy": name})])
+        cluster = feed.enter_context(contextlib.closing(Cluster(feed.address)))
+        wait_for(lambda: cluster.cleanup_policy(feed.state_topic) == name)
+
+    def deleted():
+        with contextlib.suppress(Exception):  # the log takes the new policy a moment after it is reported
+            return feed.admin.delete_records({TopicPartition(feed.state_topic, 0): -1})
+
+    policy("delete")
+    wait_for(deleted)
+    policy("compact")
+    assert not feed.read(feed.state_topic)
+
+
+@pytest.fixture(params=["topic", "file"])
+def state(request, tmp_path):
+    return {"state": tmp_path / "state"} if request.param == "file" else {}
+
+
+def test_a_restart_resumes_from_the_checkpoint(feed, state):
+    feed.send(600)
+    assert feed.drain(**state).offsets == {0: 200, 1: 200, 2: 200}
+    for number in range(3):
+        feed.expire(number, 200)
+    feed.send(300)
+    feed.check(feed.drain(**state).selector)
+
+
+def test_checkpoints_come_by_count_as_well_as_by_time(feed):
+    member = feed.start(checkpoint_seconds=3600, checkpoint_records=1)
+    wait_for(member.partitions)
+    feed.send(300)
+    wait_for(lambda: feed.committed() == {0: 100, 1: 100, 2: 100})
+
+
+def test_state_of_many_megabytes_is_restored(new_feed):
+    feed = new_feed(partitions=1, p=500, k=1000)
+
+    def send(messages):
+        for _ in range(messages):
+            rows = feed.draw(200)
+            feed.put(arrow(dict(zip(feed.columns, rows.T, strict=True))), enumerate(rows))
+
+    send(8)
+    feed.drain()
+    assert len(open_store(feed).latest[0].state) > 4 * 2**20
+    feed.expire(0, 8)
+    send(1)
+    feed.check(feed.drain().selector)
+
+
+def test_compaction_keeps_the_furthest_checkpoint_and_clears_late_and_half_written_ones(new_feed):
+    feed = new_feed(partitions=1)
+    feed.create(feed.state_topic, configs=EAGER_COMPACTION)
+    feed.send(200)
+    feed.drain()
+    zombie = open_store(feed)
+    stale = zombie.latest[0]
+    feed.send(200)
+    feed.drain()
+    feed.expire(0, 400)
+
+    zombie.write([replace(stale, offset=201)])  # the last complete write, and not the furthest
+    key, value = next(to_chunks(replace(stale, offset=450, state=bytes(2 * CHUNK_BYTES))))
+    feed.producer.send(feed.state_topic, value, key).get(PATIENCE)
+    offsets = lambda keys: sorted(int(key.split(b"/")[2]) for key in keys)  # noqa: E731
+    compact(feed, until=lambda keys: offsets(keys) == [201, 400, 450])
+    feed.check(feed.drain().selector)
+
+    feed.send(200)
+    feed.drain()
+    compact(feed, until=lambda keys: offsets(keys) == [600])
+    feed.check(feed.drain().selector)
+
+
+def test_a_restore_ends_on_a_trailing_transaction_marker(feed):
+    feed.send(300)
+    feed.drain()
+    producer = feed.new_producer(transactional_id=feed.topic)
+    producer.init_transactions()
+    producer.begin_transaction()
+    producer.send(feed.state_topic, b"foreign", b"key")
+    producer.commit_transaction()
+    feed.send(300)
+    feed.check(feed.drain().selector)
+
+
+def test_an_emptied_state_topic_means_counting_afresh(feed):
+    feed.send(300)
+    feed.drain()
+    empty_state_topic(feed)
+    feed.check(feed.drain().selector)
+
+
+def test_losing_both_the_state_and_the_records_is_not_passed_over(feed):
+    feed.send(300)
+    feed.drain()
+    empty_state_topic(feed)
+    feed.expire(1, 40)
+    with pytest.raises(ib.IBOSSError, match=r"offsets 0 to 39 of partition 1 .* --accept-gap"):
+        feed.drain()
+
+
+def test_a_reader_gets_past_state_deleted_since_its_last_read(feed):
+    feed.send(300)
+    feed.drain()
+    reader = open_store(feed)
+    feed.send(300)
+    feed.drain()
+    empty_state_topic(feed)
+    reader.refresh()
+    feed.send(300)
+    feed.drain()
+    reader.refresh()
+    assert [each.offset for each in reader.latest.values()] == [300, 300, 300]
+
+
+def test_a_state_topic_deleted_under_a_running_daemon_is_written_again(feed):
+    feed.send(300)
+    member = feed.start()
+    wait_for(lambda: feed.committed() == {0: 100, 1: 100, 2: 100})
+    for number in range(3):
+        feed.expire(number, 100)
+    old = member.daemon._ledger.store.latest
+    feed.delete(feed.state_topic)
+    wait_for(lambda: (new := member.daemon._ledger.store.latest) is not old and len(new) == 3)
+    member.stop()
+    feed.check(feed.drain().selector)
+
+
+def test_a_state_topic_that_deletes_old_messages_is_refused(feed):
+    feed.create(feed.state_topic)
+    with pytest.raises(ib.IBOSSError, match=r"cleanup\.policy=delete.*set it to compact"):
+        feed.drain()
+
+
+def test_other_features_k_or_seed_are_refused(feed, state):
+    feed.send(300)
+    feed.drain(**state)
+    for change in ({"features": ["z1", "z2"]}, {"k": 90}, {"seed": 5}):
+        with pytest.raises(ib.IBOSSError, match=rf"was made with {next(iter(change))}=.*same options"):
+            feed.drain(feed.model(**change), **state)
+    feed.check(feed.drain(**state).selector)
+
+
+def test_a_recreated_topic_is_refused_while_running_and_at_the_next_start(feed, state):
+    feed.send(300)
+    member = feed.start(**state)
+    member.reach(feed)
+    feed.delete(feed.topic)
+    feed.create(feed.topic, 3)
+    feed.send(600, feed.new_producer())
+    with pytest.raises(ib.IBOSSError, match="deleted and created again"):
+        member.outcome.result(PATIENCE)
+    with pytest.raises(ib.IBOSSError, match=r"deleted and created again.*to start afresh"):
+        feed.drain(**state)
+
+
+def test_an_expired_offset_is_refused_until_the_gap_is_accepted(feed, state):
+    feed.send(300)
+    feed.drain(**state)
+    feed.send(300)
+    feed.expire(2, 150)
+    with pytest.raises(ib.IBOSSError, match=r"offsets 100 to 149 of partition 2 .* --accept-gap"):
+        feed.drain(**state)
+    for offset in range(100, 150):
+        del feed.rows[2, offset, 0]
+    for last in (feed.drain(accept_gap=True, **state), feed.drain(**state)):  # it is remembered
+        feed.check(last.selector)
+        assert last.to_dict()["gaps"] == {"2": [[100, 150]]}
+        assert "100 to 149 of partition 2" in " ".join(last.selector.estimate().warnings)
+
+
+def test_records_that_expire_under_a_running_daemon_are_reported(new_feed, monkeypatch):
+    feed = new_feed(partitions=1)
+    feed.send(300)
+    resume = KafkaConsumer.resume
+
+    def late(consumer, *places):
+        feed.expire(0, 120)  # after the daemon has checked its offset, before its first fetch
+        resume(consumer, *places)
+
+    monkeypatch.setattr(KafkaConsumer, "resume", late)
+    last = feed.drain(accept_gap=True)
+    assert (last.gaps, last.selector.n) == ({0: ((0, 120),)}, 180)
+
+
+def test_a_new_group_starts_at_the_first_record_still_there(new_feed):
+    feed = new_feed(partitions=1)
+    feed.send(300)
+    feed.expire(0, 120)
+    last = feed.drain()
+    assert (last.gaps, last.selector.n) == ({}, 180)
+
+
+def test_a_checkpoint_beyond_the_end_of_the_log_is_refused(feed):
+    feed.send(300)
+    feed.drain()
+    store = open_store(feed)
+    store.write([replace(store.latest[1], offset=500)])
+    with pytest.raises(ib.IBOSSError, match=r"partition 1 .* has lost records"):
+        feed.drain()
+
+
+def test_a_state_file_serves_one_daemon_and_one_topic(new_feed, tmp_path):
+    feed, other = new_feed(), new_feed()
+    member = feed.start(state=tmp_path / "state")
+    with pytest.raises(ib.IBOSSError, match="another daemon is using"):
+        feed.drain(state=tmp_path / "state")
+    wait_for(member.partitions)
+    member.stop()
+    with pytest.raises(ib.IBOSSError, match=f"belongs to topic '{feed.topic}'"):
+        other.drain(state=tmp_path / "state")
+
+
+def test_a_state_file_with_a_group_commits_offsets(feed, tmp_path):
+    feed.send(300)
+    feed.drain(state=tmp_path / "state", group=feed.group)
+    assert feed.committed() == {0: 100, 1: 100, 2: 100}
+    assert feed.state_topic not in feed.admin.list_topics()
+
+
+def test_the_default_state_topic_is_compacted_soon(feed):
+    feed.drain()
+    found = feed.admin.describe_configs([ConfigResource("TOPIC", feed.state_topic)])["topic"][
+        feed.state_topic
+    ]
+    assert found["cleanup.policy"]["value"] == "compact"
+    assert int(found["segment.ms"]["value"]) <= 3_600_000
