@@ -22,7 +22,7 @@ class ReadFlags:
     decimal: Annotated[str | None, _reading("The decimal mark: '.' or ','.", metavar="CHAR")] = None
     encoding: Annotated[str | None, _reading("Such as cp1251 or shift_jis.", metavar="NAME")] = None
     header: Annotated[
-        bool | None, _reading("Whether the first line holds the names.", "--header/--no-header")
+        bool | None, _reading("Whether the first line holds the names.", "--header/--no-header", metavar="")
     ] = None
     columns: Annotated[str | None, _reading("Names for all columns, in order.", metavar="A,B,Y")] = None
     skip_lines: Annotated[int | None, _reading("Lines to pass over at the top.", metavar="N")] = None

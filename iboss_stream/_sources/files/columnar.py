@@ -27,21 +27,26 @@ _Path = tuple[str, ...]
 _Reader = Callable[[list[_Path]], Iterable[Any]]
 
 
-def read_parquet(source: Source, choice: Choice, options: ReadOptions) -> Iterator[Batch]:
+def read_parquet(
+    source: Source, choice: Choice, options: ReadOptions, row_groups: range | None = None
+) -> Iterator[Batch]:
     import pyarrow.parquet as pq
 
     with source.on_disk() as path, pq.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as file:
         size, rows = os.path.getsize(path), file.metadata.num_rows
+        start = sum(
+            file.metadata.row_group(at).num_rows for at in range(row_groups.start if row_groups else 0)
+        )
 
         def read(paths: list[_Path]) -> Iterator[Any]:
-            done, step = 0, max(_BATCH_CELLS // max(len(paths), 1), 1024)
-            for batch in file.iter_batches(step, columns=[".".join(path) for path in paths]):
+            done, step = start, max(_BATCH_CELLS // max(len(paths), 1), 1024)
+            for batch in file.iter_batches(step, row_groups, [".".join(path) for path in paths]):
                 done += batch.num_rows
                 source.meter.done = size * done // rows
                 yield batch
 
         empty = _all_null(file.metadata) if choice.is_open and rows else ()
-        yield from ahead(_Table(source, file.schema_arrow, options).batches(read, choice, empty))
+        yield from ahead(_Table(source, file.schema_arrow, options).batches(read, choice, empty, start))
 
 
 def _all_null(metadata: Any) -> Iterator[str]:
@@ -109,7 +114,9 @@ class _Table:
 
         return Numbers(self.options, ",")
 
-    def batches(self, read: _Reader, choice: Choice, empty: Iterable[str] = ()) -> Iterator[Batch]:
+    def batches(
+        self, read: _Reader, choice: Choice, empty: Iterable[str] = (), start: int = 0
+    ) -> Iterator[Batch]:
         kinds = {name: _kind(type) for name, type in self.types.items()} | dict.fromkeys(empty, EMPTY)
         plan = choice.plan(self.header, kinds)
         for name in plan.numbers.values():
@@ -117,11 +124,11 @@ class _Table:
                 raise InputError(f"column {name!r} of {self.source.name} {kinds[name]}, not numbers")
         used = dict.fromkeys([*plan.numbers.values(), *plan.labels.values()])
         paths = [self.paths[name] for name in used if name in self.paths] or list(self.paths.values())[:1]
-        done = 0
+        done = start
         for batch in read(paths):
             yield self._batch(batch, plan, done)
             done += batch.num_rows
-        if not done:
+        if done == start:
             yield plan.empty_batch()
 
     def _batch(self, batch: Any, plan: Plan, done: int) -> Batch:

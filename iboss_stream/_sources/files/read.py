@@ -72,11 +72,14 @@ def read_files(
         progress(done, total)
 
 
-def _file_batches(file: Source, choice: Choice, options: ReadOptions) -> Iterator[Batch]:
+def _file_batches(
+    file: Source, choice: Choice, options: ReadOptions, row_groups: range | None = None
+) -> Iterator[Batch]:
+    """The rows of one file or, if it is Parquet, of some of its row groups."""
     try:
         for source in unpack(file):
             empty = True
-            for batch in _batches(source, choice, options):
+            for batch in _batches(source, choice, options, row_groups):
                 empty = False
                 yield replace(batch, source=source.name)
             if empty:
@@ -85,7 +88,9 @@ def _file_batches(file: Source, choice: Choice, options: ReadOptions) -> Iterato
         raise InputError(f"cannot read {file.name}: {error.strerror or error}") from error
 
 
-def _batches(source: Source, choice: Choice, options: ReadOptions) -> Iterator[Batch]:
+def _batches(
+    source: Source, choice: Choice, options: ReadOptions, row_groups: range | None
+) -> Iterator[Batch]:
     if not source.head():
         return
     text = Text(source, options)
@@ -108,7 +113,10 @@ def _batches(source: Source, choice: Choice, options: ReadOptions) -> Iterator[B
         from iboss_stream._sources.files.columnar import read_arrow, read_parquet
 
         try:
-            yield from (read_parquet if format == "parquet" else read_arrow)(source, choice, options)
+            if format == "parquet":
+                yield from read_parquet(source, choice, options, row_groups)
+            else:
+                yield from read_arrow(source, choice, options)
         except IBOSSError:
             raise
         except (pa.ArrowException, OSError, ValueError) as error:
