@@ -51,7 +51,7 @@ def select(collection: Any, y: Any = None, *, scheduler: Any = None, **options: 
         The responses, as a Dask array or series. Without it, `target` is the name of a frame's
         column or the index of an array's.
     scheduler
-        A scheduler's address, a `distributed.Client`, "threads", "processes" or "synchronous".
+        An address, a `distributed.Client`, a cluster, "threads", "processes" or "synchronous".
         The default is Dask's: the current client, or else threads.
     options
         Those of `Selector`. `threads` is for each task, and defaults to 1.
@@ -63,21 +63,18 @@ def select(collection: Any, y: Any = None, *, scheduler: Any = None, **options: 
     >>> select(X, 1 + X @ [2, -3], k=100).estimate()
     <Estimate iboss: y = 1 +2*x0 -3*x1; n=100,000, k=100>
     """
-    dask = require("dask", "dask")
-    if dask.is_dask_collection(collection) and hasattr(collection, "map_blocks"):
+    lazy = require("dask", "dask").is_dask_collection(collection)
+    if lazy and hasattr(collection, "map_blocks"):
         job, states = _array_states(collection, y, options)
-    elif dask.is_dask_collection(collection) and hasattr(collection, "columns"):
+    elif lazy and hasattr(collection, "map_partitions") and hasattr(collection, "index"):
         job, states = _frame_states(collection, y, options)
     else:
         raise InputError(
             f"select takes a Dask frame or array, not a {type(collection).__name__}; "
             "use select_files for paths, and Selector.update for data in memory"
         )
-    # One task both makes a partition and selects from it, or the rows might travel between two workers.
-    with dask.config.set({"optimization.fuse.delayed": True}):
-        (root,) = dask.optimize(_tree(states))
     with _computing(scheduler) as compute:
-        return job.result(compute(root))
+        return job.result(compute(_fused(_tree(states))))
 
 
 def select_files(paths: Any, *, scheduler: Any = None, **options: Any) -> Selector:
@@ -162,6 +159,15 @@ def _tree(states: list[Any]) -> Any:
     return states[0]
 
 
+def _fused(task: Any) -> Any:
+    """One task both makes a partition and selects from it, or its rows might travel between two workers."""
+    # The optimiser for arrays takes any graph. That for delayed tasks fails on some shuffles.
+    from dask.array import optimize
+    from dask.delayed import Delayed
+
+    return Delayed(task.key, optimize(task.dask, [task.key]))
+
+
 def _merge_states(first: bytes, *others: bytes) -> bytes:
     merged = Selector.from_bytes(first)
     for state in others:
@@ -173,6 +179,9 @@ def _merge_states(first: bytes, *others: bytes) -> bytes:
 def _computing(scheduler: Any) -> Iterator[Callable[[Any], Any]]:
     """A function that computes a task. A client made here is closed, and never becomes the default."""
     distributed = require("distributed", "dask")
+    scheduler = getattr(scheduler, "scheduler_address", scheduler)  # of a cluster
+    if not isinstance(scheduler, str | distributed.Client | None):
+        raise OptionError(f"scheduler must be an address, a client or a cluster, not {scheduler!r}")
     with contextlib.ExitStack() as stack:
         if isinstance(scheduler, str) and scheduler not in _LOCAL_SCHEDULERS:
             scheduler = stack.enter_context(contextlib.closing(_connect(distributed, scheduler)))
@@ -198,15 +207,18 @@ def _connect(distributed: Any, address: str) -> Any:
     return client
 
 
-# Frames and arrays. Mapping over partitions lets Dask fuse each selection with the task that makes its rows.
+# Frames and arrays.
 
 
 def _frame_states(frame: Any, y: Any, options: dict[str, Any]) -> tuple[_Job, list[Any]]:
-    from dask import config
+    from dask import config, is_dask_collection
     from dask.dataframe.utils import meta_nonempty
 
+    frame = frame.to_frame() if frame.ndim == 1 else frame
     if y is not None:
-        name = getattr(y, "name", None) if hasattr(y, "index") else None
+        if not is_dask_collection(y):
+            raise InputError(f"y must be a Dask series or array to go with a frame, not a {type(y).__name__}")
+        name = y.name if hasattr(y, "index") else None  # an array's name is that of its tasks
         if options.get("formula") is None and options.get("target") is None:
             options["target"] = name or "y"
         frame = frame.assign(**{str(_Job.of(options).wanted.target): y})
@@ -304,9 +316,10 @@ def _pieces(files: list[str], reading: ReadOptions) -> list[_Piece]:
             raise InputError(f"workers cannot read {'standard input' if name == STDIN else name}; give files")
     if again := [path for path, times in Counter(map(os.path.abspath, files)).items() if times > 1]:
         raise InputError(f"given more than once, so their rows would count twice: {listing(again)}")
-    # As many tasks as each has megabytes: 32 for a gigabyte, and 1,000 for a terabyte.
-    size = math.isqrt(sum(map(os.path.getsize, files)) << 20)
-    return [piece for name in files for piece in _split(name, os.path.getsize(name) // max(size, 1), reading)]
+    # A task is large enough to outweigh its merge: 8 share a gigabyte, and 1,000 a terabyte.
+    total = sum(map(os.path.getsize, files))
+    size = max(min(total // 8, 128 << 20), math.isqrt(total << 20), 1)
+    return [piece for name in files for piece in _split(name, os.path.getsize(name) // size, reading)]
 
 
 def _split(name: str, parts: int, reading: ReadOptions) -> list[_Piece]:
@@ -320,7 +333,8 @@ def _split(name: str, parts: int, reading: ReadOptions) -> list[_Piece]:
         metadata = pq.read_metadata(whole.path)
     except (pa.ArrowException, OSError):  # another format, or damage that the reader will describe
         return [whole]
-    groups = metadata.num_row_groups
+    if (groups := metadata.num_row_groups) < 2:
+        return [whole]
     starts = [0, *itertools.accumulate(metadata.row_group(at).num_rows for at in range(groups))]
     edges = sorted({groups * part // parts for part in range(parts + 1)})
     return [replace(whole, row_groups=range(a, b), start=starts[a]) for a, b in itertools.pairwise(edges)]
@@ -346,36 +360,9 @@ def _open(path: str) -> Source:
 def _piece_state(job: _Job, piece: _Piece, choice: Choice, reading: ReadOptions) -> bytes:
     selector, source = job.selector(job.named(piece.name)), _open(piece.path)
     choice = copy.deepcopy(choice)  # it remembers which columns it has reported
-    if piece.row_groups is None:
-        selector.consume(_file_batches(source, choice, reading))
-    else:
-        for batch in _row_group_batches(source, piece, choice, reading):
-            selector.update(batch, position=max(piece.start, selector.position))
+    for batch in _file_batches(source, choice, reading, piece.row_groups):
+        # Only a file's first piece says where it begins; once merged, origins count from there.
+        batch = replace(batch, source=None) if piece.start else batch
+        selector.update(batch, position=max(piece.start, selector.position))
     selector.update(_remarks(source.notes))
     return selector.to_bytes()
-
-
-def _row_group_batches(
-    source: Source, piece: _Piece, choice: Choice, reading: ReadOptions
-) -> Iterator[Batch]:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    from iboss_stream._sources.files.columnar import _BATCH_CELLS, _Table
-
-    def read(paths: list[tuple[str, ...]]) -> Any:
-        rows = max(_BATCH_CELLS // len(paths), 1024)
-        return file.iter_batches(rows, piece.row_groups, list(map(".".join, paths)), use_threads=False)
-
-    def locate(before: int, row: int) -> str:
-        return f"{piece.path}, row {before + row + 1}"
-
-    done = piece.start
-    try:
-        with pq.ParquetFile(piece.path, buffer_size=1 << 20, pre_buffer=False) as file:
-            for batch in _Table(source, file.schema_arrow, reading).batches(read, choice):
-                # Only the first piece says where the file begins; once merged, origins count from there.
-                yield replace(batch, source=None if piece.start else piece.path, locate=partial(locate, done))
-                done += batch.size
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{piece.path} is not a readable Parquet file: {error}") from error

@@ -98,8 +98,20 @@ def test_origins_lead_back_to_the_rows_of_a_parquet_frame(client, tmp_path):
     assert all(parts[int(place.split()[1])][row] == y for place, row, y in origins(found))
 
 
+@pytest.mark.parametrize("method", ["tasks", "p2p"])
+def test_a_frame_can_come_out_of_a_shuffle(client, method):
+    frame = dd.from_pandas(TABLE, npartitions=4).sort_values("b", shuffle_method=method)
+    assert_same(select(frame, target="y", k=60, scheduler=client), one_pass(TABLE, target="y"))
+
+
+def test_a_persisted_frame_is_read_where_it_is(client):
+    frame = client.persist(dd.from_pandas(TABLE, npartitions=4))
+    assert_same(select(frame, target="y", k=60, scheduler=client), one_pass(TABLE, target="y"))
+
+
 def test_a_series_can_be_the_response():
     frame = dd.from_pandas(TABLE.rename(columns={"y": "price"}), npartitions=3)
+    assert select(frame.a, frame.price).features == ["a"]
     found = select(frame[["a", "b", "c"]], frame.price, k=60)
     assert found.target == "price"
     assert_same(found, one_pass(TABLE, target="y"))
@@ -131,7 +143,7 @@ def test_a_named_array_equals_one_pass_even_in_its_ties_and_its_sample():
 
 def test_the_state_is_the_same_under_any_scheduling_even_with_ties(client):
     frame = dd.from_pandas(TABLE.round(), npartitions=19)
-    schedulers = (client, client.scheduler.address, "threads", "synchronous", None)
+    schedulers = (client, client.cluster, client.scheduler.address, "threads", "synchronous", None)
     assert len({select(frame, target="y", k=60, scheduler=s).to_bytes() for s in schedulers}) == 1
 
 
@@ -203,6 +215,8 @@ def test_an_error_on_a_worker_names_the_partition_and_the_row(client):
         (lambda frame, A: select(frame, target="y", kk=3), "unknown option 'kk'"),
         (lambda frame, A: select(frame[["note", "y"]], target="y"), "no numeric column"),
         (lambda frame, A: select(frame, formula="y ~ a + C(note)"), "declare them"),
+        (lambda frame, A: select(frame, Y), "y must be a Dask series"),
+        (lambda frame, A: select(frame, target="y", scheduler=2), "scheduler must be"),
         (lambda frame, A: select(A), "pass y"),
         (lambda frame, A: select(A, target=3), "one of the array's 3 columns"),
         (lambda frame, A: select(A, Y[1:]), "one value for each row"),

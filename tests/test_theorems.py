@@ -11,7 +11,7 @@ import iboss_stream as ib
 from iboss_stream.study import simulate
 
 SLACK = 1 + 1e-9
-quick = settings(max_examples=60, derandomize=True, deadline=None, database=None)
+quick = settings(max_examples=60)
 
 
 class Selection:

@@ -11,6 +11,7 @@ from iboss_stream import OptionError
 from iboss_stream._cli.study import study
 from iboss_stream.study import _presets, _run
 from iboss_stream.study._experiments import Draw
+from tests.oracle import algorithm_1
 
 SMALL = _presets.Settings(
     dict.fromkeys(_presets.EXPERIMENTS, 2) | {"elastic-net": 1},
@@ -59,11 +60,7 @@ def test_the_error_for_iboss_is_that_of_algorithm_1s_rows():
     X, _ = Draw(np.random.default_rng([7, 0, 0]), 7).data(1, 4000, 5)
     found = dict(_run.measure(_run.Step("cases", 0), SMALL, seed=7))
     for n in SMALL.sizes:
-        left, taken = np.arange(n), []
-        for column in X.T:
-            left = left[np.argsort(column[left])]
-            taken, left = [*taken, *left[:20], *left[-20:]], left[20:-20]
-        exact = 9 * np.trace(np.linalg.inv(199 * np.cov(X[taken].T)))
+        exact = 9 * np.trace(np.linalg.inv(199 * np.cov(X[algorithm_1(X[:n], 200)].T)))
         assert found["cases", "slopes", "IBOSS", 1, n, 200, 5] == pytest.approx(exact)
 
 
