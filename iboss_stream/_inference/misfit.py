@@ -21,8 +21,8 @@ class Misfit:
 def check_misfit(X: np.ndarray, y: np.ndarray, k: int) -> Misfit:
     """Test that the first k rows and the rest have the same slopes.
 
-    The covariance of the difference comes from the residuals of the fit with common slopes, not
-    from those of the two separate fits. The statistic is then a sum of independent terms divided by
+    The covariance of the difference comes from the leave-one-out residuals of the fit with common
+    slopes, not of the two separate fits. The statistic is then nearly a sum of independent terms over
     the root of their squares, whose tails stay light however uneven the leverages and variances are.
     """
     p = X.shape[1]
@@ -39,7 +39,7 @@ def check_misfit(X: np.ndarray, y: np.ndarray, k: int) -> Misfit:
     if np.sqrt(null.rss / len(y)) <= 1e-12 * np.abs(y).max():  # an exact fit leaves only rounding to test
         return Misfit(1.0, z)
     residuals = null.residuals(common, y)
-    spread = residuals / np.sqrt(np.maximum(1 - null.leverage(null.whitened(common)), 1e-8))
+    spread = residuals / np.maximum(1 - null.leverage(null.whitened(common)), 1e-8)
     basis = alternative.whitened(separate)[:, tested]
     score, terms = residuals @ basis, basis * spread[:, None]
     variance = terms.T @ terms
