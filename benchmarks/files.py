@@ -119,10 +119,16 @@ def parquet_tables(frame: pl.DataFrame, folder: Path) -> Iterator[Table]:
     rows: list[list[object]] = []
     for writer in ("pyarrow", "polars"):
         large, tiny = write(writer, repeated(5)), write(writer, frame[:5000])
-        seconds = {}
-        for name, code in {"iboss-stream fit": None, **DECODERS}.items():
-            runs = best({str(path): script(code, path) if code else fit(path) for path in (large, tiny)}, 3)
-            seconds[name] = runs[str(large)].seconds - runs[str(tiny)].seconds
+        contenders = {"iboss-stream fit": "", **DECODERS}
+        commands = {
+            f"{name} {path}": script(code, path) if code else fit(path)
+            for name, code in contenders.items()
+            for path in (large, tiny)
+        }
+        runs = best(commands, 4)
+        seconds = {
+            name: runs[f"{name} {large}"].seconds - runs[f"{name} {tiny}"].seconds for name in contenders
+        }
         mine = seconds.pop("iboss-stream fit")
         rows += [
             [writer, name, peer, mine, against(mine / peer, at_most=1.3)] for name, peer in seconds.items()
