@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -93,25 +94,41 @@ def cpu_grid(n: int = 500_000) -> Table:
 def long_stream() -> Table:
     done = process(sys.executable, "-m", "benchmarks.peers", env={"PYTHONPATH": str(ROOT)})
     return Table(
-        "One stream of fresh rows: 5 heavy-tailed covariates, k = 1,000, one core",
-        ["Rows", "CPU seconds selecting", "Peak MB", "State, bytes", "Squared error of the slopes"],
+        "One stream of fresh rows: 5 heavy-tailed covariates, k = 1,000",
+        [
+            "Rows",
+            "CPU seconds selecting",
+            "Peak MB",
+            "State, bytes",
+            "Squared error of the slopes",
+            "Expected",
+        ],
         json.loads(done.stdout),
     )
+
+
+def _fresh_rows(n: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Making rows costs far more than selecting from them, so two threads share it between updates."""
+    halves = [simulate(3, n // 2, 5, seed=seed, batch_size=100_000) for seed in (0, 1)]
+    with ThreadPoolExecutor(2) as pool:
+        for _ in range(n // 200_000):
+            yield from list(pool.map(next, halves))
 
 
 def _stream() -> Iterator[list[object]]:
     selector, seconds = ib.Selector(threads=1), 0.0
     ib.fit(simulate(3, 10_000, 5))  # loads the compiled code
-    for X, y in simulate(3, 10**9, 5, batch_size=100_000):
+    for X, y in _fresh_rows(10**9):
         start = time.process_time()
         selector.update(X, y)
         seconds += time.process_time() - start
         if selector.n in (10**6, 10**7, 10**8, 10**9):
-            error = float(np.sum((selector.estimate().coef - 1) ** 2))
+            estimate = selector.estimate()
+            errors = [float(np.sum((estimate.coef - 1) ** 2)), float(np.trace(estimate.cov))]
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
                 1e6 if sys.platform == "darwin" else 1e6 / 1024
             )
-            yield [f"{selector.n:,}", seconds, f"{peak:.0f}", f"{len(selector.to_bytes()):,}", error]
+            yield [f"{selector.n:,}", seconds, f"{peak:.0f}", f"{len(selector.to_bytes()):,}", *errors]
 
 
 if __name__ == "__main__":

@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 def study(
     preset: Annotated[
         Literal["quick", "standard", "full"],
-        Option(help="quick takes minutes, standard a quarter of an hour, full (the paper's settings) hours."),
+        Option(
+            help="quick (2 minutes), standard (15) or full (the paper's settings; hours).", metavar="NAME"
+        ),
     ] = "quick",
     out: Annotated[Path, Option("--out", "-o", help="For tables and figures.", metavar="FOLDER")] = Path(
         "out/study"

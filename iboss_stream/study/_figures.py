@@ -10,7 +10,7 @@ import numpy as np
 
 from iboss_stream.study._cases import NAMES
 from iboss_stream.study._experiments import WRONG_TERMS
-from iboss_stream.study._results import Results, mean
+from iboss_stream.study._results import Results, mean, short
 
 # Okabe and Ito's colours, with a marker for each, so that the lines can be told apart in grey too.
 _STYLES = {
@@ -99,6 +99,10 @@ def _draw(axes: Any, panel: _Panel, results: Results) -> dict[str, Any]:
                 linewidth=2 if method == "IBOSS" else 1,
             )
     axes.set(xscale="log", yscale="log", xlabel=panel.along)
+    keys = results.keys(panel.experiment, panel.measure, case=panel.case)
+    ticks = sorted({getattr(key, panel.along) for key in keys})
+    axes.set_xticks(ticks, map(short, ticks), fontsize="small")
+    axes.set_xticks([], minor=True)
     if np.ptp(np.log10(axes.get_ylim())) > 2:  # enough powers of ten for a scale; ticks are slow to draw
         axes.minorticks_off()
     axes.set_title(panel.title, fontsize="medium")

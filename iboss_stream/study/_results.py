@@ -30,10 +30,8 @@ class Figure(NamedTuple):
     def __str__(self) -> str:
         if not self.error > 0:
             return f"{self.value:.3g}"
-        places = 1 - math.floor(math.log10(self.error))
-        if places > 6:
-            return f"{self.value:.2e} ± {self.error:.0e}"
-        return f"{self.value:.{max(places, 0)}f} ± {self.error:.{max(places, 0)}f}"
+        sure = math.floor(math.log10(self.value)) - math.floor(math.log10(self.error))
+        return f"{self.value:#.{min(max(sure + 2, 2), 4)}g}".rstrip(".") + f" ± {self.error:.2g}"
 
 
 class Results:

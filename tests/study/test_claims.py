@@ -35,7 +35,7 @@ def test_the_error_of_a_ratio_is_its_spread_over_many_studies():
 def test_a_figure_shows_the_digits_that_its_error_supports():
     assert str(Figure(2.41234, 0.0312, 9)) == "2.412 ± 0.031"
     assert str(Figure(877.12, 42.0, 9)) == "877 ± 42"
-    assert str(Figure(2.6123e-8, 3.1e-9, 9)) == "2.61e-08 ± 3e-09"
+    assert str(Figure(2.6123e-8, 3.1e-9, 9)) == "2.61e-08 ± 3.1e-09"
 
 
 def test_an_interrupted_repetition_leaves_no_unpaired_value():
