@@ -30,7 +30,8 @@ print(sm.OLS(frame.pop("y"), sm.add_constant(frame)).fit().params["x1"])
 """
 DECODERS = {
     "pyarrow, in batches": "from pyarrow import parquet\n"
-    "for _ in parquet.ParquetFile(sys.argv[1]).iter_batches(): pass",
+    "file = parquet.ParquetFile(sys.argv[1], buffer_size=1 << 20, pre_buffer=False)\n"  # as fit opens it
+    "for _ in file.iter_batches(100_000): pass",
     "polars, whole": "import polars\npolars.read_parquet(sys.argv[1])",
     "polars, in batches": "import polars\nfor _ in polars.scan_parquet(sys.argv[1]).collect_batches(): pass",
 }
