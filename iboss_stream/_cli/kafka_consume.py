@@ -13,7 +13,7 @@ from iboss_stream._cli.flags import with_groups
 from iboss_stream._cli.kafka_flags import ConnectionFlags
 from iboss_stream._cli.kafka_log import logging_to_stderr
 from iboss_stream._cli.options import AnswerFlags, JsonFlag, ModelFlags
-from iboss_stream._cli.output import check_outputs, print_estimate
+from iboss_stream._cli.output import check_outputs, print_estimate, say
 
 if TYPE_CHECKING:
     from iboss_stream.kafka import Snapshot
@@ -86,12 +86,16 @@ def consume(
     """
     from iboss_stream import Selector
     from iboss_stream.kafka import Daemon
+    from iboss_stream.kafka._snapshot import payload
 
     def show(snapshot: Snapshot) -> None:
+        estimate = snapshot.selector.estimate(answer.method, answer.cov)
         if as_json:
-            print(json.dumps(snapshot.to_dict(answer.method, answer.cov), allow_nan=False), flush=True)
+            print(json.dumps(payload(snapshot, estimate), allow_nan=False), flush=True)
+            for warning in estimate.warnings:
+                say(f"warning: {warning}")
         else:
-            print_estimate(snapshot.selector.estimate(method=answer.method, cov=answer.cov), False)
+            print_estimate(estimate, False)
             offsets = ", ".join(f"{number}: {offset}" for number, offset in snapshot.offsets.items())
             print(f"Next offsets of {snapshot.topic}, by partition: {offsets}\n", flush=True)
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
 from kafka.admin import ConfigResource
+from kafka.net.compat import KafkaNetClient
 from kafka.protocol.consumer import OffsetSpec
 
 from iboss_stream._errors import IBOSSError, OptionError, listing
@@ -30,7 +31,7 @@ _DEFAULTS = {
 _RESERVED = frozenset(
     {"acks", "allow_auto_create_topics", "auto_offset_reset", "bootstrap_servers", "enable_auto_commit"}
     | {"group_id", "isolation_level", "key_deserializer", "key_serializer", "partition_assignment_strategy"}
-    | {"transactional_id", "value_deserializer", "value_serializer"}
+    | {"kafka_client", "transactional_id", "value_deserializer", "value_serializer"}
 )
 # At DEBUG these print the client's settings and every byte sent, passwords included.
 _INDISCREET_LOGGERS = ("kafka.admin.client", "kafka.net.connection", "kafka.protocol.parser")
@@ -46,6 +47,17 @@ class Topic:
     id: str
     """Changes when the topic is deleted and created again."""
     partitions: tuple[int, ...]
+
+
+class NetClient(KafkaNetClient):
+    """Never has the broker create a topic, which would bring a deleted one back with default settings.
+
+    kafka-python 3.0.13 accepts `allow_auto_create_topics=False`, but does not pass it on to here.
+    """
+
+    def __init__(self, **configs: Any) -> None:
+        super().__init__(**configs)
+        self.cluster.config["allow_auto_create_topics"] = False
 
 
 class Cluster:
@@ -66,11 +78,10 @@ class Cluster:
         self._admin.close()
 
     def consumer(self, **settings: Any) -> KafkaConsumer:
-        fixed = {"enable_auto_commit": False, "allow_auto_create_topics": False}
-        return self._connect(KafkaConsumer, fixed | settings)
+        return self._connect(KafkaConsumer, {"enable_auto_commit": False} | settings)
 
     def producer(self, **settings: Any) -> KafkaProducer:
-        return self._connect(KafkaProducer, {"acks": "all", "allow_auto_create_topics": False} | settings)
+        return self._connect(KafkaProducer, {"acks": "all"} | settings)
 
     def find(self, name: str) -> Topic | None:
         (found,) = self._admin.describe_topics([name])
@@ -142,7 +153,7 @@ class Cluster:
         logger = logging.getLogger("kafka.net.manager")
         logger.addHandler(cause)
         try:
-            return client(bootstrap_servers=self._servers, **{**settings, **options})
+            return client(bootstrap_servers=self._servers, kafka_client=NetClient, **{**settings, **options})
         except (errors.KafkaConfigurationError, ValueError, TypeError) as error:
             raise OptionError(f"kafka-python rejects the connection settings: {error}") from error
         except errors.KafkaError as error:

@@ -30,15 +30,17 @@ class Health:
         """Take the end offsets that the cluster has just reported."""
         self.ends, self.heard_at = ends, time.monotonic()
         waiting = {}
-        for number, each in self._ledger.owned.items():
-            if (offset := each.offset) < ends.get(number, 0):
-                before = self._waiting.get(number)
+        for number, offset in self._ledger.offsets().items():
+            before = self._waiting.get(number)
+            # A wait goes on through a reconnection, during which the partition is briefly not ours.
+            if offset < ends.get(number, 0) and (number in self._ledger.owned or before):
                 waiting[number] = before if before and before[0] == offset else (offset, self.heard_at)
         self._waiting = waiting
 
     def stalls(self) -> dict[int, float]:
         """For each partition with records to read, how long it has been seen not to move."""
-        return {number: self.heard_at - since for number, (_, since) in self._waiting.items()}
+        owned = self._ledger.owned
+        return {n: self.heard_at - since for n, (_, since) in self._waiting.items() if n in owned}
 
     def problems(self) -> list[str]:
         now = time.monotonic()

@@ -112,7 +112,7 @@ class StateTopic:
         self._cluster = cluster
         self._topic = topic
         self._place = TopicPartition(name, 0)
-        self._id = self._ensure()
+        self._id = self._ensure(known=None)
         self._assembler = Assembler(topic, self.where)
         self._reading = threading.Lock()  # the consumer
         self._changing = threading.Lock()  # the assembler
@@ -130,7 +130,7 @@ class StateTopic:
 
     def refresh(self) -> None:
         with self._reading:
-            if (found := self._ensure(check=False)) != self._id:
+            if (found := self._ensure(known=self._id)) != self._id:
                 # Deleted under us. Forgetting what it held makes each owner write its partitions again.
                 self._id, self._position = found, 0
                 self._assembler = Assembler(self._topic, self.where)
@@ -178,10 +178,10 @@ class StateTopic:
         for each in sent:
             each.get(timeout=_PATIENCE)
 
-    def _ensure(self, check: bool = True) -> str:
+    def _ensure(self, known: str | None) -> str:
         name = self._place.topic
         found = self._cluster.ensure(name, configs=CONFIGS)
-        if check and (policy := self._cluster.cleanup_policy(name)) not in (None, "compact"):
+        if found.id != known and (policy := self._cluster.cleanup_policy(name)) not in (None, "compact"):
             raise StateError(
                 f"{self.where} has cleanup.policy={policy}, so Kafka would delete checkpoints; "
                 "set it to compact, or name a topic that does not exist yet with --state-topic"

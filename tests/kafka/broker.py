@@ -72,12 +72,12 @@ class Broker:
     """Use as a context manager. `secured` adds TLS and SASL listeners, and access control."""
 
     def __init__(self, *, secured: bool = False, quick: bool = True, settings: dict | None = None) -> None:
-        if secured and not shutil.which("openssl"):
-            raise Unavailable("the broker's certificate needs `openssl`, which is not on the PATH")
         # Without the optimising compiler the broker starts sooner, and serves more slowly.
         flags = ["-XX:TieredStopAtLevel=1"] if quick else []
         flags += ["-Xmx768m", "-XX:+UseSerialGC", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
         self._java = ["java", *flags, "-cp", f"{jars()}/*"]
+        if secured and not shutil.which("openssl"):
+            raise Unavailable("the broker's certificate needs `openssl`, which is not on the PATH")
         self._secured = secured
         self._extra = settings or {}
         self._process: subprocess.Popen | None = None

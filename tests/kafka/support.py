@@ -22,6 +22,7 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 
 import iboss_stream as ib
 from iboss_stream.kafka import Daemon
+from iboss_stream.kafka._cluster import NetClient
 
 PATIENCE = 120
 COMMAND = [sys.executable, "-m", "iboss_stream"]
@@ -84,7 +85,7 @@ class Feed(contextlib.ExitStack):
         self.admin.delete_topics([topic])
 
     def new_producer(self, **options):
-        options = {"linger_ms": 5, "batch_size": 2**17, "allow_auto_create_topics": False, **options}
+        options = {"linger_ms": 5, "batch_size": 2**17, "kafka_client": NetClient, **options}
         options.setdefault("enable_idempotence", "transactional_id" in options)
         producer = KafkaProducer(
             bootstrap_servers=self.address, max_in_flight_requests_per_connection=1, **options

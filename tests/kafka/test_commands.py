@@ -14,7 +14,8 @@ import yaml
 
 import iboss_stream as ib
 from iboss_stream.kafka._produce import arrow_messages, json_messages
-from tests.kafka.support import PATIENCE, Process, cli, wait_for
+from tests.kafka.broker import Broker, free_ports
+from tests.kafka.support import PATIENCE, Feed, Process, cli, wait_for
 
 ROOT = Path(__file__).parents[2]
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
@@ -140,3 +141,16 @@ def test_the_commands_of_compose_work_together_with_two_daemons(feed):
     env = {"IBOSS_BOOTSTRAP_SERVERS": feed.address, "IBOSS_TOPIC": topic}
     done = cli(*COMPOSE["daemon"]["command"][:-2], "--until-end", "--json", env=env)
     assert json.loads(done.stdout)["n"] == sent
+
+
+def test_kafka_starts_with_the_broker_settings_of_compose(broker):
+    ports = dict(zip(("19092", "9092", "9093"), free_ports(3), strict=True))
+    settings = {
+        name.removeprefix("KAFKA_").lower().replace("_", "."): re.sub(
+            r"[\w.]*:(\d{4,5})", lambda found: f"127.0.0.1:{ports[found[1]]}", str(value)
+        )
+        for name, value in COMPOSE["kafka"]["environment"].items()
+    }
+    with Broker(settings=settings), Feed(f"127.0.0.1:{ports['19092']}") as feed:
+        feed.send(150)
+        feed.check(feed.drain().selector)

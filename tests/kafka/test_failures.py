@@ -8,6 +8,7 @@ import time
 import pytest
 from kafka import KafkaConsumer, TopicPartition, errors
 
+import iboss_stream as ib
 from iboss_stream.kafka._state_topic import StateTopic
 from tests.kafka.support import PATIENCE, request, wait_for
 
@@ -168,6 +169,21 @@ def test_a_stalled_partition_is_noticed_and_set_going(feed, monkeypatch, caplog)
     feed.send(900)
     feed.start(stuck_after=3).reach(feed)
     assert "partition 1 has records waiting" in caplog.text
+
+
+def test_until_end_gives_up_when_it_gets_nowhere(feed, monkeypatch):
+    monkeypatch.setattr(KafkaConsumer, "resume", lambda *_: None)
+    feed.send(30)
+    with pytest.raises(ib.IBOSSError, match="gave up before the end"):
+        feed.drain(stuck_after=1)
+
+
+def test_a_stop_before_the_end_is_not_passed_off_as_the_whole_topic(feed):
+    feed.send(30)
+    daemon = feed.daemon()
+    daemon.stop()
+    with pytest.raises(ib.IBOSSError, match="stopped before the end"):
+        daemon.run(until_end=True)
 
 
 def test_failing_checkpoints_show_in_health_and_hold_back_the_group_offsets(feed, monkeypatch):

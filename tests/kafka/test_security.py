@@ -43,12 +43,35 @@ def test_an_unknown_certificate_is_refused(feed, broker):
         feed.drain(**options)
 
 
-def test_a_state_file_needs_only_read_access(feed, broker, tmp_path):
-    topic = ResourcePattern(ResourceType.TOPIC, feed.topic)
-    feed.admin.create_acls([ACL("User:reader", "*", ACLOperation.READ, ACLPermissionType.ALLOW, topic)])
-    feed.create(f"{feed.topic}-later")  # the broker applies changes in order, so the rule now holds
+def reader_with(feed, broker, *rules):
+    """The connection of an account that may do only this: (operation, kind of resource, name)."""
+    feed.admin.create_acls(
+        [
+            ACL(
+                "User:reader",
+                "*",
+                ACLOperation[may],
+                ACLPermissionType.ALLOW,
+                ResourcePattern(ResourceType[kind], name),
+            )
+            for may, kind, name in rules
+        ]
+    )
+    feed.create(f"{feed.topic}-later")  # the broker applies changes in order, so the rules now hold
+    return connection(broker, "SASL_PLAINTEXT", sasl_username="reader", sasl_password=USERS["reader"])
+
+
+def test_a_group_needs_only_the_documented_access(feed, broker):
+    state = [(may, "TOPIC", feed.state_topic) for may in ("CREATE", "READ", "WRITE")]
+    reader = reader_with(feed, broker, ("READ", "TOPIC", feed.topic), ("READ", "GROUP", feed.group), *state)
     feed.send(150)
-    reader = connection(broker, "SASL_PLAINTEXT", sasl_username="reader", sasl_password=USERS["reader"])
+    feed.check(feed.drain(**reader).selector)
+    assert feed.committed() == {0: 50, 1: 50, 2: 50}
+
+
+def test_a_state_file_needs_only_read_access(feed, broker, tmp_path):
+    reader = reader_with(feed, broker, ("READ", "TOPIC", feed.topic))
+    feed.send(150)
     feed.check(feed.drain(state=tmp_path / "state", **reader).selector)
     with pytest.raises(ib.IBOSSError, match=r"Authorization.*--state FILE"):
         feed.drain(**reader)

@@ -198,6 +198,14 @@ def test_a_recreated_topic_is_refused_while_running_and_at_the_next_start(feed, 
         feed.drain(**state)
 
 
+def test_a_deleted_topic_fails_health_and_is_not_brought_back(feed):
+    member = feed.start(stuck_after=2, client={"metadata_max_age_ms": 100})
+    wait_for(member.partitions)
+    feed.delete(feed.topic)
+    wait_for(lambda: "has not reported" in str(member.get("/healthz")["problems"]))
+    assert feed.topic not in feed.admin.list_topics()
+
+
 def test_an_expired_offset_is_refused_until_the_gap_is_accepted(feed, state):
     feed.send(300)
     feed.drain(**state)
