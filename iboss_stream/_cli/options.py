@@ -21,7 +21,7 @@ def _model(text: str, *names: str, metavar: str | None = None) -> Any:
 class ModelFlags:
     target: Annotated[str | None, _model("The response column.", metavar="NAME")] = None
     features: Annotated[
-        str | None, _model("Covariates. Default: every other numeric column.", metavar="A,B")
+        str | None, _model("Covariates. For files, the default is every other numeric column.", metavar="A,B")
     ] = None
     formula: Annotated[
         str | None, _model("In place of target and features: 'log(y) ~ a*b + C(g)'.", metavar="TEXT")
