@@ -166,7 +166,7 @@ def main(name: str, folder: Path) -> None:
     timed(settings[0], folder, 2 * BATCH_ROWS, 2 * BATCH_ROWS)
     attempt = partial(timed, folder=folder, rows=rows, batch_rows=BATCH_ROWS if streams else rows)
     (error, seconds), best = min(((attempt(fit), fit) for fit in settings), key=lambda tried: tried[0])
-    seconds = min([seconds, *(attempt(best)[1] for _ in range(min(int(4 / seconds), 4)))])
+    seconds = min([seconds, *(attempt(best)[1] for _ in range(min(int(2 / seconds), 4)))])
     print(json.dumps({"error": error, "seconds": seconds, "settings": getattr(best, "keywords", {})}))
 
 

@@ -73,7 +73,7 @@ def cpu_grid(n: int = 500_000) -> Table:
             "cross": partial(cross_products, [batch]),
         }
         with threadpool_limits(1):
-            best = race(quick, rounds=3) | race({"lstsq": partial(lstsq, *batch)}, rounds=1 if p > 100 else 3)
+            best = race(quick, rounds=3) | race({"lstsq": partial(lstsq, *batch)}, rounds=1 if p > 10 else 3)
         ratios = [best["cross"] / best["iboss"], best["lstsq"] / best["iboss"], paper_full / paper_iboss]
         rows.append([p, *best.values(), *ratios])
     return Table(
