@@ -29,7 +29,7 @@ from iboss_stream._sources.coerce import to_batch
 from iboss_stream._sources.files import ReadOptions
 from iboss_stream._sources.files.columns import Choice, names_in
 from iboss_stream._sources.files.paths import STDIN, expand
-from iboss_stream._sources.files.read import _file_batches
+from iboss_stream._sources.files.read import file_batches
 from iboss_stream._sources.files.source import Meter, Source, open_source
 
 __all__ = ["select", "select_files"]
@@ -344,7 +344,7 @@ def _choose(paths: list[str], choice: Choice, reading: ReadOptions) -> tuple[Cho
     """The features that one pass would take: those of the first file with rows."""
     choice = Choice(choice.wanted, reading)
     for path in paths:
-        with contextlib.closing(_file_batches(_open(path), choice, reading)) as batches:  # type: ignore[type-var]
+        with contextlib.closing(file_batches(_open(path), choice, reading)) as batches:  # type: ignore[type-var]
             for batch in batches:
                 if not choice.is_open:
                     return choice, batch.left_out
@@ -360,7 +360,7 @@ def _open(path: str) -> Source:
 def _piece_state(job: _Job, piece: _Piece, choice: Choice, reading: ReadOptions) -> bytes:
     selector, source = job.selector(job.named(piece.name)), _open(piece.path)
     choice = copy.deepcopy(choice)  # it remembers which columns it has reported
-    for batch in _file_batches(source, choice, reading, piece.row_groups):
+    for batch in file_batches(source, choice, reading, piece.row_groups):
         # Only a file's first piece says where it begins; once merged, origins count from there.
         batch = replace(batch, source=None) if piece.start else batch
         selector.update(batch, position=max(piece.start, selector.position))

@@ -67,7 +67,7 @@ def test_examples_run(example, shown, folder):
     assert shown in run([sys.executable, ROOT / "examples" / f"{example}.py"], folder)
 
 
-@pytest.mark.parametrize("name", ["_selector", "_oneshot", "river"])
+@pytest.mark.parametrize("name", ["_selector", "_oneshot", "river", "dask", "study._cases"])
 def test_docstring_examples_hold(name):
     module = importlib.import_module(f"iboss_stream.{name}")
     runner = doctest.DocTestRunner()

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from river import (
     checks,
+    compose,
     datasets,
     ensemble,
     evaluate,
@@ -244,7 +245,7 @@ def test_it_works_in_pipelines():
     mae(model, curve[:10])
     assert mae(model, curve[10:]) < 1e-9
     growth = [({"a": a}, math.exp(2 * a)) for a in rng.random(500).tolist()]
-    assert mae(preprocessing.TargetTransformRegressor(IBOSSRegressor(), math.log, math.exp), growth) < 0.05
+    assert mae(compose.TargetTransformRegressor(IBOSSRegressor(), math.log, math.exp), growth) < 0.05
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,7 @@ class Heaps(NamedTuple):
     column: np.ndarray
     sign: np.ndarray  # 1 keeps the lowest values, -1 the highest, 0 ignores them
     worst: np.ndarray  # each heap's worst value, or infinity while it has room
+    ties: np.ndarray  # how many offers have equalled that value since it became the worst
     tally: np.ndarray  # USED slots, and the SPARE one in which the next row is offered
 
 
@@ -48,6 +49,7 @@ def new_heaps(capacity: int, width: int, columns: Sequence[int]) -> Heaps:
         column=column,
         sign=sign,
         worst=np.full(len(column), np.inf if capacity else -np.inf),
+        ties=np.zeros(len(column), np.int64),
         tally=np.zeros(2, np.int64),
     )
 
@@ -67,12 +69,15 @@ class Held(NamedTuple):
     heap: np.ndarray
 
 
-def held(heaps: Heaps) -> Held:
+def held(heaps: Heaps, since: tuple[int, int] | None = None) -> Held:
+    """All rows, or only those of a stream from a position on."""
     heap = np.repeat(np.arange(len(heaps.size)), heaps.size)
     before = np.cumsum(heaps.size) - heaps.size
     slots = heaps.slot[heaps.start[heap] + np.arange(len(heap)) - before[heap]]
     ids = heaps.ids[slots, STREAM:]
     order = np.lexsort(ids.T[::-1])
+    if since is not None:
+        order = order[(ids[order, 0] == since[0]) & (ids[order, 1] >= since[1])]
     return Held(heaps.rows[slots[order]], ids[order], heap[order])
 
 
@@ -133,9 +138,11 @@ def offer(heaps: Heaps) -> int:
             heaps.tally[SPARE] = heaps.tally[USED]
             return ADDED
         evicted = heaps.slot[base]
+        heaps.ties[h] += value == heaps.worst[h]
         if _better(heaps.ids, value, slot, heaps.worst[h], evicted):
             _replace_worst(heaps, h, value, slot)
-            heaps.worst[h] = heaps.value[base]
+            if heaps.value[base] != heaps.worst[h]:
+                heaps.worst[h], heaps.ties[h] = heaps.value[base], 0
             slot = evicted
     heaps.tally[SPARE] = slot
     return REJECTED if slot == offered else SWAPPED

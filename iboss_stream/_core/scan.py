@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iboss_stream._core.heaps import REJECTED, Heaps, offer, place, worst_key
+from iboss_stream._core.heaps import ITEM, KEY, POSITION, SPARE, STREAM, Heaps, offer, worst_key
 from iboss_stream._core.jit import inlined, inner, kernel
-from iboss_stream._core.keys import row_key
+from iboss_stream._core.keys import LAST_KEY, row_key
 from iboss_stream._core.simd import (
     LANES,
     add,
@@ -29,6 +29,7 @@ from iboss_stream._core.simd import (
     total,
 )
 
+_LEAST_BLOCK = 128
 _AHEAD = 2048  # bytes between the read and its prefetch
 
 
@@ -52,16 +53,15 @@ class Work(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     sums: np.ndarray
-    row: np.ndarray
     flagged: np.ndarray  # one bit a row: a value is outside the gate
     valid: np.ndarray  # one bit a row
-    lucky: np.ndarray  # one byte a row: its key may win a tie or a place in the sample
+    lucky: np.ndarray  # one byte a row: its key is low enough for a look
 
 
 def new_work(width: int, block: int) -> Work:
     bits = np.zeros((2, block // LANES), np.uint8)
-    floats = np.zeros((4, width + LANES))
-    return Work(floats[0], floats[1], floats[2], floats[3], bits[0], bits[1], np.zeros(block, np.uint8))
+    floats = np.zeros((3, width + LANES))
+    return Work(floats[0], floats[1], floats[2], bits[0], bits[1], np.zeros(block, np.uint8))
 
 
 @inlined
@@ -80,17 +80,15 @@ def _set_gate(cascade: Heaps, bounds: np.ndarray, seen: int, work: Work) -> int:
     """Fill `work.low` and `work.high`. Rows with a key up to the result must be offered regardless.
 
     In a dummy column half of all rows tie with a threshold. They lose the tie unless their key is
-    below that of the heap's worst row, so the gate lets ties pass and watches keys instead. With m
-    tied rows among n, watching values flags a share m / n and watching keys about r / m: the
-    second is the smaller when it is below sqrt(r / n).
+    below that of the heap's worst row, so the gate can let ties pass and watch keys instead. It does
+    so once a heap has met more ties than watching its key would have flagged rows.
     """
     for j in range(bounds.shape[1]):
         work.low[j], work.high[j] = bounds[0, j], bounds[1, j]
-    rare = np.sqrt(cascade.start[1] / (seen + 1.0)) * 2.0**63
     watched = -1
     for h in range(len(cascade.size)):
         edge, key, j = cascade.worst[h], worst_key(cascade, h), cascade.column[h]
-        if cascade.sign[h] == 0 or (key < rare and edge < np.inf):
+        if cascade.sign[h] == 0 or cascade.ties[h] > key * 2.0**-63 * seen + 1:
             watched = max(watched, key)
         else:
             edge += abs(edge) * 2.0**-51 + 1e-300  # just past the threshold, so that ties are flagged
@@ -164,31 +162,59 @@ def _sweep(source: Source, start: int, size: int, work: Work) -> None:
 
 
 @inner
-def _mark_lucky(source: Source, start: int, size: int, tie_key: int, sample_key: int, work: Work) -> None:
-    lucky, tie_salt, sample_salt = work.lucky, source.tie_salt, source.sample_salt
-    if len(source.positions):
+def _mark_lucky(source: Source, start: int, size: int, salt: int, above: int, most: int, work: Work) -> None:
+    """Mark the rows whose key is in (above, most]. Bytes up to a whole vector past them are cleared."""
+    lucky, first = work.lucky, source.first + start
+    if most <= above:
         for i in range(size):
-            position, item = source.positions[start + i], source.items[start + i]
-            tie = row_key(tie_salt, position, item) <= tie_key
-            lucky[i] = tie | (row_key(sample_salt, position, item) <= sample_key) << 1
-        return
-    first = source.first + start
-    for i in range(size):
-        lucky[i] = (row_key(sample_salt, first + i, 0) <= sample_key) << 1
-    if tie_key >= 0:
+            lucky[i] = 0
+    elif len(source.positions):
         for i in range(size):
-            lucky[i] |= row_key(tie_salt, first + i, 0) <= tie_key
+            key = row_key(salt, source.positions[start + i], source.items[start + i])
+            lucky[i] = (key > above) & (key <= most)
+    else:
+        for i in range(size):
+            key = row_key(salt, first + i, 0)
+            lucky[i] = (key > above) & (key <= most)
+    for i in range(size, size + -size % LANES):
+        lucky[i] = 0
 
 
-@inlined
-def _gather(source: Source, i: int, bounds: np.ndarray, row: np.ndarray) -> bool:
-    """Copy row i, and say whether it is valid."""
-    layout, valid = source.layout, True
-    for j in range(layout.shape[1]):
+@inner
+def _offer_row(heaps: Heaps, source: Source, i: int, salt: int, bounds: np.ndarray) -> bool:
+    """Offer row i if it is valid, and say whether it was."""
+    layout, spare, valid = source.layout, heaps.tally[SPARE], True
+    row, ids = heaps.rows[spare], heaps.ids[spare]
+    for j in range(len(row)):
         x = load_one(layout[0, j] + i * layout[2, j], layout[1, j])
         row[j] = x
         valid &= (x >= bounds[0, j]) & (x <= bounds[1, j])
+    if valid:
+        position, item = source.first + i, 0
+        if len(source.positions):
+            position, item = source.positions[i], source.items[i]
+        ids[KEY], ids[STREAM] = row_key(salt, position, item), source.stream
+        ids[POSITION], ids[ITEM] = position, item
+        offer(heaps)
     return valid
+
+
+@inner
+def _draw_sample(sample: Heaps, bounds: np.ndarray, seen: int, source: Source, work: Work) -> None:
+    """Offer only rows whose key is likely to last, and widen that range until the sample is certain."""
+    block, lucky = len(work.lucky), np.int64(work.lucky.ctypes.data)
+    above, share = -1, (1.15 * len(sample.slot) + 30) / (seen + source.size)
+    while above < worst_key(sample, 0):
+        most = min(worst_key(sample, 0), LAST_KEY if share >= 1 else int(share * 2.0**63))
+        for start in range(0, source.size, block):
+            size = min(block, source.size - start)
+            _mark_lucky(source, start, size, source.sample_salt, above, most, work)
+            for first in range(0, size, LANES):
+                if load_word(lucky + first):
+                    for i in range(first, first + LANES):
+                        if work.lucky[i]:
+                            _offer_row(sample, source, start + i, source.sample_salt, bounds)
+        above, share = most, 3 * share
 
 
 @kernel
@@ -203,50 +229,42 @@ def scan(
     invalid: np.ndarray,
 ) -> int:
     """Take in a batch. Indices of the rows outside `bounds` go to `invalid`; their number is returned."""
-    block = len(work.lucky)
-    blocks = (source.size + block - 1) // block
     # The end of the batch goes first, backwards. That is where a trending column has its extremes,
     # and once they are in, the rest of the batch stays on the fast path.
-    tail = min(blocks, cascade.start[1] // block + 2)
+    tail = max(source.size - cascade.start[1] - _LEAST_BLOCK, 0)
+    front, back = 0, source.size
     failures, watched, stale = 0, -1, True
-    for turn in range(blocks):
-        start = (blocks - 1 - turn if turn < tail else turn - tail) * block
-        size = min(block, source.size - start)
+    lucky = np.int64(work.lucky.ctypes.data)
+    while front < back:
+        done, backwards = seen + front + source.size - back, back > tail
+        # Early on, thresholds move fast, so blocks start small to keep the gate fresh.
+        size = min(len(work.lucky), max(_LEAST_BLOCK, done // 8), back - (tail if backwards else front))
+        if backwards:
+            start = back = back - size
+        else:
+            start, front = front, front + size
         groups = (size + LANES - 1) // LANES
         if stale:
-            watched, stale = _set_gate(cascade, bounds, seen + turn * block, work), False
+            watched, stale = _set_gate(cascade, bounds, done, work), False
         for v in range(groups):
             work.flagged[v], work.valid[v] = 0, 255
         _sweep(source, start, size, work)
-        _mark_lucky(source, start, size, watched, worst_key(sample, 0), work)
+        _mark_lucky(source, start, size, source.tie_salt, -1, watched, work)
 
-        failures_before, lucky = failures, np.int64(work.lucky.ctypes.data)
+        failures_before = failures
         for step in range(groups):
-            v = groups - 1 - step if turn < tail else step
+            v = groups - 1 - step if backwards else step
             if work.flagged[v] == 0 and load_word(lucky + v * LANES) == 0:
                 continue
-            for i in range(v * LANES, min(size, (v + 1) * LANES)):
-                candidate = (work.flagged[v] >> (i & 7) | work.lucky[i]) & 1
-                if not (candidate or work.lucky[i]):
-                    continue
-                at = start + i
-                if not _gather(source, at, bounds, work.row):
+            stale = True
+            for i in range(v * LANES, (v + 1) * LANES):
+                wanted = (work.flagged[v] >> (i & 7) | work.lucky[i]) & 1
+                if wanted and not _offer_row(cascade, source, start + i, source.tie_salt, bounds):
                     work.valid[v] &= ~(1 << (i & 7))
-                    invalid[failures] = at
+                    invalid[failures] = start + i
                     failures += 1
-                    continue
-                position, item = source.first + at, 0
-                if len(source.positions):
-                    position, item = source.positions[at], source.items[at]
-                if candidate:
-                    key = row_key(source.tie_salt, position, item)
-                    place(cascade, work.row, key, source.stream, position, item)
-                    stale |= offer(cascade) != REJECTED
-                if work.lucky[i] & 2:
-                    key = row_key(source.sample_salt, position, item)
-                    place(sample, work.row, key, source.stream, position, item)
-                    offer(sample)
-        if failures > failures_before:  # sum again without them, while the block is still in cache
+        if failures > failures_before:  # sum again without them
             _sweep(source, start, size, work)
         accumulate(sums, work.sums)
+    _draw_sample(sample, bounds, seen, source, work)
     return failures

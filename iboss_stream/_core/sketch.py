@@ -19,7 +19,7 @@ LARGEST = 1e100
 """Values beyond this are invalid, so that no square or sum of squares can overflow."""
 
 _CHUNK_CELLS = 2**18  # converted at a time, for input that cannot be scanned in place
-_THREAD_CELLS = 2**20  # the least work worth a thread
+_THREAD_CELLS = 2**21  # the least work worth a thread
 _NONE = np.zeros(0, np.int64)
 
 
@@ -101,24 +101,22 @@ class Sketch:
             return self, self._absorb(rows, salts)
         edges = [size * part // count for part in range(count + 1)]
 
-        def run(part: int) -> tuple[Sketch, np.ndarray]:
-            # Each share starts from the rows already held, for their thresholds, but sums only its own.
-            own = self.copy()
-            if part:
-                own.sums[:] = 0.0
-            return own, edges[part] + own._absorb(rows.cut(edges[part], edges[part + 1]), salts)
+        # Each share starts from the rows already held, for their thresholds, but sums only its own.
+        sketches = [self.copy() for _ in range(count)]
 
+        def run(part: int) -> np.ndarray:
+            return edges[part] + sketches[part]._absorb(rows.cut(edges[part], edges[part + 1]), salts)
+
+        merged = sketches[0]
+        for own in sketches[1:]:
+            own.sums[:] = 0.0
         with ThreadPoolExecutor(count - 1) as pool:
             others = pool.map(run, range(1, count))
-            results = [run(0), *others]
-        merged = results[0][0]
-        for own, _ in results[1:]:
-            found = own.contents()
-            subdata, sample = (
-                _since(kept, rows.stream, rows.first) for kept in (found.subdata, found.sample)
-            )
-            merged.add(Contents(own.n - self.n, subdata, sample, found.sums, None), salts)
-        return merged, np.concatenate([invalid for _, invalid in results])
+            invalid = [run(0), *others]
+        for own in sketches[1:]:
+            subdata, sample = (held(heaps, (rows.stream, rows.first)) for heaps in (own.cascade, own.sample))
+            merged.add(Contents(own.n - self.n, subdata, sample, own.sums, None), salts)
+        return merged, np.concatenate(invalid)
 
     def _absorb(self, rows: Rows, salts: np.ndarray) -> np.ndarray:
         size = len(rows.y)
@@ -138,7 +136,7 @@ class Sketch:
         source = Source(
             layout, by_row, size, rows.stream, tie_salt, sample_salt, rows.first, rows.positions, rows.items
         )
-        block = 512 if by_row else 2048
+        block = 512 if by_row else 16384  # a column is read fastest in long runs
         work = new_work(self.width, min(block, size + -size % LANES))
         invalid = np.empty(size, np.int64)
         failures = scan(self.cascade, self.sample, self.sums, self.bounds, self.n, source, work, invalid)
@@ -184,11 +182,6 @@ class Contents(NamedTuple):
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _since(kept: Held, stream: int, position: int) -> Held:
-    new = (kept.ids[:, 0] == stream) & (kept.ids[:, 1] >= position)
-    return Held(kept.rows[new], kept.ids[new], kept.heap[new])
 
 
 def _readable(array: np.ndarray) -> bool:

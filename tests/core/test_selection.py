@@ -92,7 +92,7 @@ def test_the_response_never_changes_the_selection(case):
 @pytest.mark.parametrize("order", "CF")
 def test_threads_select_the_same_rows_as_the_oracle(shape, order):
     rng = np.random.default_rng(1)
-    X, y = np.asarray(SHAPES[shape](rng, 300_000, 12), order=order), rng.normal(size=300_000)
+    X, y = np.asarray(SHAPES[shape](rng, 300_000, 24), order=order), rng.normal(size=300_000)
     y[::1001] = np.nan
     usable = np.flatnonzero(~np.isnan(y))
     expected = usable[algorithm_1(X[usable], 100, keys(usable, "s"))].tolist()
@@ -202,3 +202,13 @@ def test_sums_keep_their_digits_under_a_large_offset():
     for start in range(0, len(y), 1000):
         sel.update(x[start : start + 1000], y[start : start + 1000])
     assert sel.estimate().predict([x.mean(axis=0)])[0] == pytest.approx(math.fsum(y) / len(y), abs=3e-4)
+
+
+def test_the_sample_is_exact_when_most_rows_are_unusable():
+    X, y = linear_data(50_000, 1)
+    y[np.arange(50_000) % 100 > 0] = np.nan
+    sel, usable = ib.Selector(sample_size=200, stream="s"), np.arange(0, 50_000, 100)
+    sel.update(X, y)
+    assert sel.sample().position.tolist() == sorted(
+        usable[np.argsort(keys(usable, "s", purpose="sample"))[:200]]
+    )

@@ -54,7 +54,7 @@ def read_files(
 
     for path, size in zip(files, sizes, strict=True):
         meter = Meter()
-        for batch in _file_batches(replace(open_source(path, meter), notes=notes), choice, options):
+        for batch in file_batches(replace(open_source(path, meter), notes=notes), choice, options):
             if progress is not None:
                 progress(done + min(meter.done, size or meter.done), total)
             if batch.size or not choice.is_open:
@@ -72,7 +72,7 @@ def read_files(
         progress(done, total)
 
 
-def _file_batches(
+def file_batches(
     file: Source, choice: Choice, options: ReadOptions, row_groups: range | None = None
 ) -> Iterator[Batch]:
     """The rows of one file or, if it is Parquet, of some of its row groups."""

@@ -11,7 +11,7 @@ from iboss_stream._errors import InputError
 from iboss_stream._sources.batch import Wanted
 from iboss_stream._sources.files import ReadOptions, columnar
 from iboss_stream._sources.files.columns import Choice
-from iboss_stream._sources.files.read import _file_batches
+from iboss_stream._sources.files.read import file_batches
 from iboss_stream._sources.files.source import Meter, open_source
 from tests.sources.files.reading import read, save
 
@@ -90,7 +90,7 @@ def test_nulls_stay_in_place_across_batches(tmp_path, kind):
 def test_a_range_of_row_groups_is_located_from_the_start_of_the_file(tmp_path):
     path = str(write(pa.table({"y": range(30)}), tmp_path / "t", "parquet"))
     choice = Choice(Wanted((), "y"), ReadOptions())
-    (batch,) = _file_batches(open_source(path, Meter()), choice, ReadOptions(), range(1, 3))
+    (batch,) = file_batches(open_source(path, Meter()), choice, ReadOptions(), range(1, 3))
     assert (batch.y.tolist(), batch.locate(0)) == (list(range(7, 21)), f"{path}, row 8")
 
 
