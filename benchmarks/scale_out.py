@@ -70,8 +70,6 @@ def workers() -> Table:
             best = race({"one": partial(way, scheduler=one), "two": partial(way, scheduler=two)}, rounds=4)
             speed_up = against(best["one"] / best["two"], at_least=1.6)
             rows.append([name, best["one"], best["two"], ROWS / 2 / best["two"], speed_up])
-        alone = race({"": partial(ib.fit, folder, target="y")}, rounds=3)[""]
-        rows.append(["No Dask: one process on both cores", "-", alone, ROWS / 2 / alone, "-"])
     return Table(title, columns, rows)
 
 

@@ -12,10 +12,10 @@ import polars as pl
 
 from iboss_stream._errors import InputError
 from iboss_stream._sources.batch import Batch
-from iboss_stream._sources.files.ahead import ahead
+from iboss_stream._sources.files.ahead import ahead, two_at_a_time
 from iboss_stream._sources.files.columns import Choice, Header, Plan, fold, names_in
 from iboss_stream._sources.files.dialect import Dialect, detect
-from iboss_stream._sources.files.framing import Rows, frame
+from iboss_stream._sources.files.framing import SPACES, Rows, frame
 from iboss_stream._sources.files.numbers import Numbers, read_labels
 from iboss_stream._sources.files.options import ReadOptions
 from iboss_stream._sources.files.spelling import EMPTY, NUMBER, TIME
@@ -41,6 +41,8 @@ class _Table:
         """The columns that held more than plain numbers in the last block."""
         self.pause = 0
         """Blocks until the shortcut is tried again."""
+        self.parsed: tuple[bytes, Rows | None] = (b"", None)
+        """The block about to be framed, and what the shortcut makes of it."""
 
     def batches(self, choice: Choice) -> Iterator[Batch]:
         if titles := self.dialect.titles:
@@ -58,6 +60,8 @@ class _Table:
         stage: Any = ahead if self.source.repeatable and not preview else iter
         above = self.dialect.lines_above
         blocks = stage(drop_lines(self.text.blocks(preview=preview), above))
+        if shortcut and stage is ahead and self.dialect.shape.delimiter != SPACES:
+            blocks = self._parsing_early(blocks)
         line = self.options.skip_lines + above + 1
         return stage(frame(blocks, self.dialect.shape, line, self.source.note, shortcut))
 
@@ -66,14 +70,23 @@ class _Table:
         plain = (numbers.kinds.get(name) == NUMBER and numbers.mark(name) == "." for name in self.places)
         return len(plan.numbers) == len(self.places) and not plan.labels and all(plain)
 
+    def _parsing_early(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
+        for block, rows in two_at_a_time(self._as_floats, blocks):
+            self.parsed = block, rows
+            yield block
+
     def _shortcut(self, block: bytes, line: int) -> Rows | None:
+        rows = self.parsed[1] if block is self.parsed[0] else self._as_floats(block)
+        return None if rows is None else replace(rows, lines=rows.lines + line)
+
+    def _as_floats(self, block: bytes) -> Rows | None:
         """A block of nothing but numbers needs no framing: any odd line makes polars fail, or leaves
         a gap in the last column."""
         self.pause -= 1
         if self.pause > 0 or b'"' in block:
             return None
         count = np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))
-        rows = Rows(block, np.arange(line, line + count), {})
+        rows = Rows(block, np.arange(count), {})
         with contextlib.suppress(pl.exceptions.PolarsError, InputError):
             columns = self._parse(rows, dict.fromkeys(self.places, pl.Float64))
             if not columns[self.header.names[-1]].null_count():
