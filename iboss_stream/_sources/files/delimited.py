@@ -56,12 +56,12 @@ class _Table:
             yield plan.empty_batch()
 
     def _rows(self, *, preview: bool, shortcut: Any = None) -> Iterator[Rows]:
-        """A file is read in one thread and framed in another, while the caller uses the last block."""
+        """A file is read, parsed and framed in other threads, while the caller uses the last block."""
         stage: Any = ahead if self.source.repeatable and not preview else iter
         above = self.dialect.lines_above
-        blocks = stage(drop_lines(self.text.blocks(preview=preview), above))
-        if shortcut and stage is ahead and self.dialect.shape.delimiter != SPACES:
-            blocks = self._parsing_early(blocks)
+        blocks = drop_lines(self.text.blocks(preview=preview), above)
+        early = shortcut and stage is ahead and self.dialect.shape.delimiter != SPACES
+        blocks = self._parsing_early(blocks) if early else stage(blocks)
         line = self.options.skip_lines + above + 1
         return stage(frame(blocks, self.dialect.shape, line, self.source.note, shortcut))
 
@@ -74,6 +74,7 @@ class _Table:
         for block, rows in two_at_a_time(self._as_floats, blocks):
             self.parsed = block, rows
             yield block
+        self.parsed = b"", None  # or it would linger, for every file, until a garbage collection
 
     def _shortcut(self, block: bytes, line: int) -> Rows | None:
         rows = self.parsed[1] if block is self.parsed[0] else self._as_floats(block)
