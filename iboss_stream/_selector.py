@@ -290,6 +290,8 @@ class Selector:
     @classmethod
     def from_bytes(cls, data: bytes) -> Selector:
         """The inverse of `to_bytes`. It runs no code from the data."""
+        if not isinstance(data, bytes | bytearray | memoryview):
+            raise StateError(f"from_bytes takes bytes, not {type(data).__name__}; use load for a path")
         return cls._restore(bytes(data), "the state")
 
     def save(self, path: str | os.PathLike[str]) -> None:

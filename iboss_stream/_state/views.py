@@ -8,6 +8,7 @@ from iboss_stream._core.heaps import Held
 from iboss_stream._errors import NoDataError, listing
 from iboss_stream._inference.snapshot import Snapshot
 from iboss_stream._inference.subdata import Subdata
+from iboss_stream._sources.batch import NOT_NUMERIC
 from iboss_stream._state.state import State
 
 _IDENTITY = np.dtype((np.void, 24))
@@ -15,6 +16,8 @@ _IDENTITY = np.dtype((np.void, 24))
 
 def no_data(state: State) -> NoDataError:
     why = " ".join(filter(None, [state.ledger.describe(0), *state.notes])) or "No rows have arrived."
+    if state.options.formula and NOT_NUMERIC in state.ledger.by_reason():
+        why += " In a formula, a column of text goes inside C()."
     return NoDataError(f"there are no usable rows to estimate from. {why}")
 
 

@@ -88,6 +88,11 @@ def test_rows_a_formula_cannot_use_are_counted_by_reason():
         assert np.isnan(est.predict(bad)).all() and est.n == 6
 
 
+def test_a_bare_text_column_points_to_c():
+    with pytest.raises(ib.NoDataError, match=r"'cut'.*inside C\(\)"):
+        ib.fit(diamonds()[:50], formula="price ~ cut")
+
+
 def test_awkward_names_go_in_backticks():
     data = {"unit price": np.arange(1.0, 9), "s.t": np.arange(8) % 3, "y": np.log(np.arange(1.0, 9))}
     assert ib.fit(data, formula="y ~ log(`unit price`) + s.t").coef == pytest.approx([1, 0])
