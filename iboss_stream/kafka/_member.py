@@ -110,6 +110,8 @@ class Member(ConsumerRebalanceListener):
                 if each.offset < self._health.ends.get(number, 0) and not self._joining:
                     each.pass_to(self._consumer.position(self._place(number), timeout_ms=0) or 0)
         except errors.LogTruncationError as error:
+            with contextlib.suppress(errors.KafkaError):
+                self._check_topic()  # to the client, a recreated topic looks like a truncated one
             raise self._ledger.truncated(next(iter(error.divergent_offsets)).partition) from error
         except errors.KafkaError as error:
             # A poll that fails may have moved past records that it never handed over.
@@ -126,6 +128,12 @@ class Member(ConsumerRebalanceListener):
         further = [n for n in numbers if ledger.saved_offset(n) > ledger.owned[n].offset]
         ledger.owned = ledger.owned | {n: ledger.resume(ledger.store.latest[n]) for n in further}
         self._seek([ledger.owned[n] for n in numbers])
+
+    def _check_topic(self) -> None:
+        topic = self._cluster.find(self._settings.topic)
+        if topic is None:
+            raise errors.UnknownTopicOrPartitionError(self._settings.topic)
+        self._ledger.check_topic_id(self._ledger.topic.id, topic.id)
 
     # Checkpoints
 
@@ -149,10 +157,7 @@ class Member(ConsumerRebalanceListener):
         try:
             if unsaved:
                 # 1. The records just read must have come from the topic we began with.
-                topic = self._cluster.find(self._settings.topic)
-                if topic is None:
-                    raise errors.UnknownTopicOrPartitionError(self._settings.topic)
-                self._ledger.check_topic_id(self._ledger.topic.id, topic.id)
+                self._check_topic()
                 # 2. Their dead letters must be out.
                 self._skips.settle(30)
                 # 3. Each selector is written with its next offset, as one unit.
@@ -255,8 +260,7 @@ class Member(ConsumerRebalanceListener):
         name, numbers = self._settings.topic, [each.number for each in partitions]
         firsts = self._cluster.first_offsets(name, numbers)
         ends = self._cluster.end_offsets(name, numbers, "read_uncommitted")
-        if topic := self._cluster.find(name):
-            self._ledger.check_topic_id(self._ledger.topic.id, topic.id)
+        self._check_topic()
         for each in partitions:
             first = firsts[each.number]
             self._ledger.check_end(each.number, each.offset, ends[each.number])

@@ -4,7 +4,7 @@ import contextlib
 from dataclasses import replace
 
 import pytest
-from kafka import KafkaConsumer, TopicPartition
+from kafka import KafkaConsumer, TopicPartition, errors
 from kafka.admin import ConfigResource
 
 import iboss_stream as ib
@@ -196,6 +196,24 @@ def test_a_recreated_topic_is_refused_while_running_and_at_the_next_start(feed, 
         member.outcome.result(PATIENCE)
     with pytest.raises(ib.IBOSSError, match=r"deleted and created again.*to start afresh"):
         feed.drain(**state)
+
+
+@pytest.mark.parametrize(("recreated", "cause"), [(True, "created again"), (False, "has lost records")])
+def test_a_log_that_the_client_finds_truncated_is_refused_with_its_cause(feed, monkeypatch, recreated, cause):
+    poll = KafkaConsumer.poll
+
+    def diverging(consumer, **options):
+        if TopicPartition(feed.topic, 1) not in (polled := poll(consumer, **options)):
+            return polled
+        if recreated:
+            feed.delete(feed.topic)
+            feed.create(feed.topic, 3)
+        raise errors.LogTruncationError({TopicPartition(feed.topic, 1): None})
+
+    feed.send(300)
+    monkeypatch.setattr(KafkaConsumer, "poll", diverging)
+    with pytest.raises(ib.IBOSSError, match=cause):
+        feed.drain()
 
 
 def test_a_deleted_topic_fails_health_and_is_not_brought_back(feed):
