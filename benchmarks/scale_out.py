@@ -15,7 +15,8 @@ from distributed import Client, LocalCluster
 
 import iboss_stream as ib
 from benchmarks.harness import Table, against, race
-from iboss_stream.dask import _merge_states, select, select_files
+from iboss_stream.dask import select, select_files
+from iboss_stream.dask._job import merge_states
 from iboss_stream.study import simulate
 
 ROWS, P, FILES, GROUP_ROWS = 8_000_000, 50, 16, 125_000
@@ -84,9 +85,9 @@ def states() -> Table:
         # The last row shows the top of a tree, where each state also lists the many streams below it.
         each = 50_000 if parts == 1 else 100
         a, b = (
-            _merge_states(*(state(side * parts + at, p, k, each) for at in range(parts))) for side in (0, 1)
+            merge_states(*(state(side * parts + at, p, k, each) for at in range(parts))) for side in (0, 1)
         )
-        seconds = race({"": partial(_merge_states, a, b)})[""]
+        seconds = race({"": partial(merge_states, a, b)})[""]
         rows.append([p, f"{k:,}", f"{parts:,}", f"{len(a):,}", 1000 * seconds])
     return Table(
         "States, each with a uniform sample of k rows",

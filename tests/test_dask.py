@@ -15,7 +15,6 @@ import pytest
 from distributed import Client, LocalCluster
 
 import iboss_stream as ib
-import iboss_stream.dask
 from iboss_stream.dask import select, select_files
 from iboss_stream.study import simulate
 
@@ -282,7 +281,7 @@ def test_the_command_reads_relative_paths_with_read_options_on_the_cluster(clien
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(silent_address, big_file, monkeypatch):
-    monkeypatch.setattr(iboss_stream.dask, "_CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("iboss_stream.dask._cluster._CONNECT_SECONDS", 0.5)
     with pytest.raises(ib.IBOSSError, match=f"no Dask scheduler answered at {silent_address}"):
         select_files(big_file, target="y", scheduler=silent_address)
     with pytest.raises(ib.OptionError, match="is no scheduler address"):

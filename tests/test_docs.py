@@ -67,13 +67,13 @@ def test_examples_run(example, shown, folder):
     assert shown in run([sys.executable, ROOT / "examples" / f"{example}.py"], folder)
 
 
-@pytest.mark.parametrize("name", ["_selector", "_oneshot", "river", "dask", "study._cases"])
+@pytest.mark.parametrize("name", ["_selector", "_oneshot", "river", "dask._select", "study._cases"])
 def test_docstring_examples_hold(name):
     module = importlib.import_module(f"iboss_stream.{name}")
     runner = doctest.DocTestRunner()
     for item in vars(module).values():
         if getattr(item, "__module__", None) in (module.__name__, "iboss_stream"):
-            runner.run(doctest.DocTestParser().get_doctest(item.__doc__ or "", {}, name, None, 0))
+            runner.run(doctest.DocTestParser().get_doctest(item.__doc__ or "", vars(module), name, None, 0))
     assert runner.tries > 0 and runner.failures == 0
 
 
