@@ -95,7 +95,9 @@ class Feed:
         discovering = selector.wanted.features is None
         if row is not None:
             x, y = row
-            if self._packer is None:
+            if self._packer is None and y is IN_RECORD and is_scalar(x):
+                self._skip_leading(x)
+            elif self._packer is None:
                 selector.update([x], None if y is IN_RECORD else [y])
                 self._packer = Packer(selector.wanted, x)
                 if isinstance(x, Mapping) and (discovering or self._usual_width is not None):
@@ -114,6 +116,15 @@ class Feed:
             selector.update(part)
             done, self._count = done + part.size, self._count + part.size
             yield from self._refresh()
+
+    def _skip_leading(self, item: Any) -> None:
+        """Count what is no record and comes before any, unless the whole stream is likely to be like it."""
+        if item is not None and not self._selector.n:
+            raise InputError(
+                f"the stream begins with {item!r:.60}, which is no dict, (x, y) pair or batch; "
+                "parse lines of text first, as with json.loads, and give files as a list or as Path objects"
+            )
+        self._selector.update(records.from_records([item], self._selector.wanted))
 
     def _queue_rows(self, items: Iterator[Any]) -> Any:
         """Queue rows until the items end, or one needs the general way. Returns that one."""

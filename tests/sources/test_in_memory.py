@@ -131,6 +131,15 @@ def test_what_is_no_record_at_all_is_counted():
     assert ib.fit(iter([*RECORDS, None, 3, "text", ([1, 2, 3], 4)])).skipped == {"malformed": 4}
 
 
+def test_a_stream_may_begin_with_a_gap_but_not_with_unparsed_text():
+    selector = ib.Selector(features=["x"])
+    with pytest.raises(ib.IBOSSError, match=r"begins with .*no dict.*json\.loads"):
+        selector.consume(iter(['{"x": 1, "y": 2}']))
+    selector.consume(iter([None, {"x": 1, "y": 2}]))
+    selector.consume(iter(["junk", {"x": 2, "y": 3}]))
+    assert (selector.n, selector.skipped) == (2, {"malformed": 2})
+
+
 def test_masked_cells_are_missing():
     assert ib.fit((np.ma.masked_greater(X, 3), Y)).n == (X <= 3).all(axis=1).sum() < 400
 
