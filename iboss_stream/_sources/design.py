@@ -40,11 +40,16 @@ class Design:
         """The batch with one column for each of `columns`."""
         return batch
 
-    def encode(self, X: Any) -> np.ndarray:
-        """Raw rows as a matrix of `features`. A row that would be skipped is NaN."""
+    def empty_levels(self, sums: np.ndarray, rows: np.ndarray) -> list[int]:
+        """The columns of levels that no row has had, from the sums of all rows and the selected ones."""
+        return []
+
+    def encode(self, X: Any, empty_levels: Sequence[int] = ()) -> np.ndarray:
+        """Raw rows as a matrix of `features`. A row that would be skipped, or has an empty level, is NaN."""
         batch = self.expand(to_batch(X, None, replace(self.wanted, target=None), check_names=True))
         matrix = batch.matrix()
         inside = (matrix >= self.bounds[0, :-1]) & (matrix <= self.bounds[1, :-1])
+        inside[:, empty_levels] &= matrix[:, empty_levels] == 0
         return np.where(inside.all(axis=1, keepdims=True), matrix[:, self.fitted], np.nan)
 
     def _chosen(self, groups: Mapping[str, list[int]], default: Sequence[str]) -> list[int]:

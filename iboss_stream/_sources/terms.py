@@ -118,6 +118,13 @@ class FormulaDesign(Design):
                 y[fault.rows] = np.nan
         return replace(batch, features=self.columns, X=X, y=y, labels={}, faults=faults)
 
+    def empty_levels(self, sums: np.ndarray, rows: np.ndarray) -> list[int]:
+        return [
+            j
+            for j, recipe in enumerate(self._recipes)
+            if any(level is not None for _, level in recipe.parts) and not sums[j] and not rows[:, j].any()
+        ]
+
     def first_sightings(self, batch: Batch) -> list[int]:
         """The usable rows that bring a level not seen before."""
         usable = np.ones(batch.size, bool)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from iboss_stream._core.heaps import Held
@@ -45,7 +47,7 @@ def snapshot_of(state: State) -> Snapshot:
     sampled, selected = (
         np.ascontiguousarray(h.ids).view(_IDENTITY).ravel() for h in (contents.sample, contents.subdata)
     )
-    chosen = set(design.select)
+    chosen, sums = set(design.select), contents.sums.sum(axis=0)
     notes = [state.ledger.describe(state.n)]
     if state.left_out:
         shown = listing(state.left_out, 20)
@@ -53,7 +55,7 @@ def snapshot_of(state: State) -> Snapshot:
         notes.append(f"Columns not used as features ({why}): {shown}.")
     return Snapshot(
         n=state.n,
-        means=contents.sums.sum(axis=0)[[*design.fitted, -1]] / max(state.n, 1),
+        means=sums[[*design.fitted, -1]] / max(state.n, 1),
         subdata=table(
             contents.subdata, [f"{design.columns[j]} {end}" for j in design.select for end in ("low", "high")]
         ),
@@ -66,5 +68,7 @@ def snapshot_of(state: State) -> Snapshot:
         skipped=state.ledger.by_reason(),
         left_out=state.left_out,
         notes=(*filter(None, notes), *state.notes),
-        encode=design.encode,
+        encode=functools.partial(
+            design.encode, empty_levels=design.empty_levels(sums, contents.subdata.rows)
+        ),
     )

@@ -132,3 +132,16 @@ def test_a_formula_that_cannot_be_streamed_or_would_run_code_is_refused(
     with pytest.raises(ib.OptionError, match=message):
         ib.Selector(formula=formula)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("levels", [["u", "v", "z"], ["z", "u", "v"]])
+def test_a_declared_level_without_rows_has_no_prediction(levels):
+    est = ib.fit({"g": [*"uuvv"], "y": [1, 2, 10, 11]}, formula=f"y ~ C(g, levels={levels})")
+    new = {"g": [*"uvz"]}
+    assert_allclose(pickle.loads(pickle.dumps(est)).predict(new), [1.5, 10.5, np.nan])
+    assert np.isnan(est.predict_interval(new)).all(axis=1).tolist() == [False, False, True]
+
+
+def test_an_empty_cell_of_an_interaction_has_no_prediction():
+    est = ib.fit({"g": [*"uuv"], "h": [*"pqp"], "y": [1, 2, 4]}, formula="y ~ C(g)*C(h)")
+    assert_allclose(est.predict({"g": [*"uuvv"], "h": [*"pqpq"]}), [1, 2, 4, np.nan])
