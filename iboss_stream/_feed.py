@@ -99,7 +99,7 @@ class Feed:
                 self._skip_leading(x)
             elif self._packer is None:
                 selector.update([x], None if y is IN_RECORD else [y])
-                self._packer = Packer(selector.wanted, x)
+                self._packer = Packer(selector.wanted, [dict(x)] if isinstance(x, Mapping) else ())
                 if isinstance(x, Mapping) and (discovering or self._usual_width is not None):
                     self._known, self._usual_width = set(x), len(x)
             else:
@@ -204,7 +204,12 @@ def _before(deadline: float, items: Iterator[Any]) -> Iterator[Any]:
 
 
 def _is_arrays(X: Any, y: Any) -> bool:
-    return (is_frame(X) or getattr(X, "ndim", 0) == 2) and not _is_table(y)
+    """Whether a tuple of two is (X, y), rather than two rows or two batches."""
+    if is_scalar(X) or is_scalar(y) or isinstance(X, tuple | Mapping):
+        return False
+    if isinstance(X, list) and len(X) == 2 and is_scalar(X[1]):
+        return False
+    return not _is_table(y) or getattr(y, "shape", ())[1:] == (1,)
 
 
 def _is_pair(item: Any) -> bool:

@@ -218,6 +218,10 @@ class IBOSSRegressor(base.MiniBatchRegressor):
 
     def estimate(self, method: str = "iboss", cov: Literal["classic", "hc3"] | None = None) -> Estimate:
         """Standard errors, intervals and warnings, as `Selector.estimate` gives them."""
+        if method == "full":
+            raise OptionError(
+                "this model keeps no cross-products; for method='full', use Selector(full=True)"
+            )
         return self._live.current().estimate(method, cov)
 
     def to_selector(self) -> Selector:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,12 @@ def is_missing(value: object) -> bool:
 
 def is_time(value: object) -> bool:
     return isinstance(value, dt.date | dt.timedelta | np.datetime64 | np.timedelta64)
+
+
+def times_are_strays(column: Iterable[object]) -> bool:
+    """Whether numbers outnumber times. A time among them would be the column's most extreme value."""
+    numbers = ((is_time(cell), to_number(cell)) for cell in column)
+    return sum(-1 if time else 1 for time, number in numbers if number is not None and number == number) > 0
 
 
 def to_number(value: Any) -> float | None:

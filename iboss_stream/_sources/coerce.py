@@ -50,7 +50,19 @@ def to_batch(X: Any, y: Any, wanted: Wanted, check_names: bool = False) -> Batch
     if y is None:
         return batch
     column, faults = response(y, batch.size, wanted.target)
+    _check_order(X, y)
     return replace(batch, y=column, faults=[*batch.faults, *faults])
+
+
+def _check_order(X: Any, y: Any) -> None:
+    """Rows are paired by position, which pandas users do not expect after sorting only one side."""
+    if not (hasattr(X, "iloc") and hasattr(y, "iloc")) or X.index.equals(y.index):
+        return
+    if X.index.isin(y.index).all() and y.index.isin(X.index).all():
+        raise InputError(
+            "X and y have the same index in different orders; "
+            "pass y.loc[X.index] to pair rows by label, or y.to_numpy() to pair them by position"
+        )
 
 
 def _frame_without_target(frame: Any, wanted: Wanted) -> Batch:

@@ -18,7 +18,7 @@ import numpy as np
 
 from iboss_stream._errors import InputError, unknown_column
 from iboss_stream._sources.batch import MALFORMED, NOT_NUMERIC, Batch, Fault, Wanted
-from iboss_stream._sources.cells import is_time, to_label, to_number
+from iboss_stream._sources.cells import is_time, times_are_strays, to_label, to_number
 
 IN_RECORD: Any = object()
 """In place of y: the record holds the target."""
@@ -36,11 +36,13 @@ class _Marked(bytes):
 class Packer:
     """Packs records for known features. `pack(*values(x), y)` is the quick way, and fails on any odd cell."""
 
-    def __init__(self, wanted: Wanted, example: object = None) -> None:
+    def __init__(self, wanted: Wanted, examples: Sequence[object] = ()) -> None:
         assert wanted.features is not None
         self.wanted, self.features = wanted, wanted.features
         self.pack = struct.Struct(f"{len(self.features) + 1}d").pack
-        example = example if isinstance(example, Mapping) else {}
+        self._names, self._examples = (*self.features, wanted.target), examples
+        self._refuses_times: dict[str, bool] = {}
+        example = examples[0] if len(examples) and isinstance(examples[0], Mapping) else {}
         self._keys = {str(key): key for key in example}
         keys = [self._keys.get(name, name) for name in self.features]
         self.values = getter(keys)
@@ -64,10 +66,10 @@ class Packer:
         if y is IN_RECORD:
             y = 0.0 if self.wanted.target is None else self._cell(x, self.wanted.target)
         cells.append(y)
-        numbers = [cell if type(cell) is float else to_number(cell) for cell in cells]
+        numbers = [cell if type(cell) is float else self._number(at, cell) for at, cell in enumerate(cells)]
         if None in numbers:
             at = numbers.index(None)
-            return self._unusable(NOT_NUMERIC, (*self.features, self.wanted.target)[at], cells[at])
+            return self._unusable(NOT_NUMERIC, self._names[at], cells[at])
         if not self.wanted.labels:
             return self.pack(*numbers)
         row = _Marked(self.pack(*numbers))
@@ -90,6 +92,15 @@ class Packer:
         }
         y = None if self.wanted.target is None else table[:, -1]
         return Batch(len(rows), self.features, table[:, :-1], y, labels, faults)
+
+    def _number(self, at: int, cell: object) -> float | None:
+        if is_time(cell) and (name := self._names[at]) is not None:
+            if name not in self._refuses_times:
+                column = (self._cell(x, name) for x in self._examples if isinstance(x, Mapping))
+                self._refuses_times[name] = times_are_strays(column)
+            if self._refuses_times[name]:
+                return None
+        return to_number(cell)
 
     def _cell(self, record: Mapping[Any, Any], name: str) -> object:
         value = lookup(record, self._keys.get(name, name))
@@ -138,14 +149,17 @@ def discover(records: Sequence[object], wanted: Wanted) -> tuple[Wanted, dict[st
     for record in records[:1000]:
         for name, value in fields(record) if isinstance(record, Mapping) else ():
             number = to_number(value)
-            balance[name] = balance.get(name, 0) + (-1 if number is None else not math.isnan(number))
             if is_time(value):
                 times.add(name)
+                number = None
+            balance[name] = balance.get(name, 0) + (-1 if number is None else not math.isnan(number))
     if not balance:
         raise InputError(f"cannot tell the features from the first record, {records[0]!r:.80}; name them")
     balance.pop(wanted.target or "", None)
     left_out = {
-        name: "time" if name in times else "text" for name in balance if name in times or balance[name] < 0
+        name: "time" if name in times else "text"
+        for name, lead in balance.items()
+        if lead < 0 or (lead == 0 and name in times)
     }
     return replace(wanted, features=tuple(name for name in balance if name not in left_out)), left_out
 
@@ -183,7 +197,7 @@ def from_records(records: Sequence[Any], wanted: Wanted, ys: Sequence[Any] | Non
     left_out: dict[str, str] = {}
     if wanted.features is None:
         wanted, left_out = discover(records, wanted) if len(records) else (replace(wanted, features=()), {})
-    packer = Packer(wanted, records[0] if len(records) else None)
+    packer = Packer(wanted, records[:1000])
     if ys is None:
         ys = [IN_RECORD if wanted.target is not None else 0.0] * len(records)
     rows = []

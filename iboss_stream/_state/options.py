@@ -93,7 +93,8 @@ class Options:
                 name == "formula" and mine and theirs and _same_formula(mine, theirs)
             ):
                 shown = (f"[{listing(v)}]" if isinstance(v, tuple) else repr(v) for v in (mine, theirs))
-                raise MergeError(f"cannot merge selectors with different {name}: {' and '.join(shown)}")
+                hint = "; fit both with the same features (--features), in one order" * (name == "features")
+                raise MergeError(f"cannot merge selectors with different {name}: {' and '.join(shown)}{hint}")
         return replace(self, **settled)
 
 

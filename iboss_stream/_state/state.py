@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from iboss_stream._core.sketch import Rows, Sketch
-from iboss_stream._errors import InputError, MergeError, listing
+from iboss_stream._errors import InputError, MergeError, OptionError, listing
 from iboss_stream._sources.batch import Batch, Fault, Wanted
 from iboss_stream._sources.design import Design
 from iboss_stream._sources.skips import Ledger, describe_first, explain
@@ -102,7 +102,9 @@ class State:
         if batch.features != draft.design.wanted.features or batch.y is None:
             raise InputError(f"the batch holds {listing(batch.features)}, not this selector's columns")
         if draft.options.target is None and draft.options.formula is None:
-            draft.options = replace(draft.options, target=draft.design.response)
+            if (default := draft.design.response) in batch.features:
+                raise OptionError(f"{default!r} is a feature and also the default target; name the target")
+            draft.options = replace(draft.options, target=default)
         identities = _identities(batch.size, draft.position, position, item)
         sightings = draft.design.first_sightings(batch) if isinstance(draft.design, FormulaDesign) else []
         if not sightings:

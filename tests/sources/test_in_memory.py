@@ -230,3 +230,53 @@ def test_a_batch_of_the_wrong_shape_is_refused_whole(arguments, message):
     with pytest.raises(ib.InputError, match=message):
         sel.update(*arguments)
     assert sel.to_bytes() == before
+
+
+STRAY = [{"a": a, "y": y} for a, y in [(1, 2), (2, 4), (dt.datetime(2020, 1, 2), 8), (5, 10)]]
+
+
+@pytest.mark.parametrize("features", [None, ["a"]])
+@pytest.mark.parametrize("form", [list, iter, pd.DataFrame, lambda rows: [rows]])
+def test_a_stray_date_among_numbers_is_no_number(form, features):
+    est = ib.fit(form(STRAY), features=features)
+    assert (est.skipped, est.coef) == ({"not_numeric": 1}, pytest.approx([2]))
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        (X[:, 0], Y),
+        (pd.Series(X[:, 0]), pd.Series(Y)),
+        (X[:, 0].tolist(), Y.tolist()),
+        (X[:, :1].tolist(), Y.tolist()),
+        (X[:, :1], Y[:, None]),
+        (pd.DataFrame({"a": X[:, 0]}), pd.DataFrame({"y": Y})),
+        (pl.DataFrame({"a": X[:, 0]}), pl.DataFrame({"y": Y})),
+    ],
+)
+def test_fit_takes_every_pair_that_update_takes(pair):
+    est = ib.fit(pair)
+    assert_allclose([est.n, *est.coef], [400, np.polyfit(X[:, 0], Y, 1)[0]])
+
+
+@pytest.mark.parametrize("source", [((1, 2), (3, 6)), ([1, 2], [3, 6]), ([[1], 2], [[3], 6])])
+def test_a_tuple_of_two_rows_is_not_taken_for_arrays(source):
+    assert_allclose(ib.fit(source).coef, [2])
+
+
+@pytest.mark.parametrize("y", [None, Y])
+def test_the_default_target_cannot_be_a_feature(y):
+    selector = ib.Selector(features=["a", "y"])
+    with pytest.raises(ib.OptionError, match="name the target"):
+        selector.update(COLUMNS, y)
+    selector.update(COLUMNS, pd.Series(X[:, 1], name="b"))
+    assert ib.Selector.from_bytes(selector.to_bytes()).n == 400
+
+
+def test_pandas_rows_in_two_orders_are_refused():
+    frame = pd.DataFrame(COLUMNS)
+    ordered = frame.sort_values("a")[["a", "b"]]
+    with pytest.raises(ib.InputError, match="different orders"):
+        ib.fit((ordered, frame.y))
+    assert_allclose(ib.fit((ordered, frame.y.loc[ordered.index])).coef, ib.fit(frame).coef)
+    assert ib.fit((frame[200:][["a"]], frame.y[200:].reset_index(drop=True))).n == 200
