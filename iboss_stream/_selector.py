@@ -345,6 +345,9 @@ class Selector:
         with self._lock:
             return self._current().copy()
 
+    def _file_names(self) -> set[str]:
+        return {name for stream in self._state.streams for _, name in stream.files if name is not None}
+
     def _snapshot(self, allow_empty: bool = False) -> tuple[Snapshot, dict[tuple[str, str | None], Estimate]]:
         with self._lock:
             state = self._current()

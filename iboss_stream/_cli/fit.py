@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -13,7 +14,7 @@ from iboss_stream._cli.options import AnswerFlags, JsonFlag, ModelFlags
 from iboss_stream._cli.output import DetailFlags, check_outputs, print_answer, say, write_subdata
 from iboss_stream._cli.read_flags import ReadFlags
 from iboss_stream._cli.reading import Files, Stopper, opened
-from iboss_stream._errors import MergeError, OptionError
+from iboss_stream._errors import MergeError, OptionError, listing
 
 if TYPE_CHECKING:
     from iboss_stream import Selector
@@ -66,6 +67,8 @@ def fit(
         options["on_invalid"] = "raise"
     selector = _selector(options, run)
     check_answerable(selector, answer.method, answer.cov)
+    if run.resume is not None:
+        _warn_of_repeats(selector, files)
     live = run.every is not None or run.seconds is not None
     stopper, shown = Stopper(), -1
     try:
@@ -106,6 +109,14 @@ def fit(
             print_answer(selector, answer, details, as_json)
     if stopper.signal is not None:
         raise Exit(128 + stopper.signal)
+
+
+def _warn_of_repeats(selector: Selector, files: list[str]) -> None:
+    from iboss_stream._sources.files.paths import expand
+
+    read = {os.path.normpath(name) for name in selector._file_names()}
+    if again := [path for path in expand(files)[0] if os.path.normpath(path) in read]:
+        say(f"warning: the state already has rows from {listing(again)}; the same rows will count twice")
 
 
 def _selector(options: dict[str, Any], run: RunFlags) -> Selector:

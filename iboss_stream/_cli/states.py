@@ -15,7 +15,7 @@ from iboss_stream._cli.options import AnswerFlags, JsonFlag
 from iboss_stream._cli.output import DetailFlags, check_outputs, print_answer, say, write_subdata
 from iboss_stream._cli.read_flags import ReadFlags
 from iboss_stream._cli.reading import Files, opened
-from iboss_stream._errors import MergeError
+from iboss_stream._errors import MergeError, OptionError
 
 StateFile = Annotated[
     Path, Argument(metavar="STATE", help="A file from fit --save or merge.", show_default=False)
@@ -78,8 +78,12 @@ def predict(
     from iboss_stream._sources.files import write_csv
 
     check_outputs([output], [state, *files])
+    if output is not None and output.suffix.lower() in (".parquet", ".xlsx", ".json", ".jsonl", ".gz"):
+        raise OptionError(f"predict writes plain CSV, so {output} would be misnamed; end the name in .csv")
     selector = Selector.load(state)
     estimate = selector.estimate(answer.method, answer.cov)
+    if interval is not None and estimate.penalty is not None:
+        raise OptionError(f"--method {answer.method} has no valid intervals; leave out --interval")
     notes: dict[str, None] = {}
     rows, unusable, first = 0, 0, ""
 
@@ -104,7 +108,7 @@ def predict(
     if unusable:
         say(
             f"warning: no prediction for {unusable:,} of {rows:,} rows, which hold a missing, unreadable "
-            f"or out-of-bounds value, or an unknown level (first at {first})"
+            f"or out-of-bounds value, or an unseen level (first at {first})"
         )
 
 

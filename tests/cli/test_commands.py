@@ -161,3 +161,19 @@ def test_help_imports_nothing_heavy(command):
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "Usage" in done.stdout and "typer" in imported
     assert not imported & {"numba", "river", "numpy", "polars", "kafka"}
+
+
+def test_resuming_with_a_file_that_was_read_warns():
+    run("fit one.csv.gz --target y --save s.iboss")
+    assert "count twice" in run("fit ./one.csv.gz --resume s.iboss").stderr
+    assert "count twice" not in run("fit two.parquet --resume s.iboss").stderr
+
+
+def test_predict_refuses_what_it_cannot_write():
+    selector = ib.Selector()
+    selector.consume("all.csv")
+    selector.save("s.iboss")
+    assert "plain CSV" in run("predict s.iboss all.csv -o p.parquet", 1).stderr
+    assert (
+        "no valid intervals" in run("predict s.iboss all.csv --method ridge --interval confidence", 1).stderr
+    )

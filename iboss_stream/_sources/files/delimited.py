@@ -18,7 +18,7 @@ from iboss_stream._sources.files.dialect import Dialect, detect
 from iboss_stream._sources.files.framing import SPACES, Rows, frame
 from iboss_stream._sources.files.numbers import Numbers, read_labels
 from iboss_stream._sources.files.options import ReadOptions
-from iboss_stream._sources.files.spelling import EMPTY, NUMBER, TIME
+from iboss_stream._sources.files.spelling import EMPTY, NUMBER, TEXT, TIME, kind_of_cell
 from iboss_stream._sources.files.text import NOT_UTF8, Text, drop_lines
 
 _PAUSE_BLOCKS = 16
@@ -207,15 +207,21 @@ class _Table:
         if not columns or any(column.dtype != pl.String for column in columns.values()):
             return rows, columns
         names = {fold(name) for name in self.dialect.names if name and not name[0].isdigit()}
-        cells = next(iter(columns.values())).str.strip_chars(" \ufeff").str.to_lowercase()
+        first, last = (
+            columns[name].str.strip_chars(" \ufeff").str.to_lowercase().is_in(list(names))
+            for name in (next(iter(columns)), next(reversed(columns)))
+        )
         keep = np.ones(len(rows.lines), bool)
-        for at in cells.is_in(list(names)).arg_true():
+        for at in (first | last).arg_true():
             found = {name: fold(column[at] or "") for name, column in columns.items()}
-            if all(cell == fold(name) for name, cell in found.items()):
+            same = sum(cell == fold(name) for name, cell in found.items())
+            reordered = len(found) > 1 and len(names.intersection(found.values())) == len(found)
+            if same == len(found):
                 keep[at] = False
-            elif len(found) > 1 and len(names.intersection(found.values())) == len(found):
+            elif reordered or (2 * same >= len(found) and {*map(kind_of_cell, found.values())} == {TEXT}):
+                how = "the columns in another order" if reordered else "other names"
                 raise InputError(
-                    f"{self._locator(rows)(at)} is a header with the columns in another order; "
+                    f"{self._locator(rows)(at)} is a header with {how}; "
                     "give the files one by one instead of joining them"
                 )
         if keep.all():

@@ -23,8 +23,8 @@ _NEWLINE, _QUOTE = 10, 34
 _WORD = re.compile(rb'"(?:[^"]++|"")*+"(?!\S)|\S+')
 _QUOTED_TO_END = re.compile(rb' *"(?:[^"]++|"")*+\Z')
 _TOTAL = re.compile(
-    rb'[ \t,;|"]*+(?:grand |overall )?(?:total[se]?|totaal|sum|summ[ae]|gesamt(?:summe)?)'
-    rb"\b[^\n\t,;|]*+[\t,;|]",
+    rb'[ \t,;|"]*+(?:grand |overall )?'
+    rb'(?:(?:total[se]?|totaal|sum|summ[ae]|gesamt(?:summe)?)\b[^\n\t,;|]*+|(?:average|mean):?[ "]*+)[\t,;|]',
     re.IGNORECASE,
 )
 _FOOTER_LINES = 20
@@ -75,6 +75,13 @@ def frame(
     `shortcut` is offered each block with its first line, and may vouch that each line is one row.
     """
     rest, before, total, cut = b"", b"", False, False
+    told: set[str] = set()
+
+    def doubt(text: str, first: int) -> None:
+        if text not in told:
+            told.add(text)
+            note(f"{text} (first at line {first})")
+
     for block in blocks:
         cut = isinstance(block, Unfinished)
         block = rest + (tabbed(block) if shape.delimiter == SPACES else block)
@@ -82,15 +89,16 @@ def frame(
             rows, used, count, total = parsed, len(block), len(parsed.lines), False
         else:
             stop = _start_of_total(block, before, shape)
-            rows, used, count = _regular(block[:stop], shape, line, note, final=cut, cut=cut)
+            rows, used, count = _regular(block[:stop], shape, line, doubt, final=cut, cut=cut)
             total = used == stop < len(block)
         rest, before, line = block[used:], block[:used][-_TAIL_BYTES:], line + count
         if len(rows.lines):
             yield rows
-    if total:  # left in, it would be the most extreme row of all, and certain to be selected
+    while total:  # left in, it would be the most extreme row of all, and certain to be selected
         yield Rows(_join([], shape), np.array([line]), {0: "a row of totals"})
         rest, line = rest.partition(b"\n")[2], line + 1
-    if rest and len((rows := _regular(rest, shape, line, note, final=True, cut=cut)[0]).lines):
+        total = bool(_TOTAL.match(rest))
+    if rest and len((rows := _regular(rest, shape, line, doubt, final=True, cut=cut)[0]).lines):
         yield rows
 
 
@@ -126,7 +134,7 @@ def _cell_pattern(separator: bytes) -> re.Pattern[bytes]:
 
 
 def _regular(
-    block: bytes, shape: Shape, line: int, note: Callable[[str], None], *, final: bool, cut: bool
+    block: bytes, shape: Shape, line: int, doubt: Callable[[str, int], None], *, final: bool, cut: bool
 ) -> tuple[Rows, int, int]:
     """The rows, and the bytes and lines that they take up.
 
@@ -147,6 +155,8 @@ def _regular(
         cells, done, unclosed = split_record(block, start, shape.separator, len(block))
         if _is_comment(block[start:line_end], shape):
             keep[at], done = False, line_end
+            if shape.width > 1 and _looks_like_row(block[start : line_end - 1], shape):
+                doubt("lines that look like rows but start with '# ' were read as comments", line + at)
             continue
         if unclosed and not final and _may_close(block[start:], shape):
             count, done = at, start
@@ -155,10 +165,13 @@ def _regular(
             if spanned < MAX_CELL_LINES and shape.fits(cells):
                 keep[at + 1 : at + 1 + spanned] = False
                 if all(_looks_like_row(text, shape) for text in block[start:done].splitlines()):
-                    note("lines that look like rows were read as one quoted cell; look for a stray quote")
+                    doubt(
+                        "lines that look like rows were read as one cell; look for a stray quote", line + at
+                    )
             else:
                 cells, done, _ = split_record(block, start, shape.separator, line_end)
-        if not b"".join(cells).strip() and not (shape.keeps_empty and block[start:done].strip(b" \n")):
+        written = shape.width == 1 or block[start:done].strip(b" \n")  # a lone empty cell is a blank line
+        if not b"".join(cells).strip() and not (shape.keeps_empty and written):
             keep[at] = False
         elif shape.fits(cells) and not (cut and done == len(block) and len(cells) < shape.usual):
             parts.append(_join(cells, shape))
@@ -236,14 +249,16 @@ def _may_close(text: bytes, shape: Shape) -> bool:
 
 
 def _start_of_total(block: bytes, before: bytes, shape: Shape) -> int:
-    """Where the last row starts if it alone is labelled as a total, or else the end of the block."""
-    end = len(block)
+    """Where the last rows start if they alone are labelled as totals, or else the end of the block."""
+    end = first = len(block)
     for _ in range(_FOOTER_LINES):
         start = block.rfind(b"\n", 0, max(end - 1, 0)) + 1
         if match := _TOTAL.match(block, start):
-            recurs = b"\n" + match[0] in b"\n".join([b"", before, block[:start]])
-            return len(block) if recurs else start
-        if start == 0 or _looks_like_row(block[start : end - 1], shape):
+            if b"\n" + match[0] in b"\n".join([b"", before, block[:start]]):
+                break
+            first = start
+        elif first < len(block) or _looks_like_row(block[start : end - 1], shape):
             break
-        end = start
-    return len(block)
+        if not (end := start):
+            break
+    return first

@@ -39,7 +39,7 @@ SAME = {
     "thousands apostrophes": CLEAN.replace("1234", "1'234"),
     "all quoted": re.sub(r"[^,\n]+", r'"\g<0>"', CLEAN),
     "spaces around quotes": re.sub(r"[^,\n]+", r' "\g<0>" ', CLEAN),
-    "comments": "# made by x, y, z\n" + CLEAN.replace("\n0", "\n# 1,2,3\n#note\n0"),
+    "comments": "# made by x, y, z\n" + CLEAN.replace("\n0", "\n# a,b,c\n#note\n0"),
     "commented header": "# " + CLEAN,
     "numpy savetxt": "# a remark\n# " + CLEAN.replace(",", " "),
     "code fence": f"```csv\n{CLEAN}```\n",
@@ -275,11 +275,28 @@ def test_a_table_below_very_many_comments_is_not_taken_for_an_empty_file(tmp_pat
 
 def test_without_a_target_a_row_of_empty_cells_keeps_its_place(tmp_path):
     assert read(save(tmp_path, "a,b\n1,2\n,\n\n3,4\n"), None, ["a"]).rows == [[1], [None], [3]]
-    assert read(save(tmp_path, 'a\n1\n""\n3\n\n'), None, ["a"]).rows == [[1], [None], [3]]
+    assert read(save(tmp_path, 'a\n1\n""\n\n3\n'), None, ["a"]).rows == [[1], [None], [None], [3]]
 
 
 def test_rows_swallowed_by_two_stray_quotes_are_noted(tmp_path):
-    assert "stray quote" in read(save(tmp_path, 'a,y,c\n1,2,x\n3,4,"\n5,6,"\n')).notes
+    assert "stray quote (first at line 3)" in read(save(tmp_path, 'a,y,c\n1,2,x\n3,4,"\n5,6,"\n')).notes
+
+
+def test_comments_that_look_like_rows_are_noted_once(tmp_path):
+    got = read(save(tmp_path, "id,a,y\n# 1,1,3\n# 2,2,5\nx,3,7\n"))
+    assert (got.rows, got.notes.count("read as"), "first at line 2" in got.notes) == ([[3, 7]], 1, True)
+
+
+@pytest.mark.parametrize("header", ["a,c,y", "c,b,y"])
+def test_a_second_header_with_other_names_is_refused(tmp_path, header):
+    with pytest.raises(InputError, match="line 4 is a header with other names"):
+        read(save(tmp_path, f"a,b,y\n1,2,9\n2,1,8\n{header}\n1,200,9\n"))
+
+
+@pytest.mark.parametrize("footer", ["Total,4,6\nAverage,2,3\n", "Mean,2,3\nSum,4,6"])
+def test_several_rows_of_totals_are_all_skipped(tmp_path, footer):
+    got = read(save(tmp_path, "who,a,y\nu,1,2\nMean Streets,3,4\n" + footer))
+    assert (got.rows, len(got.faults)) == ([[1, 2], [3, 4], [None, None], [None, None]], 2)
 
 
 def test_a_last_row_of_totals_is_skipped_but_a_level_called_total_is_not(tmp_path):
