@@ -8,7 +8,7 @@ import numpy as np
 
 from iboss_stream._errors import InputError, listing
 from iboss_stream._sources.batch import NOT_NUMERIC, Batch, Fault, Wanted
-from iboss_stream._sources.cells import is_time, times_are_strays, to_number
+from iboss_stream._sources.cells import has_time, is_time, times_are_strays, to_number
 
 
 def as_array(values: Any, what: str) -> np.ndarray:
@@ -32,7 +32,7 @@ def numeric_column(column: np.ndarray, name: str | None) -> tuple[np.ndarray, li
         since = column - np.datetime64(0, "s") if column.dtype.kind == "M" else column
         return since / np.timedelta64(1, "s"), []
     cells = column.tolist()
-    if any(map(is_time, cells)) and times_are_strays(cells[:1000]):
+    if has_time(cells) and times_are_strays(cells[:1000]):
         numbers = [None if is_time(cell) else to_number(cell) for cell in cells]
     else:
         numbers = [to_number(cell) for cell in cells]

@@ -15,6 +15,7 @@ MISSING_WORDS = frozenset(
 )
 """Spellings of an empty cell, in lower case."""
 TRUTH_WORDS = {"true": 1.0, "false": 0.0}
+_TIMES = (dt.date, dt.timedelta, np.datetime64, np.timedelta64)
 
 
 def is_missing(value: object) -> bool:
@@ -22,7 +23,12 @@ def is_missing(value: object) -> bool:
 
 
 def is_time(value: object) -> bool:
-    return isinstance(value, dt.date | dt.timedelta | np.datetime64 | np.timedelta64)
+    return isinstance(value, _TIMES)
+
+
+def has_time(cells: Iterable[object]) -> bool:
+    """Asks once for each type, as columns are long and their types few."""
+    return any(issubclass(kind, _TIMES) for kind in set(map(type, cells)))
 
 
 def times_are_strays(column: Iterable[object]) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from iboss_stream._errors import InputError, unknown_column
 from iboss_stream._sources.arrays import as_array, numeric_column
 from iboss_stream._sources.batch import Batch, Fault, Wanted
-from iboss_stream._sources.cells import is_time, times_are_strays, to_label, to_number
+from iboss_stream._sources.cells import has_time, times_are_strays, to_label, to_number
 
 
 def is_frame(data: object) -> bool:
@@ -117,7 +117,7 @@ def _why_not(name: str, column: Any) -> str | None:
     values = values_of(column[:1000])
     if values.dtype.kind in "fiub":
         return None
-    if values.dtype.kind in "mM" or (any(map(is_time, values)) and not times_are_strays(values)):
+    if values.dtype.kind in "mM" or (has_time(values) and not times_are_strays(values)):
         return "time"
     numbers = [to_number(cell) for cell in values.tolist()]
     text = numbers.count(None)

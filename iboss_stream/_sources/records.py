@@ -18,7 +18,7 @@ import numpy as np
 
 from iboss_stream._errors import InputError, unknown_column
 from iboss_stream._sources.batch import MALFORMED, NOT_NUMERIC, Batch, Fault, Wanted
-from iboss_stream._sources.cells import is_time, times_are_strays, to_label, to_number
+from iboss_stream._sources.cells import has_time, is_time, times_are_strays, to_label, to_number
 
 IN_RECORD: Any = object()
 """In place of y: the record holds the target."""
@@ -48,7 +48,7 @@ class Packer:
         self.values = getter(keys)
         self.values_and_target = getter([*keys, self._keys.get(wanted.target or "", wanted.target)])
         # float() of a NumPy time is a count of ticks, not seconds, so times must not go the quick way.
-        self.quick = not wanted.labels and not any(map(is_time, example.values()))
+        self.quick = not wanted.labels and not has_time(example.values())
 
     def careful(self, x: Any, y: Any = IN_RECORD) -> bytes:
         """Pack any record at all. One that cannot be used is marked with the reason."""
