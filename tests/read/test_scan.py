@@ -39,6 +39,16 @@ def test_numbers_are_rounded_as_python_rounds_them():
     assert one_column(cells).numbers["x"].values.tolist() == list(map(float, cells))
 
 
+def test_a_damaged_number_is_read_as_python_reads_it_or_left_alone():
+    rng = random.Random(0)
+    numbers = (f"{rng.gauss(0, 10 ** rng.randint(0, 10)):.{rng.randint(0, 12)}f}" for _ in range(4 * MANY))
+    cells = [mangled(rng, number, "0.-+e /:") for number in numbers]
+    scan = CsvScanner(2, b",", {"x": 1}, {}).scan(lines(f"a,{cell}" for cell in cells))
+    assert 0.2 < scan.plain.mean() < 0.9
+    for row in np.flatnonzero(scan.plain & ~np.isnan(scan.numbers["x"].values)):
+        assert scan.numbers["x"].values[row] == float(cells[row]), cells[row]
+
+
 def test_a_time_is_read_as_python_reads_it_or_left_alone():
     rng, cells = random.Random(0), []
     for _ in range(MANY):

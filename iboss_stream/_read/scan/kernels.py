@@ -14,6 +14,7 @@ from numba import int64, uint64
 from iboss_stream._jit import inlined, inner, kernel, merged
 from iboss_stream._read.scan.machine import (
     WINDOW,
+    bit_count,
     byte_at,
     bytes_below,
     bytes_differing,
@@ -22,16 +23,18 @@ from iboss_stream._read.scan.machine import (
     lowest_bit,
     word_at,
 )
-from iboss_stream._read.scan.values import TIME, read_cell
+from iboss_stream._read.scan.values import TIME, read_cell, read_decimal
 
 UNUSED = -1
-STEP = np.dtype([("count", np.int64), ("number", np.int64), ("label", np.int64), ("mark", np.int64)])
-"""One step through a record, with the column of numbers and that of labels to fill, or UNUSED.
+STEP = np.dtype([("before", np.int64), ("number", np.int64), ("label", np.int64), ("mark", np.int64)])
+"""One value of a record, with the column of numbers and that of labels to fill, or UNUSED.
 
-In CSV, `count` is the cells that it covers: several only if they are unused. In JSON it is the bytes of
-fixed text before its value. `mark` is the decimal mark.
+In CSV, `before` counts the cells before it. In JSON it counts the bytes of fixed text since the last value.
+`mark` is the decimal mark.
 """
 
+_EDGES_AT_ONCE = 8
+_CELLS_AT_ONCE = 1024
 _NEWLINE, _RETURN, _SPACE, _QUOTE, _BACKSLASH, _COMMA, _POINT, _ZERO, _U = b'\n\r "\\,.0u'
 _HASH, _BACKTICK, _BYTE_ORDER_MARK = b"#`\xef"
 _NULL, _TRUE, _FALSE = (int.from_bytes(word, "little") for word in (b"null", b"true", b"false"))
@@ -68,40 +71,80 @@ def find_lines(text: np.ndarray, size: int, starts: np.ndarray) -> int:
 
 
 @merged
-def _pass_cells(text: np.ndarray, at: int, count: int, separator: int) -> int:
-    """Where the last of `count` cells of CSV ends. It is -1 if the line ends first, or a quote is astray."""
-    first = at
-    while True:
-        stops = (
-            bytes_equal(text, at, _QUOTE) | bytes_equal(text, at, _NEWLINE) | bytes_equal(text, at, _RETURN)
-        )
-        separators = bytes_equal(text, at, separator) & (stops - uint64(1)) & ~stops  # before the first stop
-        while separators:
-            if count == 1:
-                return at + lowest_bit(separators)
-            separators &= separators - uint64(1)
-            count -= 1
-        at += lowest_bit(stops)
-        if not stops:
-            continue
-        if byte_at(text, at) != _QUOTE:
-            return at if count == 1 else -1
-        if at != first and byte_at(text, at - 1) != separator:
-            return -1
-        # A doubled quote closes the cell and opens it again.
-        while byte_at(text, at) == _QUOTE:
-            at += 1
-            stops = uint64(0)
-            while not stops:
-                stops = bytes_equal(text, at, _QUOTE) | bytes_equal(text, at, _NEWLINE)
-                at += lowest_bit(stops)
-            if byte_at(text, at) != _QUOTE:
-                return -1
-            at += 1
-        if count == 1:
-            return at
-        if byte_at(text, at) != separator:
-            return -1
+def _split_record(text: np.ndarray, start: int, end: int, separator: int, edges: np.ndarray) -> int:
+    """Count the cells of the CSV from `start` up to `end`, and put the place before each in `edges`.
+
+    The count is 0 if a quote or a line ending is astray, or `edges` has no room. As in simdjson, each kind
+    of byte is a mask over a window, so that nothing branches on the length of a cell.
+    """
+    one = uint64(1)
+    last = uint64(WINDOW - 1)
+    edges[0] = start - 1
+    count = 1
+    astray = was_quoted = was_closed = uint64(0)  # the last two tell of the byte before the window
+    may_open = one
+    for at in range(start, end, WINDOW):
+        in_record = ~uint64(0) >> uint64(max(at + WINDOW - end, 0))
+        separators = bytes_equal(text, at, separator) & in_record
+        quotes = bytes_equal(text, at, _QUOTE) & in_record
+        returns = bytes_equal(text, at, _RETURN)
+        opening = closing = quoted = uint64(0)
+        if quotes | was_quoted | was_closed:
+            # A quote opens a cell or closes it. A doubled one closes it and opens it again.
+            quoted = _running_parity(quotes) ^ (uint64(0) - was_quoted)
+            separators &= ~quoted
+            opening = quotes & quoted
+            closing = quotes & ~quoted
+            astray |= opening & ~((separators | closing) << one | may_open)
+            astray |= (closing << one | was_closed) & ~(separators | opening) & in_record
+        astray |= (bytes_equal(text, at, _NEWLINE) | returns & ~quoted) & in_record
+        was_quoted = quoted >> last
+        was_closed = closing >> last
+        may_open = (separators | closing) >> last
+
+        found = bit_count(separators)
+        if count + found + _EDGES_AT_ONCE >= len(edges):
+            return 0
+        for first in range(count, count + found, _EDGES_AT_ONCE):
+            for edge in range(_EDGES_AT_ONCE):  # any beyond those found will be overwritten or unused
+                edges[uint64(first + edge)] = at + lowest_bit(separators)
+                separators &= separators - one
+        count += found
+    edges[uint64(count)] = end
+    return 0 if astray | was_quoted else count
+
+
+@merged
+def _running_parity(bits: int) -> int:
+    """Bit i is set if an odd number of the bits up to i are."""
+    for shift in (1, 2, 4, 8, 16, 32):
+        bits ^= bits << uint64(shift)
+    return bits
+
+
+@merged
+def _may_be_no_row(text: np.ndarray, at: int, separator: int) -> bool:
+    """Whether the line at `at` may be a comment, or have only empty cells."""
+    while (byte_at(text, at) == separator) | (byte_at(text, at) == _SPACE) | (byte_at(text, at) == _QUOTE):
+        at += 1
+    first = byte_at(text, at)
+    return (first <= _SPACE) | (first == _HASH) | (first == _BACKTICK) | (first == _BYTE_ORDER_MARK)
+
+
+@merged
+def _read_csv_cell(
+    text: np.ndarray, start: int, end: int, mark: int, separator: int, times: bool
+) -> tuple[bool, float, int]:
+    """Whether the cell is plain, its value, and what its spelling showed."""
+    is_quoted = byte_at(text, start) == _QUOTE
+    at = start + is_quoted
+    while byte_at(text, at) == _SPACE:
+        at += 1
+    mark = mark if is_quoted | (mark != separator) else UNUSED
+    at, value, shown = read_cell(text, at, mark, separator, False, times)
+    while (at >= 0) and byte_at(text, at) == _SPACE:
+        at += 1
+    return (at >= 0) & (at == end - is_quoted), value, shown
 
 
 @kernel
@@ -110,57 +153,69 @@ def scan_csv(
     starts: np.ndarray,
     steps: np.ndarray,
     separator: int,
+    width: int,
     spare: int,
     times: bool,
+    edges: np.ndarray,
     out: Output,
 ) -> None:
-    """Read the records that have the cells of `steps`, and then `spare` separators."""
-    for row in range(len(starts) - 1):
-        start = starts[uint64(row)]
-        # A line of empty cells is no row, and one that starts with these may be a comment.
-        at = start
-        while (
-            (byte_at(text, at) == separator) | (byte_at(text, at) == _SPACE) | (byte_at(text, at) == _QUOTE)
-        ):
-            at += 1
-        first = byte_at(text, at)
-        is_plain = (first > _SPACE) & (first != _HASH) & (first != _BACKTICK) & (first != _BYTE_ORDER_MARK)
-        end = start - 1
-        index = 0
-        while is_plain & (index < len(steps)):
+    """Read the records that have `width` cells, and then `spare` empty ones.
+
+    `edges` is from `room_for_edges`. A few records are split, and then read a column at a time: the cells
+    of one column are spelt alike, and none has to wait for the end of another.
+    """
+    records = len(starts) - 1
+    for first in range(0, records, len(edges)):
+        size = min(len(edges), records - first)
+        for i in range(size):
+            row = uint64(first + i)
+            start = starts[row]
+            end = starts[row + uint64(1)] - 1
+            is_plain = end > start and byte_at(text, end) == _NEWLINE
+            if is_plain:
+                end -= byte_at(text, end - 1) == _RETURN
+                own = edges[uint64(i)]
+                is_plain = _split_record(text, start, end, separator, own) == width + spare
+                is_plain &= (own[uint64(width)] + spare == end) & ~_may_be_no_row(text, start, separator)
+            out.plain[row] = is_plain
+
+        for index in range(len(steps)):
             step = steps[uint64(index)]
-            index += 1
-            start = end + 1
-            if step.number == UNUSED:
-                end = _pass_cells(text, start, step.count, separator)
-            else:
-                is_quoted = byte_at(text, start) == _QUOTE
-                at = start + is_quoted
-                while byte_at(text, at) == _SPACE:
-                    at += 1
-                mark = step.mark if is_quoted | (step.mark != separator) else UNUSED
-                end, value, shown = read_cell(text, at, mark, separator, False, times)
-                if end < 0:
-                    is_plain = False
-                    break
-                while byte_at(text, end) == _SPACE:
-                    end += 1
-                if is_quoted:
-                    end = end + 1 if byte_at(text, end) == _QUOTE else -1
-                out.values[uint64(step.number), uint64(row)] = value
-                out.spellings[uint64(step.number), uint64(row)] = shown
-            if step.label != UNUSED:
-                out.label_starts[uint64(step.label), uint64(row)] = start
-                out.label_ends[uint64(step.label), uint64(row)] = end
-            is_plain = end >= 0 and (byte_at(text, end) == separator) | (index == len(steps))
-        if is_plain:
-            at = end
-            while byte_at(text, at) == separator:
-                at += 1
-            is_plain = at - end == spare
-            at += byte_at(text, at) == _RETURN
-            is_plain &= (byte_at(text, at) == _NEWLINE) & (at + 1 == starts[uint64(row + 1)])
-        out.plain[uint64(row)] = is_plain
+            place = uint64(step.before)
+            number = uint64(step.number)
+            label = uint64(step.label)
+            is_number = step.number != UNUSED
+            is_label = step.label != UNUSED
+            mark = step.mark
+            last_start = last_size = -1  # of the last cell that was no simple decimal
+            last_reading = (False, 0.0, 0)
+            for i in range(size):
+                row = uint64(first + i)
+                if not out.plain[row]:
+                    continue
+                start = edges[uint64(i), place] + 1
+                end = edges[uint64(i), place + uint64(1)]
+                if is_label:
+                    out.label_starts[label, row] = start
+                    out.label_ends[label, row] = end
+                if not is_number:
+                    continue
+                is_plain, value, shown = read_decimal(text, start, end, mark)
+                if not is_plain:
+                    # Times are slow to read, and neighbouring rows often share one.
+                    if end - start != last_size or not _is_same(text, start, text, last_start, last_size):
+                        last_reading = _read_csv_cell(text, start, end, mark, separator, times)
+                        last_start = start
+                        last_size = end - start
+                    is_plain, value, shown = last_reading
+                    out.plain[row] = is_plain
+                out.values[number, row] = value
+                out.spellings[number, row] = shown
+
+
+def room_for_edges(cells: int) -> np.ndarray:
+    """For the edges of as many records as stay in the first-level cache, with their text."""
+    return np.empty((max(_CELLS_AT_ONCE // cells, 1), cells + _EDGES_AT_ONCE + 1), np.int64)
 
 
 @inlined
@@ -227,10 +282,10 @@ def scan_json(
         while at >= 0:
             step = steps[uint64(index)]
             index += 1
-            if not _is_same(text, at, fixed, place, step.count):
+            if not _is_same(text, at, fixed, place, step.before):
                 break
-            place += step.count
-            start = at + step.count
+            place += step.before
+            start = at + step.before
             if index == len(steps):
                 out.plain[uint64(row)] = start == starts[uint64(row + 1)]
                 break

@@ -89,6 +89,11 @@ def lowest_bit(_: Any, bits: Any) -> Any:
 
 
 @intrinsic
+def bit_count(_: Any, bits: Any) -> Any:
+    return int64(uint64), lambda context, builder, signature, args: builder.ctpop(args[0])
+
+
+@intrinsic
 def high_product(_: Any, a: Any, b: Any) -> Any:
     """The upper 64 bits of a * b."""
 

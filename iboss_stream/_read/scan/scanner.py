@@ -26,6 +26,7 @@ from iboss_stream._read.scan.kernels import (
     Output,
     encode_labels,
     find_lines,
+    room_for_edges,
     scan_csv,
     scan_json,
 )
@@ -134,20 +135,17 @@ class CsvScanner(_Scanner):
     ) -> None:
         super().__init__(list(numbers), list(labels), times and separator != b":")
         self._separator = separator
+        self._width = width
         self._spare = spare
         self._marks = marks or {}
         number_at = {place: at for at, place in enumerate(numbers.values())}
         label_at = {place: at for at, place in enumerate(labels.values())}
         mark_at = {numbers[name]: mark for name, mark in self._marks.items()}
-        steps = []
-        done = 0
-        for place in [*sorted(number_at.keys() | label_at.keys()), width]:
-            if place > done:
-                steps.append((place - done, UNUSED, UNUSED, 0))
-            mark = ord(mark_at.get(place, "."))
-            steps.append((1, number_at.get(place, UNUSED), label_at.get(place, UNUSED), mark))
-            done = place + 1
-        self._steps = np.array(steps[:-1], STEP)
+        steps = [
+            (place, number_at.get(place, UNUSED), label_at.get(place, UNUSED), ord(mark_at.get(place, ".")))
+            for place in sorted(number_at.keys() | label_at.keys())
+        ]
+        self._steps = np.array(steps, STEP)
         self._is_possible = (
             len(separator) == 1
             and not (separator.isalnum() or separator in b'+-. "\r\n\0')  # a number must not run across it
@@ -157,7 +155,18 @@ class CsvScanner(_Scanner):
 
     def _fill(self, text: np.ndarray, starts: np.ndarray, out: Output) -> list[Any]:
         if self._is_possible:
-            scan_csv(text, starts, self._steps, self._separator[0], self._spare, self._times, out)
+            edges = room_for_edges(self._width + self._spare)
+            scan_csv(
+                text,
+                starts,
+                self._steps,
+                self._separator[0],
+                self._width,
+                self._spare,
+                self._times,
+                edges,
+                out,
+            )
         return []
 
     def _cells(self, spans: list[memoryview]) -> list[Any]:
@@ -233,7 +242,7 @@ class JsonScanner(_Scanner):
     ) -> bool:
         """Returns False if the shape is so rare from its `example` on that the rest was not searched."""
         steps = np.full(len(between), UNUSED, STEP)
-        steps["count"] = list(map(len, between))
+        steps["before"] = list(map(len, between))
         numbers, labels = places[: len(self._numbers)], places[len(self._numbers) :]
         for field, columns in (("number", numbers), ("label", labels)):
             for column, place in enumerate(columns):

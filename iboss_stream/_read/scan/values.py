@@ -27,6 +27,7 @@ NO_ZONE = 8
 
 _QUOTE, _PLUS, _MINUS, _POINT, _COLON, _SPACE, _ZERO = b'"+-.: 0'
 _E, _T, _Z, _A = b"eTZA"
+_ZEROS = int.from_bytes(b"00000000")
 _LOWER_CASE = 32  # the bit that makes an ASCII letter small
 _LOWEST, _HIGHEST = -342, 308  # the decimal exponents between which 19 digits can give a float
 _MOST_DIGITS = 19  # that fit 64 bits
@@ -79,23 +80,78 @@ def _nearest_float(digits: int, exponent: int) -> int:
 
 
 @inlined
+def _non_digits(word: int) -> int:
+    """The top bit of each byte that is above 9. It may be wrong after the first of them."""
+    return ((word + uint64(0x7676767676767676)) | word) & uint64(0x8080808080808080)
+
+
+@inlined
+def _eight_digits(word: int) -> int:
+    """The number that they spell, from the lowest byte on. Neighbours join in three rounds."""
+    word = (word * uint64(10) + (word >> uint64(8))) & uint64(0x00FF00FF00FF00FF)
+    word = (word * uint64(100) + (word >> uint64(16))) & uint64(0x0000FFFF0000FFFF)
+    return (word * uint64(10_000) + (word >> uint64(32))) & uint64(0xFFFFFFFF)
+
+
+@inlined
 def _digits(text: np.ndarray, at: int, value: int) -> tuple[int, int]:
     """Where a run of digits ends, and `value` with them appended. A loop by digits would be mispredicted."""
     while True:
-        word = word_at(text, at) ^ uint64(0x3030303030303030)
-        others = ((word + uint64(0x7676767676767676)) | word) & uint64(0x8080808080808080)
+        word = word_at(text, at) ^ uint64(_ZEROS)
+        others = _non_digits(word)
         count = 8
         if others:
             count = lowest_bit(others) >> 3
             word = word << uint64(8) << uint64(56 - 8 * count)  # in two steps, as a shift by 64 is undefined
-        # Neighbouring digits join in three rounds.
-        word = (word * uint64(10) + (word >> uint64(8))) & uint64(0x00FF00FF00FF00FF)
-        word = (word * uint64(100) + (word >> uint64(16))) & uint64(0x0000FFFF0000FFFF)
-        word = (word * uint64(10_000) + (word >> uint64(32))) & uint64(0xFFFFFFFF)
-        value = value * uint64(_TENS[uint64(count)]) + word
+        value = value * uint64(_TENS[uint64(count)]) + _eight_digits(word)
         if others:
             return at + count, value
         at += 8
+
+
+@inlined
+def _as_float(digits: int, count: int, exponent: int) -> float:
+    """digits * 10**exponent, where there are `count` digits. It is negative if that is no normal float."""
+    if (count <= _EXACT_DIGITS) & (uint64(-exponent) <= uint64(_EXACT_DIGITS)) | (digits == uint64(0)):
+        # Both are exact as floats, so the division rounds correctly.
+        return float64(int64(digits)) / float64(_TENS[uint64(-exponent & _EXACT_DIGITS)])
+    bits = _nearest_float(digits, exponent)
+    return float_from_bits(bits) if bits else -1.0
+
+
+@merged
+def read_decimal(text: np.ndarray, start: int, end: int, mark: int) -> tuple[bool, float, int]:
+    """A shortcut for the usual number, with no exponent, in a cell whose end is known.
+
+    Returns whether the cell is one, its value, and what its decimal mark showed.
+    """
+    negative = byte_at(text, start) == _MINUS
+    at = start + negative
+    count = end - at
+    word = word_at(text, at) ^ uint64(_ZEROS)
+    whole = lowest_bit(_non_digits(word)) >> 3  # the digits before the mark, up to 8
+    if whole == count:
+        value = float64(int64(_eight_digits(word << uint64(-8 * count & 63))))
+        return count > 0, value * (1 - 2 * negative), 0
+    count -= 1
+    if not (whole < min(count, 8)) & (count <= _MOST_DIGITS) & (byte_at(text, at + whole) == mark):
+        return False, 0.0, 0
+
+    # The bytes after the mark move up to close its gap.
+    after_mark = ~uint64(0) << uint64(8 * whole)
+    word = word & ~after_mark | (word_at(text, at + 1) ^ uint64(_ZEROS)) & after_mark
+    digits = others = uint64(0)
+    left = count
+    while left > 8:
+        others |= _non_digits(word)
+        digits = digits * uint64(10**8) + _eight_digits(word)
+        left -= 8
+        word = word_at(text, end - left) ^ uint64(_ZEROS)
+    word <<= uint64(64 - 8 * left)
+    others |= _non_digits(word)
+    digits = digits * uint64(_TENS[uint64(left)]) + _eight_digits(word)
+    value = _as_float(digits, count, whole - count)
+    return not others, value * (1 - 2 * negative), THREE_DECIMALS if count - whole == 3 else FRACTION
 
 
 @merged
@@ -132,14 +188,8 @@ def read_number(text: np.ndarray, at: int, mark: int, is_json: bool) -> tuple[in
         exponent += -int64(power) if sign == _MINUS else int64(power)
     if not is_valid & (count > 0):
         return -1, 0.0, 0
-    if (count <= _EXACT_DIGITS) & (uint64(-exponent) <= uint64(_EXACT_DIGITS)) | (digits == uint64(0)):
-        # Both are exact as floats, so the division rounds correctly.
-        value = float64(int64(digits)) / float64(_TENS[uint64(-exponent & _EXACT_DIGITS)])
-    else:
-        bits = _nearest_float(digits, exponent)
-        value = float_from_bits(bits)
-        at = at if bits else -1
-    return at, value * (1 - 2 * negative), shown
+    value = _as_float(digits, count, exponent)
+    return at if value >= 0 else -1, value * (1 - 2 * negative), shown
 
 
 @inner
