@@ -48,6 +48,8 @@ def main() -> None:
     # Collecting every 700 objects would add a quarter to the imports, so the first collection waits for them.
     gc.set_threshold(500_000)
     gc.callbacks.append(lambda phase, details: gc.set_threshold(100_000))
+    # By default, OpenBLAS's idle threads spin for 2^28 cycles after each call, on cores that reading needs.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

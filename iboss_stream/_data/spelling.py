@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import re
 import unicodedata
@@ -88,10 +89,18 @@ def fold(name: str) -> str:
 
 def kind_of_cell(text: str) -> str:
     """NUMBER under either decimal mark, EMPTY, TIME or TEXT."""
+    return _remembered_kind(text) if len(text) < _MAX_LENGTH else _kind(text)
+
+
+def _kind(text: str) -> str:
     for decimal in ".,":
         if (value := read_number(text, decimal)) is not None:
             return EMPTY if math.isnan(value) else NUMBER
     return TEXT if read_time(text) is None else TIME
+
+
+# Words are slow to rule out, and every file of a folder has the same ones in its header.
+_remembered_kind = functools.lru_cache(1024)(_kind)
 
 
 def decimal_of(text: str) -> str | None:

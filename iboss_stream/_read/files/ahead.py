@@ -13,13 +13,19 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-def ahead(items: Iterator[T]) -> Iterator[T]:
-    """The same items, each made in another thread. Not for pipes: leaving waits for the item in hand."""
-    with ThreadPoolExecutor(1, thread_name_prefix="iboss-read") as pool:
-        coming = pool.submit(next, items, None)
-        while (item := coming.result()) is not None:
-            coming = pool.submit(next, items, None)
+def ahead(items: Iterator[T], count: int = 1) -> Iterator[T]:
+    """The same items, made in another thread, up to `count` ahead of their use.
+
+    Not for pipes, since leaving waits for the item in hand.
+    """
+    pool = ThreadPoolExecutor(1, thread_name_prefix="iboss-read")
+    try:
+        coming = deque(pool.submit(next, items, None) for _ in range(count))
+        while (item := coming.popleft().result()) is not None:
+            coming.append(pool.submit(next, items, None))
             yield item
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def two_at_a_time(function: Callable[[T], R], items: Iterator[T]) -> Iterator[tuple[T, R]]:

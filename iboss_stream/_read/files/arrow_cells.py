@@ -38,12 +38,19 @@ def as_floats(column: Any) -> np.ndarray:
         column = column.cast(pa.uint8())
     elif types.is_temporal(type):
         scale = _PER_SECOND["ms" if types.is_date64(type) else getattr(type, "unit", "s")]
-    values = _stored(column)
+    stored = values = _stored(column)
     if types.is_timestamp(type) and type.unit == "ns":  # as in `seconds_since_1970`
         values = values // 1000 / 1e6
+    elif types.is_date32(type):
+        values = values * 86_400.0
+    elif scale != 1:
+        values = values / scale
     elif values.dtype not in (np.float32, np.float64):
-        values = values * 86_400.0 if types.is_date32(type) else np.divide(values, scale, dtype=np.float64)
-    return np.where(_present(column), values, np.nan) if column.null_count else values
+        values = values.astype(np.float64)
+    if column.null_count:
+        values = values.copy() if values is stored else values
+        values[~_present(column)] = np.nan
+    return values
 
 
 def _stored(column: Any) -> np.ndarray:

@@ -39,6 +39,7 @@ from iboss_stream._read.scan.result import Cells, Scan
 
 _DECIMAL_COMMA = re.compile(rb"\d,\d")
 _GUESS_BYTES = 4096
+_BATCHES_AHEAD = 4  # groups take their rows in bursts, through which reading should go on
 
 
 def read_delimited(text: Text, choice: Choice, options: ReadOptions, unit: str = "line") -> Iterator[Batch]:
@@ -77,7 +78,7 @@ class _DelimitedReader:
             batches = without_totals(parts, plan.wanted, self._note_on)
         else:
             batches = (batch for batch, _ in parts)
-        for batch in batches:
+        for batch in ahead(batches, _BATCHES_AHEAD) if self.source.suits_threads else batches:
             empty = False
             yield batch
         if empty:
@@ -87,8 +88,7 @@ class _DelimitedReader:
         self.source.note(f"{self.unit} {remark}")
 
     def _rows(self, plan: ColumnMapping | None = None) -> Iterator[TextBlock]:
-        """A preview, unless there is a plan. Then a file is read, scanned and framed in other threads,
-        while the caller uses the last block."""
+        """A preview, unless there is a plan."""
         shape, above = self.dialect.shape, self.dialect.lines_above
         blocks = drop_lines(self.text.blocks(preview=plan is None), above)
         blocks = map(tabbed, blocks) if shape.delimiter == SPACES else blocks
@@ -98,8 +98,7 @@ class _DelimitedReader:
         # In the text made from a sheet, every number has a prefix.
         is_scannable = plan.numbers and plan.missing.suits_scanner and self.unit == "line"
         scan = functools.partial(self._scan, plan) if is_scannable else None
-        rows = frame(scanned(blocks, scan, self.source), shape, line, self.source.note)
-        return ahead(rows) if self.source.suits_threads else rows
+        return frame(scanned(blocks, scan, self.source), shape, line, self.source.note)
 
     def _scan(self, plan: ColumnMapping, block: bytes) -> Scan | None:
         from iboss_stream._read.scan.scanner import CsvScanner

@@ -96,15 +96,14 @@ class _Record:
     remark: bool = False
     """Whether it starts like another language's comment. It is then a header only by the names asked for."""
 
+    def __post_init__(self) -> None:
+        self.has_number = NUMBER in self._each_kind()
+
     @functools.cached_property
     def kinds(self) -> Counter[str]:
         return Counter(self._each_kind())
 
-    @functools.cached_property
-    def has_number(self) -> bool:
-        return NUMBER in self._each_kind()
-
-    @functools.cached_property
+    @property
     def used(self) -> int:
         return _used(self.cells)
 
@@ -318,7 +317,7 @@ def _records(text: bytes, delimiter: str) -> Iterator[_Record]:
         comment = text[start:line_end].lstrip().startswith(COMMENT)
         cells, end, unclosed = split_record(text, start, separator, line_end if comment else len(text))
         after = line + text.count(b"\n", start, end)
-        words = [cell.decode().strip() for cell in cells]
+        words = list(map(str.strip, map(bytes.decode, cells)))
         quoted = text.startswith(b'"', start) and text.count(b'"', start, end) < 2 * len(cells)
         record = _Record(words, line, after, comment, unclosed and not comment, quoted)
         if comment and len(words) > 1 and re.match(r"#[^#\s]", words[0]) and record.has_number:
@@ -332,4 +331,7 @@ def _records(text: bytes, delimiter: str) -> Iterator[_Record]:
 
 def _used(cells: list[str]) -> int:
     """The number of cells up to the last one that is not empty."""
-    return next((at + 1 for at in reversed(range(len(cells))) if cells[at]), 0)
+    count = len(cells)
+    while count and not cells[count - 1]:
+        count -= 1
+    return count

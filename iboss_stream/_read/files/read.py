@@ -15,6 +15,7 @@ from iboss_stream._read.files.columns import Choice
 from iboss_stream._read.files.options import ReadOptions
 from iboss_stream._read.files.packing import ZIP, unpack
 from iboss_stream._read.files.paths import STDIN, expand
+from iboss_stream._read.files.shortcut import expect_files
 from iboss_stream._read.files.source import (
     Meter,
     Source,
@@ -82,6 +83,7 @@ def read_files(
         files, notes = expand(files)
         sizes = [os.path.getsize(path) if is_regular(path) else None for path in files]
     total = None if None in sizes else sum(filter(None, sizes))
+    expect_files(len(files), total or 0)
     choice, told, done = Choice(wanted, options), set[str](), 0
     waiting: Batch | None = None
     any_batch = False

@@ -17,6 +17,13 @@ _bytes_until_worthwhile: float = 4 << 20
 """The scanner takes seconds to compile on its first use, which a process that reads little is spared."""
 
 
+def expect_files(count: int, size: int) -> None:
+    """If these files together make the scanner worthwhile, let it read the first of them too."""
+    global _bytes_until_worthwhile
+    if count * _FILE_OVERHEAD + size >= _bytes_until_worthwhile:
+        _bytes_until_worthwhile = 0
+
+
 def scanned(
     blocks: Iterator[bytes], scan: Callable[[bytes], Scan | None] | None, source: Source
 ) -> Iterator[tuple[bytes, Scan | None]]:

@@ -21,7 +21,7 @@ from iboss_stream._errors import InputError
 from iboss_stream._read.files.paths import STDIN
 
 FIRST_CHUNK = 1 << 20
-CHUNK = 2 << 20
+CHUNK = 4 << 20
 _GATHER_SECONDS = 0.05
 _PREVIEW_BYTES = 32 << 20
 _PREVIEW_SECONDS = 2.0

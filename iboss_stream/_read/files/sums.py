@@ -34,7 +34,9 @@ class ColumnSums(NamedTuple):
         """How many rows of `table`, whose sums are `own`, come before one that is near the running sums."""
         # By Cauchy and Schwarz, no cell can come near a sum that is already this far from 0.
         is_beyond_reach = np.abs(self.total) > 2 * np.sqrt(own.cells * own.squares) + 1e-9
-        near = ~np.isfinite(table)[is_beyond_reach].any(axis=0)
+        if (own.cells[is_beyond_reach] == table.shape[1]).any():  # as for nearly every long table
+            return int(table.shape[1])
+        near = ~np.isfinite(table[is_beyond_reach]).any(axis=0)
         for column, total in zip(table, self.total, strict=True):  # the first rules out nearly every row
             if not near.any():
                 break
