@@ -234,6 +234,53 @@ def _follow_in_order(
     return row
 
 
+@inner
+def _stand_still(
+    clock: Any,
+    times: np.ndarray,
+    row: int,
+    horizon: int,
+    step: int,
+    arrivals: np.ndarray,
+    frontiers: np.ndarray,
+) -> int:
+    """What `follow` does while the median is at most a horizon behind a clock that is not new, in any order.
+
+    That takes two running counts, and no sorting. Returns the first row at which it is no longer so.
+    """
+    first = row
+    now = clock.time
+    frontier = now + horizon + VOTES * clock.pace
+    above = below = stragglers = 0
+    for time in times[row + 1 : row + VOTES]:
+        above += time > now
+        below += time < now - horizon
+    while row < len(arrivals):
+        time = times[row + VOTES]
+        above += time > now
+        below += time < now - horizon
+        if max(above, below) > MIDDLE:
+            break
+        arrivals[row] = now
+        frontiers[row] = frontier
+        stragglers += time < now - step // 4
+        row += 1
+        above -= times[row] > now
+        below -= times[row] < now - horizon
+    clock.rows += row - first
+    clock.stragglers += stragglers
+    return row
+
+
+@inlined
+def _count_rising(times: np.ndarray, row: int) -> int:
+    """How many times in a row have not fallen, among the nine before this row's."""
+    rising = 0
+    for at in range(row + 1, row + VOTES):
+        rising = rising + 1 if times[at] >= times[at - 1] else 0
+    return rising
+
+
 @kernel
 def follow(
     clocks: np.ndarray,
@@ -256,10 +303,7 @@ def follow(
     behind = runs[1]
     horizon = step + grace
     rewound = 0
-    rising = 0  # how many times in a row have not fallen
-    for at in range(1, VOTES):
-        rising = rising + 1 if times[at] >= times[at - 1] else 0
-
+    rising = _count_rising(times, np.int64(0))
     resume = 0
     for row in range(len(arrivals)):
         if row < resume:
@@ -298,6 +342,9 @@ def follow(
             _end_run(behind)
             if in_order and median == clock.time:
                 resume = _follow_in_order(clock, times, row + 1, horizon, grace, arrivals, frontiers)
+            elif not _is_new(clock, horizon):
+                resume = _stand_still(clock, times, row + 1, horizon, step, arrivals, frontiers)
+                rising = _count_rising(times, resume)
             continue
 
         if in_order:
