@@ -42,7 +42,7 @@ def update_statistics(
     if _is_worth_keeping_sparse(rows, statistics):
         from iboss_stream._core.sparse_scan import scan_sparse
 
-        return scan_sparse(statistics, bounds, rows, salts)
+        return scan_sparse(statistics, bounds, rows, salts, threads or _cores())
     if rows.columns_to_convert():
         return _update_in_chunks(statistics, bounds, rows, salts, threads)
     sums = statistics["sums"]

@@ -105,19 +105,20 @@ class KeyedProducts(Statistic):
     def update(self, rows: RowBlock, invalid: np.ndarray) -> None:
         p = self._width - 1
         step = max(_CHUNK_WORDS // self._width, _LEAST_CHUNK)
+        is_valid = np.ones(len(rows.y), bool)
+        is_valid[invalid] = False
         for start in range(0, len(rows.y), step):
             chunk = rows.cut(start, start + step)
             keys = chunk.keys(self._config.keys)
+            valid: np.ndarray | slice = slice(None)
+            if not (mask := is_valid[start : start + step]).all():
+                valid = mask
+                keys = keys.compress(mask, axis=0)
             incoming = np.empty((ORIGIN + self._width, len(keys)))
             incoming[COUNT] = 1.0
-            incoming[WEIGHT] = 1.0 if chunk.weights is None else chunk.weights
+            incoming[WEIGHT] = 1.0 if chunk.weights is None else chunk.weights[valid]
             for j, column in enumerate([*chunk.columns()[:p], chunk.y], ORIGIN):
-                incoming[j] = column
-            first, end = np.searchsorted(invalid, [start, start + step])
-            if first < end:
-                valid = np.delete(np.arange(len(keys)), invalid[first:end] - start)
-                keys = keys[valid]
-                incoming = incoming.take(valid, axis=1)
+                incoming[j] = column[valid]
             self._pool(keys, incoming)
 
     def merge(self, other: KeyedProducts, salts: np.ndarray, streams: np.ndarray | None) -> None:

@@ -56,12 +56,16 @@ def pool(
     if len(cells) * scatter.shape[1] <= _WORTH_A_CALL * runs:  # there are no more clusters than runs
         _add_outer_products(scatter, clusters, gaps, width)
         return
-    order = np.argsort(clusters, kind="stable")
-    edges = np.flatnonzero(np.diff(clusters[order], prepend=-1, append=-1))
+    edges = [0, len(cells)]
+    if runs > 1:
+        order = np.argsort(clusters, kind="stable")
+        clusters = clusters.take(order)
+        gaps = gaps.take(order, axis=0)
+        edges = np.flatnonzero(np.diff(clusters, prepend=-1, append=-1)).tolist()
     lower = np.tri(width, dtype=bool)
-    for start, stop in itertools.pairwise(edges.tolist()):
-        rows = gaps[order[start:stop], :width]
-        scatter[clusters[order[start]], triangle_places(width)] += (rows.T @ rows)[lower]
+    for start, stop in itertools.pairwise(edges):
+        rows = gaps[start:stop, :width]
+        scatter[clusters[start], triangle_places(width)] += (rows.T @ rows)[lower]
 
 
 @inlined

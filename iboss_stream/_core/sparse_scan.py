@@ -8,6 +8,7 @@ below the width of the bounds, the sums, the heaps and the moments.
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +17,13 @@ from iboss_stream._core.blocks import RowBlock
 from iboss_stream._core.heaps import LARGEST, REJECTED, SPARE, Heaps, admit, heaps_at, worst_key
 from iboss_stream._core.keys import FOR_SAMPLE, FOR_TIES, row_key
 from iboss_stream._core.moments import CENTER, MEAN, ORIGIN, close_epoch, lengthen_blocks, moments_at
+from iboss_stream._core.products import Products
 from iboss_stream._core.sparse_rows import SparseRows
 from iboss_stream._core.sums import add_to_column
 from iboss_stream._jit import inlined, inner, kernel
 
 _NO_HEAP = -1
+_THREAD_ROWS = 2**14  # the fewest that are worth a second thread
 
 
 class _Entries(NamedTuple):
@@ -36,7 +39,7 @@ class _Entries(NamedTuple):
 
 
 def scan_sparse(
-    statistics: dict[str, Any], bounds: np.ndarray, rows: RowBlock, salts: np.ndarray
+    statistics: dict[str, Any], bounds: np.ndarray, rows: RowBlock, salts: np.ndarray, threads: int
 ) -> np.ndarray:
     """Update the sums, the subdata, the sample and any cross-products. Returns the invalid rows."""
     assert isinstance(rows.X, SparseRows)
@@ -46,20 +49,36 @@ def scan_sparse(
 
     sums = statistics["sums"]
     sums.n += _add_to_sums(entries, bounds, sums.totals)
-    _offer_to_sample(entries, statistics["sample"].heaps.address, salts.item(FOR_SAMPLE, rows.stream))
+    products = statistics.get("products")
+    if products and threads > 1 and len(rows.y) >= _THREAD_ROWS:
+        with ThreadPoolExecutor(1) as pool:  # the two halves take about as long, and change nothing in common
+            job = pool.submit(_update_products, entries, products, may_be_absent)
+            _update_retained(entries, statistics, salts, may_be_absent)
+            job.result()
+    else:
+        _update_retained(entries, statistics, salts, may_be_absent)
+        if products:
+            _update_products(entries, products, may_be_absent)
+    return np.flatnonzero(entries.weights == 0)
 
+
+def _update_retained(
+    entries: _Entries, statistics: dict[str, Any], salts: np.ndarray, may_be_absent: np.ndarray
+) -> None:
+    _offer_to_sample(entries, statistics["sample"].heaps.address, salts.item(FOR_SAMPLE, entries.stream))
     cascade = statistics["subdata"].heaps
     heap_columns = cascade.value.column
-    low_heap = np.full(rows.X.width, _NO_HEAP)
+    low_heap = np.full(len(may_be_absent), _NO_HEAP)
     low_heap[heap_columns[::2]] = np.arange(0, len(heap_columns), 2)
     watching_zeros = np.flatnonzero(may_be_absent[heap_columns])
-    _offer_to_cascade(entries, cascade.address, salts.item(FOR_TIES, rows.stream), low_heap, watching_zeros)
+    salt = salts.item(FOR_TIES, entries.stream)
+    _offer_to_cascade(entries, cascade.address, salt, low_heap, watching_zeros)
 
-    if products := statistics.get("products"):
-        moments = products.prepare_exact(uncentred=np.flatnonzero(may_be_absent))
-        terms = len(term_widths)
-        _add_to_products(entries, moments, may_be_absent, np.empty(terms + 2), np.empty(terms + 2, np.uint64))
-    return np.flatnonzero(entries.weights == 0)
+
+def _update_products(entries: _Entries, products: Products, may_be_absent: np.ndarray) -> None:
+    moments = products.prepare_exact(uncentred=np.flatnonzero(may_be_absent))
+    length = len(entries.values) + 2
+    _add_to_products(entries, moments, may_be_absent, np.empty(length), np.empty(length, np.uint64))
 
 
 def _entries(rows: RowBlock, X: SparseRows) -> _Entries:

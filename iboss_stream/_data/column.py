@@ -47,8 +47,11 @@ class Fault:
     def among(self, mask: np.ndarray) -> Fault | None:
         """The fault of those of its rows that are in the mask, if any are."""
         entries = np.flatnonzero(mask[self.rows])
-        values = [self.values[at] for at in entries.tolist()]
-        return replace(self, rows=self.rows[entries], values=values) if values else None
+        if not len(entries):
+            return None
+        if len(entries) == len(self.rows):
+            return self
+        return replace(self, rows=self.rows[entries], values=[self.values[at] for at in entries.tolist()])
 
 
 class NumberColumn(NamedTuple):

@@ -64,15 +64,14 @@ def explain(
     `bounds` has a column for each feature, the target, and the weight if that is named.
     """
     faults = []
-    for fault in batch.faults:
-        own = np.flatnonzero(np.isin(fault.rows, rows))
-        if not len(own):
-            continue
-        values = fault.values
-        if len(own) < len(fault.rows):
-            values = [values[at] for at in own.tolist()]
-        faults.append(replace(fault, rows=fault.rows[own], values=values))
-        rows = np.setdiff1d(rows, fault.rows, assume_unique=True)
+    if batch.faults:
+        unexplained = np.zeros(batch.size, bool)
+        unexplained[rows] = True
+        for fault in batch.faults:
+            if own := fault.among(unexplained):
+                faults.append(own)
+                unexplained[own.rows] = False
+        rows = rows[unexplained[rows]]
 
     # `rows` now shrinks to those that no column so far has explained.
     for j, (name, column) in enumerate(_bounded_columns(batch, target, weight)):

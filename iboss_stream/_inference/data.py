@@ -19,7 +19,7 @@ from iboss_stream._inference.misfit import Misfit, check_misfit
 from iboss_stream._inference.subdata import Subdata
 
 _IDENTITY = np.dtype((np.void, 24))
-"""A row's three 8-byte ids as one value, so that NumPy can look rows up in a set."""
+"""A row's three 8-byte ids as one value, so that rows can be looked up in a set."""
 
 
 class KeptRows(NamedTuple):
@@ -39,8 +39,8 @@ class KeptRows(NamedTuple):
     def as_given(self) -> Observations:
         return self.values if self.raw is None else self.raw
 
-    def identities(self) -> np.ndarray:
-        return np.ascontiguousarray(self.ids).view(_IDENTITY).ravel()
+    def identities(self) -> list[Any]:
+        return np.ascontiguousarray(self.ids).view(_IDENTITY).ravel().tolist()
 
 
 class NewRows(NamedTuple):
@@ -148,7 +148,8 @@ class FitData:
     @cached_property
     def is_other(self) -> np.ndarray:
         """Which sampled rows are outside the subdata."""
-        return ~np.isin(self.sampled.identities(), self.selected.identities())
+        selected = set(self.selected.identities())
+        return ~np.fromiter(map(selected.__contains__, self.sampled.identities()), bool)
 
     @cached_property
     def pooled(self) -> Observations:

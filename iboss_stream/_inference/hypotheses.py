@@ -8,7 +8,7 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg
+import scipy  # it loads its linear algebra on first use, which a plain fit never makes
 
 from iboss_stream._errors import OptionError, unknown_column
 
@@ -177,7 +177,7 @@ def _independent(rows: np.ndarray) -> np.ndarray:
     """Drop the restrictions that follow from others, and refuse those that contradict them."""
     rows = rows / np.abs(rows[:, :-1]).max(axis=1, keepdims=True)
     # Pivoting puts first the rows that span the rest.
-    triangle, order = linalg.qr(rows[:, :-1].T, mode="r", pivoting=True)
+    triangle, order = scipy.linalg.qr(rows[:, :-1].T, mode="r", pivoting=True)
     rank = int((np.abs(triangle.diagonal()) > _DEPENDENT).sum())
     chosen = rows[order[:rank]]
     # The other rows are combinations of the chosen ones, so their constants must be as well.

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from iboss_stream._core.crossproducts import CrossProducts
 from iboss_stream._inference.estimability import Aliasing
@@ -159,11 +158,10 @@ def _by_cholesky(
     unit = scale[:-1, None]
     if not len(unit) or not unit.min() > _LEAST_NORM:
         return None
-    # NumPy's wrappers would take longer than the arithmetic, which matters with thousands of groups.
-    upper, failed = lapack.dpotrf(scatter[:-1, :-1] / (unit * unit.T))
-    if failed:
+    try:  # with NumPy, since importing scipy.linalg would take as long as thousands of fits
+        inverse = np.linalg.inv(np.linalg.cholesky(scatter[:-1, :-1] / (unit * unit.T), upper=True))
+    except np.linalg.LinAlgError:
         return None
-    inverse = lapack.dtrtri(upper)[0]
     condition = float((inverse * inverse).sum()) ** 0.5
     # Below 1 / sum(noise), no column can be near the threshold at which `_reveal_rank` would alias it.
     if not condition < min(_WELL_CONDITIONED, 1 / noise.sum()):
