@@ -11,11 +11,17 @@ from benchmarks.flights import FORMULA, fit, flights_csv, write_bytecode
 from benchmarks.harness import Table, against, process
 
 _FEW_ROWS = 100
+_ROUNDS = 5
 
 
 def run() -> Iterator[Table]:
-    def least(*command: object, env: dict[str, str] | None = None) -> float:
-        return min(process(*command, env=env).seconds for _ in range(5))
+    def least(*command: object) -> float:
+        return min(process(*command).seconds for _ in range(_ROUNDS))
+
+    def first_run(*command: object) -> float:
+        with tempfile.TemporaryDirectory() as caches:
+            empty = ({"NUMBA_CACHE_DIR": str(Path(caches, str(at)))} for at in range(_ROUNDS))
+            return min(process(*command, env=env).seconds for env in empty)
 
     write_bytecode()
     numba = least(sys.executable, "-c", "import numba")
@@ -27,14 +33,12 @@ def run() -> Iterator[Table]:
         whole, few = Path(name, "flights.csv"), Path(name, "few.csv")
         whole.write_bytes(text := flights_csv())
         few.write_bytes(b"".join(text.splitlines(keepends=True)[: _FEW_ROWS + 1]))
-        empty = {"NUMBA_CACHE_DIR": str(Path(name, "few"))}
-        cache = {"NUMBA_CACHE_DIR": str(Path(name, "whole"))}
         on_few, on_whole = fit(few, "--formula", FORMULA), fit(whole, "--formula", FORMULA)
         rows = [
             row("Only importing numba", numba),
             row("`--help`", least(sys.executable, "-m", "iboss_stream", "--help")),
-            row(f"`fit` on {_FEW_ROWS} flights, first run", process(*on_few, env=empty).seconds, 3),
-            row("`fit` on all flights, first run", process(*on_whole, env=cache).seconds, 27),
-            row("`fit` on all flights, later runs", least(*on_whole, env=cache), 3.5),
+            row(f"`fit` on {_FEW_ROWS} flights, first run", first_run(*on_few), 3),
+            row("`fit` on all flights, first run", first_run(*on_whole), 27),
+            row("`fit` on all flights, later runs", least(*on_whole), 3.5),
         ]
     yield Table("Start-up", ["Process", "Seconds", "Ratio"], rows)

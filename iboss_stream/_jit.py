@@ -113,13 +113,8 @@ def inner(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A helper so small that a call would cost more than its body."""
+    """A helper that is small, or has one caller. LLVM inlines it, since numba is slow to do so itself."""
     return inner(function, forceinline=True)
-
-
-def merged(function: Callable[..., Any]) -> Any:
-    """A helper with one caller, compiled as part of it. Each level of calls recompiles all below it."""
-    return inner(function, inline="always")
 
 
 class _Notice(event.Listener):

@@ -50,6 +50,8 @@ def main() -> None:
     gc.callbacks.append(lambda phase, details: gc.set_threshold(100_000))
     # By default, OpenBLAS's idle threads spin for 2^28 cycles after each call, on cores that reading needs.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
+    # With colorama installed, numba colours each of the errors that it raises and catches while it compiles.
+    os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -125,7 +125,7 @@ def fill_cascade(workspace: int, cascade: int, start: int, size: int) -> None:
             for part in (0, VECTOR, 2 * VECTOR, 3 * VECTOR):
                 x = fma(load(values + group + part), spread(sign), load(gone_address + group + part))
                 beyond |= marked(mark_below(spread(0.0), bound, x)) << part // 8
-            bits = beyond ^ (2**GROUP - 1)  # the rows that reach the bound
+            bits = beyond ^ ((1 << GROUP) - 1)  # the rows that reach the bound
             while bits:
                 i = group // 8 + lowest_bit(bits)
                 bits &= bits - 1

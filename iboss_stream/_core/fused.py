@@ -70,7 +70,7 @@ from iboss_stream._core.tiles import (
     store_four,
     workspace_at,
 )
-from iboss_stream._jit import inlined, inner, merged
+from iboss_stream._jit import inlined, inner
 
 _Four = tuple[Any, ...]  # four vectors
 # Bytes. The rows are one stream, which must be prefetched further ahead than four are.
@@ -233,7 +233,7 @@ def _sweep_columns_with_pilot(workspace: int, moments_address: int, j: int, size
         work.by_column[SUMS, columns[each]] = sums[each]
 
 
-@merged
+@inlined
 def sweep_with_pilot(workspace: int, moments_address: int, size: int) -> None:
     """As `sweep` about the pilot's center. It also fills the rows FIT, with the opposite sign, and SCORE."""
     work = workspace_at(workspace)

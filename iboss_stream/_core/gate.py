@@ -46,7 +46,7 @@ from iboss_stream._core.tiles import (
     load_four_ends,
     workspace_at,
 )
-from iboss_stream._jit import inlined, inner, merged
+from iboss_stream._jit import inlined, inner
 
 # Bytes. A processor looks ahead by so many instructions, which here cover too few loads to fill the bus.
 AHEAD = 2048
@@ -272,7 +272,7 @@ def _column(tile: np.ndarray, j: int, further: int, low: int, high: int, center:
     )
 
 
-@merged
+@inlined
 def sweep(workspace: int, size: int, center: int) -> None:
     """Flag the rows outside the gate. Sum each column, less its entry at the address `center`, into SUMS."""
     work = workspace_at(workspace)

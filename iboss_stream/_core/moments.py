@@ -67,7 +67,7 @@ from iboss_stream._core.tiles import (
     whole_groups,
     workspace_at,
 )
-from iboss_stream._jit import inlined, inner, kernel, merged
+from iboss_stream._jit import inlined, inner, kernel
 
 # The fields of Moments.state, in the order in which they are saved.
 COUNTS = (
@@ -477,7 +477,7 @@ def _set_chances(workspace: int, moments_address: int, size: int) -> None:
     moments.epoch[p, p] += total(squares)
 
 
-@merged
+@inlined
 def _update_from_picks(
     workspace: int, moments_address: int, picks_address: int, start: int, size: int, valid: int
 ) -> None:
@@ -509,7 +509,7 @@ def _update_from_picks(
                 _pick(workspace, moments_address, picks_address, i)
 
 
-@merged
+@inlined
 def update_moments(
     workspace: int, moments_address: int, picks_address: int | None, start: int, size: int, valid: int
 ) -> None:

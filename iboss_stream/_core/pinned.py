@@ -14,6 +14,7 @@ from typing import Any, Generic, TypeVar
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 T = TypeVar("T", bound=tuple[np.ndarray, ...])
@@ -36,19 +37,32 @@ def reader(example: tuple[np.ndarray, ...]) -> Any:
                 data, *shape = (
                     builder.load(builder.gep(table, [_WORD(next(places))])) for _ in range(1 + field.ndim)
                 )
-                view = context.make_array(field)(context, builder)
-                itemsize = _WORD(8)
-                strides = [builder.mul(shape[1], itemsize), itemsize] if field.ndim == 2 else [itemsize]
-                pointer = builder.inttoptr(data, view.data.type)
-                context.populate_array(
-                    view, data=pointer, shape=shape, strides=strides, itemsize=itemsize, meminfo=None
-                )
-                arrays.append(view._getvalue())
+                arrays.append(_view(context.data_model_manager[field], builder, data, shape))
             return context.make_tuple(builder, kind, arrays)
 
         return kind(numba.int64), emit
 
     return read
+
+
+def _view(model: Any, builder: Any, data: Any, shape: list[Any]) -> Any:
+    """An array that owns nothing. Numba's `populate_array` emits far more code, which is slow to compile."""
+    itemsize = _WORD(8)
+    is_matrix = len(shape) == 2
+    view = model.get_value_type()(None)
+    pointer = builder.inttoptr(data, view.type.elements[model.get_field_position("data")])
+    fields = {
+        "nitems": builder.mul(*shape) if is_matrix else shape[0],
+        "itemsize": itemsize,
+        "data": pointer,
+        "shape": cgutils.pack_array(builder, shape),
+        "strides": cgutils.pack_array(
+            builder, [builder.mul(shape[1], itemsize), itemsize] if is_matrix else [itemsize]
+        ),
+    }
+    for name, value in fields.items():
+        view = model.set(builder, view, value, name)
+    return view
 
 
 class Pinned(Generic[T]):

@@ -42,7 +42,7 @@ from iboss_stream._core.tiles import (
     whole_groups,
     workspace_at,
 )
-from iboss_stream._jit import inlined, inner, kernel, merged
+from iboss_stream._jit import inlined, inner, kernel
 
 _LEAST_TILE = 128  # rows
 _CELLS_READ_TWICE = 2**15  # in a tile that must stay in the second-level cache
@@ -107,7 +107,7 @@ def _offer_flagged(
     return rejected, invalid
 
 
-@merged
+@inlined
 def _draw_sample(workspace: int, sample_address: int, bounds: np.ndarray, seen: int, size: int) -> None:
     """Offer only rows whose key is likely to last, and widen that range until the sample is certain."""
     work = workspace_at(workspace)
@@ -130,7 +130,7 @@ def _draw_sample(workspace: int, sample_address: int, bounds: np.ndarray, seen: 
         share = 3 * share
 
 
-@merged
+@inlined
 def _scan_run(
     workspace: int,
     cascade: int,

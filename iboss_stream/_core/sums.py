@@ -30,7 +30,7 @@ from iboss_stream._core.simd import (
 )
 from iboss_stream._core.statistic import SketchConfig, Statistic, take_columns
 from iboss_stream._core.tiles import BY_ROW, SUMS, center_minus, load_four, load_four_ends, workspace_at
-from iboss_stream._jit import inlined, inner, kernel, merged
+from iboss_stream._jit import inlined, inner, kernel
 
 
 class Sums(Statistic):
@@ -152,7 +152,7 @@ def add_weighted_columns(
         store_one(target + 8 * j, load_one(target + 8 * j) - total(add(add(s0, s1), add(s2, s3))))
 
 
-@merged
+@inlined
 def sum_weighted(workspace: int, size: int, center: int) -> None:
     """Fill the row SUMS as the sweep does, but with the rows' weights. `size` is whole groups."""
     work = workspace_at(workspace)

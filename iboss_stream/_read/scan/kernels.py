@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64, uint64
 
-from iboss_stream._jit import inlined, inner, kernel, merged
+from iboss_stream._jit import inlined, inner, kernel
 from iboss_stream._read.scan.machine import (
     WINDOW,
     bit_count,
@@ -70,7 +70,7 @@ def find_lines(text: np.ndarray, size: int, starts: np.ndarray) -> int:
     return count
 
 
-@merged
+@inlined
 def _split_record(text: np.ndarray, start: int, end: int, separator: int, edges: np.ndarray) -> int:
     """Count the cells of the CSV from `start` up to `end`, and put the place before each in `edges`.
 
@@ -114,7 +114,7 @@ def _split_record(text: np.ndarray, start: int, end: int, separator: int, edges:
     return 0 if astray | was_quoted else count
 
 
-@merged
+@inlined
 def _running_parity(bits: int) -> int:
     """Bit i is set if an odd number of the bits up to i are."""
     for shift in (1, 2, 4, 8, 16, 32):
@@ -122,7 +122,7 @@ def _running_parity(bits: int) -> int:
     return bits
 
 
-@merged
+@inlined
 def _may_be_no_row(text: np.ndarray, at: int, separator: int) -> bool:
     """Whether the line at `at` may be a comment, or have only empty cells."""
     while (byte_at(text, at) == separator) | (byte_at(text, at) == _SPACE) | (byte_at(text, at) == _QUOTE):
@@ -131,7 +131,7 @@ def _may_be_no_row(text: np.ndarray, at: int, separator: int) -> bool:
     return (first <= _SPACE) | (first == _HASH) | (first == _BACKTICK) | (first == _BYTE_ORDER_MARK)
 
 
-@merged
+@inlined
 def _read_csv_cell(
     text: np.ndarray, start: int, end: int, mark: int, separator: int, times: bool
 ) -> tuple[bool, float, int]:
@@ -250,7 +250,7 @@ def _pass_escape(text: np.ndarray, at: int) -> int:
     return -1
 
 
-@merged
+@inlined
 def _pass_string(text: np.ndarray, at: int) -> int:
     """Where the JSON string at `at` ends, or -1."""
     at += 1

@@ -13,7 +13,7 @@ from numba import float64, int64, uint64
 from numba.cpython.unsafe.numbers import leading_zeros
 
 from iboss_stream._data.cells import MISSING_WORDS, TRUTH_WORDS
-from iboss_stream._jit import inlined, inner, merged
+from iboss_stream._jit import inlined, inner
 from iboss_stream._read.scan.machine import byte_at, float_from_bits, high_product, lowest_bit, word_at
 
 # What the spelling of a cell showed. They are bits, so that a column can collect them.
@@ -119,7 +119,7 @@ def _as_float(digits: int, count: int, exponent: int) -> float:
     return float_from_bits(bits) if bits else -1.0
 
 
-@merged
+@inlined
 def read_decimal(text: np.ndarray, start: int, end: int, mark: int) -> tuple[bool, float, int]:
     """A shortcut for the usual number, with no exponent, in a cell whose end is known.
 
@@ -154,7 +154,7 @@ def read_decimal(text: np.ndarray, start: int, end: int, mark: int) -> tuple[boo
     return not others, value * (1 - 2 * negative), THREE_DECIMALS if count - whole == 3 else FRACTION
 
 
-@merged
+@inlined
 def read_number(text: np.ndarray, at: int, mark: int, is_json: bool) -> tuple[int, float, int]:
     """A number of at most 19 digits: its end, its value, and what its decimal mark showed."""
     negative = byte_at(text, at) == _MINUS
@@ -270,7 +270,7 @@ def read_time(text: np.ndarray, at: int) -> tuple[int, float, int]:
     return (at if is_valid else -1), value, (TIME if has_zone else TIME | NO_ZONE)
 
 
-@merged
+@inlined
 def read_cell(
     text: np.ndarray, at: int, mark: int, stop: int, is_json: bool, times: bool
 ) -> tuple[int, float, int]:
