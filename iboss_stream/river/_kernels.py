@@ -37,9 +37,6 @@ from iboss_stream.river._rls import (
     tighten_eigenvalue_bound,
 )
 
-REFUSED = -1
-"""What `learn_one` returns for a row that it has not queued."""
-
 # The queue takes about 1 MB. It is long enough to spread the fixed cost of a batch over many rows.
 _QUEUE_CELLS = 2**17
 _MIN_QUEUE_ROWS = 256
@@ -190,22 +187,22 @@ def _apply_queued(queue: RowQueue, fit: RunningFit) -> bool:
     return True
 
 
-def _learn_one(queue_address: int, x: Any, y: Any, w: Any) -> int:
-    """Queue a row of plain numbers under known keys, and return how many more would fit. Or else REFUSED."""
+def _learn_one(queue_address: int, x: Any, y: Any, w: Any) -> bool:
+    """Queue a row if it has plain numbers under known keys and there is room, and say whether it did."""
     queue = _queue_at(queue_address)
     p = len(queue.keys)
     i = queue.n_queued[0]
     if i == len(queue.rows):
-        return REFUSED
+        return False
     row = queue.rows[i]
     if (
         read_dict(object_address(x), queue.keys, queue.types, queue.absent[0], row) != 0
         or not read_number(object_address(y), queue.types, row, p)
         or not read_number(object_address(w), queue.types, row, p + 1)
     ):
-        return REFUSED
+        return False
     queue.n_queued[0] = i + 1
-    return len(queue.rows) - i - 1
+    return True
 
 
 def _predict_one(queue_address: int, x: Any) -> float:

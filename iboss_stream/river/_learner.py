@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Iterable, Mapping
-from functools import cached_property
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -42,8 +42,12 @@ class Learner:
         self._dict_type = _CheckedDict if _state.date_columns(state) else dict
         self._queue = _kernels.new_queue(self.keys, absent, self._dict_type)
         self._pinned_queue = Pinned(self._queue)
-        self._queue_address = self._pinned_queue.address
-        self._learn_one, self._predict_one = _kernels.entry_points()
+        # As partial functions, the kernels cost a row no call of Python code.
+        learn_one, predict_one = _kernels.entry_points()
+        self.enqueue: Callable[[Any, Any, Any], bool] = partial(learn_one, self._pinned_queue.address)
+        """As `learn_one`, but it also refuses a row if the queue is full."""
+        self.predict_one: Callable[[Any], float] = partial(predict_one, self._pinned_queue.address)
+        """The prediction at a dict of plain numbers, or NaN if `predictor` has to be asked."""
         self._fit: PinnedFit | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Learner:
@@ -107,12 +111,9 @@ class Learner:
 
     def learn_one(self, x: Any, y: Any, w: Any) -> bool:
         """Learn a row if it is a dict of plain numbers under known keys, and say whether it was."""
-        room: int = self._learn_one(self._queue_address, x, y, w)
-        if room > 0:
-            return True
         if self._queue.n_queued[0] == len(self._queue.rows):
             self.flush()
-        return room != _kernels.REFUSED
+        return self.enqueue(x, y, w)
 
     def skip_one(self, fault: Fault) -> None:
         """Count one row as unusable."""
@@ -150,11 +151,6 @@ class Learner:
             queue.n_applied[0] = 0
         return self._state
 
-    def predict_one(self, x: Any) -> float:
-        """The compiled prediction at a dict of plain numbers, or NaN if `predictor` has to be asked."""
-        prediction: float = self._predict_one(self._queue_address, x)
-        return prediction
-
     def predictor(self) -> RunningPredictor:
         """The fit of every row so far. It is good until the next row is learnt."""
         queue = self._queue
@@ -167,7 +163,7 @@ class Learner:
 
     def _apply_queued(self) -> None:
         """Bring the running fit up to date, or find it stale. The kernel does so before it looks at x."""
-        self._predict_one(self._queue_address, None)
+        self.predict_one(None)
 
     def _mark_stale(self) -> None:
         self._queue.fit_address[0] = 0

@@ -137,7 +137,7 @@ class IBOSSRegressor(base.MiniBatchRegressor):
         InputError
             If a value is text, or there would be more than `max_features` keys. Nothing is learnt.
         """
-        if not self._learner.learn_one(x, y, w):
+        if not self._learner.enqueue(x, y, w) and not self._learner.learn_one(x, y, w):
             self._learn_one_checked(x, y, w)
 
     def learn_many(self, X: Any, y: Any, w: Any = None) -> None:
