@@ -86,7 +86,7 @@ class GroupedStore(Store, Generic[W]):
         return self if windows is self.windows else replace(self, windows=windows), notes
 
     def unplaceable(self, rows: DesignBatch) -> list[Fault]:
-        return self.grouping.empty_keys(rows.batch) + self.windows.untimed(rows.batch)
+        return rows.batch.missing_labels(self.grouping.by) + self.windows.untimed(rows.batch)
 
     def update(self, rows: DesignBatch, salts: np.ndarray, threads: int | None) -> tuple[Self, list[Fault]]:
         store: Self = self
@@ -95,7 +95,7 @@ class GroupedStore(Store, Generic[W]):
         start = 0
         while start < rows.batch.size:
             chunk = rows.cut(start, start + store.windows.chunk_rows(most))
-            rejected = self.grouping.empty_keys(chunk.batch)
+            rejected = chunk.batch.missing_labels(self.grouping.by)
             windows, panes = store.windows.assign(chunk, self.table.index, rejected)
             groups, codes = self._find_groups(chunk.batch, panes, rejected)
             invalid = self.table.update(groups, codes, chunk.rows, chunk.bounds, salts, threads)

@@ -9,10 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iboss_stream._data.batch import MISSING, Batch
 from iboss_stream._data.column import Fault
 from iboss_stream._errors import OptionError, option
-from iboss_stream._model.design_batch import reject
 from iboss_stream._model.options import check_integer, check_names
 
 MAX_GROUPS = 10_000
@@ -45,14 +43,6 @@ class Grouping:
         if not self.by:
             return {}
         return {"by": self.by[0] if self.single else list(self.by), "max_groups": self.max_groups}
-
-    def empty_keys(self, batch: Batch) -> list[Fault]:
-        faults: list[Fault] = []
-        for name in self.by:
-            labels = batch.labels[name]
-            if None in labels.names:
-                reject(faults, MISSING, name, labels.mapped(lambda label: label is None, bool))
-        return faults
 
 
 class RowCodes(NamedTuple):

@@ -52,7 +52,7 @@ class FrameReader:
         """A named level of a pandas index counts as a column, but only where it is asked for."""
         index = getattr(self._frame, "index", None)
         if name not in getattr(index, "names", ()):
-            raise unknown_column(name, self._columns, "the frame")
+            raise unknown_column(name, self._columns, "the data")
         return _columns(self._frame.index.get_level_values(name).to_frame(index=False))[name]
 
     def unfit(self) -> dict[str, str]:

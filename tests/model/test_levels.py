@@ -172,3 +172,11 @@ def test_a_reference_that_no_row_has_is_reported_and_another_reference_does_not_
 def test_a_contrast_that_cannot_be_followed_is_refused(terms, said):
     with pytest.raises(ib.OptionError, match=said):
         ib.Selector(formula=f"y ~ {terms}")
+
+
+def test_a_second_thread_changes_nothing():
+    frame = sales(40_000, 30)
+    one, two = (ib.Selector(formula="y ~ a + t + C(g)", threads=threads) for threads in (1, 2))
+    one.update(frame)
+    two.update(frame)
+    assert one.to_bytes() == two.to_bytes()

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import iboss_stream as ib
+from iboss_stream._model.clock import Clock
 from tests.split.support import START, assert_offline, feed, table, template
 
 TABLE = table(3000)  # a row every 10 seconds, for over 8 hours
@@ -107,6 +108,24 @@ def test_first_rows_in_the_wrong_zone_cost_only_a_few_honest_ones(hours):
     model = feed(hourly(), frame, [9], save_at=0)
     assert model.skipped["late"] <= 12
     assert "has gone back" in model.warnings[0]
+
+
+@pytest.mark.parametrize("grace", [None, 0, 600])
+@pytest.mark.parametrize("jitter", [0, 300, 3000, 30_000])
+def test_the_shortcuts_for_a_batch_move_the_clock_as_single_rows_do(grace, jitter):
+    rng = np.random.default_rng(jitter)
+    seconds = np.cumsum(rng.exponential(10, 1500)) - rng.uniform(0, jitter, 1500)
+    seconds[700:740] -= 50_000
+    seconds[rng.random(1500) < 0.05] += 1e6
+    times = (1e6 * (1.7e9 + seconds.round(-1))).astype(np.int64)
+    rule = (3600 * 10**6, grace and grace * 10**6)
+    clock, readings = Clock(), []
+    for time in times[:, None]:
+        clock, reading = clock.after(time, *rule)
+        readings.append([reading.arrivals[0], reading.frontiers[0]])
+    whole, reading = Clock().after(times, *rule)
+    assert whole == clock
+    assert np.column_stack([reading.arrivals, reading.frontiers]).tolist() == readings
 
 
 def test_rows_in_reverse_order_do_not_take_the_clock_back():
