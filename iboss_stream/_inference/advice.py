@@ -40,7 +40,9 @@ def warnings_for(
     yield from _aliasing(data, solution, rows)
     if far_from_refined:
         yield _far(data, solution, far_from_refined)
-    if too_narrow:
+    if too_narrow and solution.cov_type == CLUSTER.name:
+        yield _clusters_too_narrow(too_narrow)
+    elif too_narrow:
         yield _too_narrow(too_narrow, rows, has_clusters=data.clusters is not None)
     # Classic errors stand in for these. A note says so, and it is a warning once they have failed elsewhere.
     if solution.classic_only and heterogeneity.too_narrow(data, solve_overall(data)):
@@ -143,11 +145,23 @@ def _aliasing(data: FitData, solution: Solution, rows: RowSet) -> Iterator[str]:
         yield f"{dependence} Aliased, so not estimated ({why}): {names}.".lstrip()
 
 
-def _too_narrow(factors: Mapping[str, float], rows: RowSet, has_clusters: bool) -> str:
+def _robust_over(cov_name: str, factors: Mapping[str, float]) -> str:
     (name, factor), *others = factors.items()
-    sizes = [f"{factor:.1f} times the classic ones for {name!r}"]
+    sizes = [f"{factor:.1f} times the {cov_name} ones for {name!r}"]
     sizes += [f"{factor:.1f} for {name!r}" for name, factor in others[:2]]
     more = f" (of {len(factors):,} such slopes)" if len(others) > 2 else ""
+    return f"robust errors are {', '.join(sizes)}{more}"
+
+
+def _clusters_too_narrow(factors: Mapping[str, float]) -> str:
+    return (
+        "The intervals are too narrow: the slopes vary along the stream more than they would for independent "
+        f"clusters. The {_robust_over('clustered', factors)}. Cluster by longer periods, or use "
+        f"{option('cov', ROBUST.name)}."
+    )
+
+
+def _too_narrow(factors: Mapping[str, float], rows: RowSet, has_clusters: bool) -> str:
     verdict = "are"
     way_out = option("cov", ROBUST.name)
     if has_clusters:
@@ -157,8 +171,8 @@ def _too_narrow(factors: Mapping[str, float], rows: RowSet, has_clusters: bool) 
         way_out = f"{option('method', REFINED.name)} with {way_out}"
     return (
         f"The intervals {verdict} too narrow: the slopes vary along the stream more than they would for "
-        "independent rows with equal variances. Over all rows, robust errors are "
-        f"{', '.join(sizes)}{more}. Use {way_out}."
+        "independent rows with equal variances. Over all rows, "
+        f"{_robust_over('classic', factors)}. Use {way_out}."
     )
 
 

@@ -224,8 +224,9 @@ class Estimate:
     def too_narrow(self) -> dict[str, float]:
         """The features whose slopes vary along the stream more than these standard errors allow.
 
-        Each has the robust error of the fit to all rows over the classic one, and the largest comes first. It
-        is empty if the errors allow for dependence already, or if the state has no blocks.
+        Each has the robust error of the fit to all rows over the classic one, and the largest comes first. A
+        clustered error takes the place of the classic one where it is larger. The dict is empty if the errors
+        are robust already, or if the state has no blocks.
         """
         return dict(self._too_narrow)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from iboss_stream._inference.covariances import CLASSIC
+from iboss_stream._inference.covariances import CLASSIC, CLUSTER, ROBUST
 from iboss_stream._inference.data import FitData
 from iboss_stream._inference.jackknife import effective_blocks
 from iboss_stream._inference.methods import ON_ALL_ROWS, solve_overall
@@ -21,23 +21,27 @@ _NO_NOISE = 1e-12
 
 
 def too_narrow(data: FitData, solution: Solution) -> dict[str, float]:
-    """The features on which the blocks contradict errors that assume independent rows, worst first.
+    """The features on which the blocks contradict errors that assume independent rows or clusters.
 
-    Each comes with the robust standard error of the fit to all rows, over the classic one.
+    The worst comes first. Each has the robust error of the fit to all rows over the classic one or, if the
+    solution is clustered, over the larger of that and its own.
     """
     if data.blocks is None or data.cross is None or len(data.blocks) < 2:
         return {}
-    if solution.cov_df is not None or solution.penalty is not None or solution.df <= 0:
+    if solution.cov_type == ROBUST.name or solution.penalty is not None or solution.t_df <= 0:
         return {}
     fit = data.overall_fit
     if fit is None or not fit.rss > _NO_NOISE * data.cross.response_scatter:
         return {}
-    overall = solution if solution.method in ON_ALL_ROWS else solve_overall(data)
-    classic = allowed = _variances(overall)
-    if solution.cov_type != CLASSIC.name:
-        # A sandwich allows for unequal variances already, so only what goes beyond it counts against it.
-        own = spread(_variances(solution), solution.kept, len(data.features))
-        allowed = np.fmax(classic, own[fit.kept])
+    is_classic = solution.cov_type == CLASSIC.name
+    overall = solution if is_classic and solution.method in ON_ALL_ROWS else solve_overall(data)
+    assumed = allowed = _variances(overall)
+    if not is_classic:
+        # A sandwich allows for unequal variances or for clusters, so only what goes beyond it counts.
+        own = spread(_variances(solution), solution.kept, len(data.features))[fit.kept]
+        allowed = np.fmax(assumed, own)
+        if solution.cov_type == CLUSTER.name:
+            assumed = allowed
 
     jackknife = data.jackknife
     tested = ~jackknife.confined
@@ -49,7 +53,7 @@ def too_narrow(data: FitData, solution: Solution) -> dict[str, float]:
     found = np.flatnonzero(tested & (special.chdtrc(df, df * ratio) * tested.sum() < LEVEL))
     if not len(found):
         return {}
-    factors = np.linalg.norm(jackknife.factor[found + 1], axis=1) / np.sqrt(classic[found])
+    factors = np.linalg.norm(jackknife.factor[found + 1], axis=1) / np.sqrt(assumed[found])
     return {data.features[fit.kept[found[at]]]: float(factors[at]) for at in np.argsort(-factors)}
 
 

@@ -151,7 +151,8 @@ def tidy_notes(estimate: Estimate, data: FitData, solution: Solution) -> list[st
         if feature in far:
             return "far from the refined fit"
         if feature in too_narrow:
-            return f"too narrow: robust errors are {too_narrow[feature]:.1f} times the classic ones"
+            others = "clustered" if solution.cov_type == CLUSTER.name else "classic"
+            return f"too narrow: robust errors are {too_narrow[feature]:.1f} times the {others} ones"
         return general
 
     return [general, *map(note, estimate.features, estimate.coef.tolist())]

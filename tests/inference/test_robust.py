@@ -157,11 +157,34 @@ def test_a_sandwich_is_warned_of_for_dependence_but_not_for_unequal_variances():
     assert names_robust(ib.fit(dependent(1000), cov="hc3"))
 
 
-def test_with_clusters_the_warning_names_them_too_and_is_not_given_of_their_errors():
+def test_with_clusters_the_warning_names_them_too_and_spares_errors_that_they_mend():
     selector = ib.Selector(target="y", cluster="day")
     selector.update(as_frame(*dependent()).assign(day=np.arange(3000) // 100))
     assert selector.estimate("refined", "classic").warnings[-1].endswith("Use cov='cluster' or cov='robust'.")
     assert not names_robust(selector.estimate("refined"))
+
+
+def test_clusters_shorter_than_the_dependence_are_warned_of():
+    options = {"target": "arr_delay", "features": DELAYS, "method": "refined"}
+    by_date = ib.fit(flights(), cluster=["month", "day"], **options)
+    robust = ib.fit(flights(), cov="robust", **options)
+    factors = dict(zip(DELAYS, robust.stderr / by_date.stderr, strict=True))
+    assert by_date.too_narrow == pytest.approx({name: factors[name] for name in ("air_time", "distance")})
+    assert "times the clustered ones for 'air_time'" in by_date.warnings[-1]
+    assert ib.fit(flights(), cluster="month", **options).too_narrow == {}
+
+
+@pytest.mark.parametrize("clusters", [10, 200])
+@pytest.mark.parametrize("in_runs", [False, True])
+def test_independent_clusters_are_seldom_warned_of(clusters, in_runs):
+    rng, warned = np.random.default_rng(0), 0
+    for _ in range(100):
+        key = rng.integers(clusters, size=3000)
+        key = np.sort(key) if in_runs else key
+        cells = rng.normal(size=(3000, 4)) + rng.normal(size=(clusters, 4))[key]
+        frame = as_frame(cells[:, :3], cells.sum(axis=1)).assign(key=key)
+        warned += bool(ib.fit(frame, target="y", cluster="key", method="refined").too_narrow)
+    assert warned <= 2
 
 
 def test_refusals_point_to_what_works():
