@@ -38,6 +38,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            extensions: [docs/signatures.py]
             filters: ["!^_"]
             heading_level: 3
             inherited_members: true
