@@ -4,8 +4,10 @@ Run `make kafka-demo`, or `python -m examples.kafka_demo` from the project's roo
 """
 
 import shlex
+import socket
 import subprocess
 import sys
+import time
 
 from tests.kafka.broker import Broker, Unavailable
 
@@ -24,16 +26,29 @@ def finish(process):
         sys.exit(process.returncode)
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def wait_for_reader(port):
+    time.sleep(6)  # for the daemon's last estimate, which would scroll the prompt away
+    input(f"\nThe daemon's live report is at http://127.0.0.1:{port}. Press Enter to kill it and go on. ")
+
+
 def main():
     print("Starting Apache Kafka. The first run fetches it through Maven.", flush=True)
     with Broker() as broker:
         finish(start(f"{PRODUCE} --rows 1000 --partitions 3", broker.address))
 
+        port = free_port()
         daemon = start(
-            f"{CONSUME} --every 5 --checkpoint-seconds 2 --session-timeout 3 --http 0", broker.address
+            f"{CONSUME} --every 5 --checkpoint-seconds 2 --session-timeout 3 --http {port}", broker.address
         )
         try:
             finish(start(f"{PRODUCE} --rows 99000 --seed 1 --rate 6000", broker.address))
+            if sys.stdin.isatty():
+                wait_for_reader(port)
         finally:
             daemon.kill()
             daemon.wait()
@@ -48,3 +63,5 @@ if __name__ == "__main__":
         main()
     except Unavailable as reason:
         sys.exit(str(reason))
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 
 from iboss_stream._data.column import NOT_NUMERIC
 from iboss_stream._data.lookalikes import lookalike_note
-from iboss_stream._errors import NoDataError, listing
+from iboss_stream._errors import NoDataError, listing, option
 from iboss_stream._model.design import Design
 from iboss_stream._model.state import State
 
@@ -30,8 +30,11 @@ def no_data(state: State) -> NoDataError:
     """The error for a state with no usable row, which says what became of the rows that arrived."""
     reasons = [_filter_note(state), state.skips.describe(0), *state.notes]
     why = " ".join(filter(None, reasons)) or "No rows have arrived."
-    if state.options.formula and NOT_NUMERIC in state.skips.by_reason():
-        why += " In a formula, a column of text goes inside C()."
+    if NOT_NUMERIC in state.skips.by_reason():
+        if state.options.formula:
+            why += " In a formula, a column of text goes inside C()."
+        else:
+            why += f" For a column of text, use C() in a {option('formula')}, or {option('absorb')}."
     return NoDataError(f"there are no usable rows to estimate from. {why}")
 
 

@@ -12,8 +12,9 @@ from typing import Any
 
 import prometheus_client
 from aiohttp import web
+from aiohttp.typedefs import Handler
 
-from iboss_stream._errors import IBOSSError, InputError, MissingExtraError, NoDataError, OptionError
+from iboss_stream._errors import IBOSSError, InputError, MissingExtraError, NoDataError, OptionError, listing
 from iboss_stream.kafka._daemon_options import DaemonOptions
 from iboss_stream.kafka._failures import NotFoundError
 from iboss_stream.kafka._grouping import Query
@@ -53,6 +54,20 @@ def _handler(
             return to_json({"error": str(error)}, 500)
 
     return handle
+
+
+@web.middleware
+async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
+    """For the router's own errors, which aiohttp would give as plain text."""
+    try:
+        return await handler(request)
+    except web.HTTPMethodNotAllowed as error:
+        answer = to_json({"error": f"{request.path} takes {listing(sorted(error.allowed_methods))}"}, 405)
+        answer.headers["Allow"] = error.headers["Allow"]
+        return answer
+    except web.HTTPNotFound:
+        paths = sorted({resource.canonical for resource in request.app.router.resources()})
+        return to_json({"error": f"no such route; there are {listing(paths, len(paths))}"}, 404)
 
 
 def _to_html(page: str, status: int = 200) -> web.Response:
@@ -99,7 +114,7 @@ def serving(
     # A lane each, so that a queue of reports or fits delays neither the others nor a scrape.
     lanes = [ThreadPoolExecutor(1, "iboss-http") for _ in range(3)]
     fits, reports, scrapes = lanes
-    app = web.Application(client_max_size=MOST_BODY_BYTES)
+    app = web.Application(client_max_size=MOST_BODY_BYTES, middlewares=[_errors_as_json])
     app.add_routes(
         [
             web.get("/", home),

@@ -89,7 +89,9 @@ class Status:
                 *warnings,
                 f'<div class="partitions"><table><thead><tr>{_each("th", _HEADINGS)}</tr></thead><tbody>',
                 *rows,
-                "</tbody></table></div></section>",
+                "</tbody></table></div>",
+                "<small>What follows may be a few seconds older, as it takes a while to draw.</small>",
+                "</section>",
             ]
         )
 

@@ -242,6 +242,8 @@ def test_each_row_is_predicted_by_its_own_group_in_the_latest_window_with_enough
 @pytest.mark.parametrize(
     ("path", "status", "message"),
     [
+        ("/estimates", 404, "no such route; there are '/', '/diagnostics', '/estimate'"),
+        ("/predict", 405, "takes 'POST'"),
         ("/estimate?key=south", 404, "no group has the key 'south'"),
         ("/estimate?key=a&key=b", 400, "once for each of 'store'"),
         ("/estimate?start=2024-05-01T00:00:01Z", 404, "see /windows"),
