@@ -88,7 +88,7 @@ class _DelimitedReader:
         self.source.note(f"{self.unit} {remark}")
 
     def _rows(self, plan: ColumnMapping | None = None) -> Iterator[TextBlock]:
-        """A preview, unless there is a plan."""
+        """Without a plan they are only a preview, and are not scanned."""
         shape, above = self.dialect.shape, self.dialect.lines_above
         blocks = drop_lines(self.text.blocks(preview=plan is None), above)
         blocks = map(tabbed, blocks) if shape.delimiter == SPACES else blocks

@@ -20,16 +20,9 @@ import numpy as np
 from iboss_stream._data.batch import Columns
 from iboss_stream._data.column import Labels, NumberColumn
 from iboss_stream._data.records import Packer
-from iboss_stream._read.scan.kernels import (
-    STEP,
-    UNUSED,
-    Output,
-    encode_labels,
-    find_lines,
-    room_for_edges,
-    scan_csv,
-    scan_json,
-)
+from iboss_stream._read.scan.csv_kernel import room_for_edges, scan_csv
+from iboss_stream._read.scan.json_kernel import scan_json
+from iboss_stream._read.scan.kernels import STEP, UNUSED, Output, encode_labels, find_lines
 from iboss_stream._read.scan.machine import PADDING
 from iboss_stream._read.scan.result import Scan
 from iboss_stream._read.scan.values import FRACTION, NO_ZONE, THREE_DECIMALS, TIME
