@@ -78,8 +78,8 @@ WORKS = {
 
 def run() -> Iterator[Table]:
     with tempfile.TemporaryDirectory() as name:
-        yield format_table(Path(name), "csv", rounds=2)
-        yield format_table(Path(name), "parquet", rounds=2)
+        yield format_table(Path(name), "csv", rounds=5)
+        yield format_table(Path(name), "parquet", rounds=5)
         yield folder_table(Path(name))
 
 
@@ -171,7 +171,7 @@ def folder_table(folder: Path) -> Table:
     parts = folder / "parts"
     write_folder(parts)
     commands = {"ours": fit(parts, "--formula", FORMULA), "theirs": script(WITH_PANDAS, parts)}
-    ours, theirs = best(commands, 2).values()
+    ours, theirs = best(commands, 5).values()
     assert rows_used(ours) + sum(json.loads(ours.stdout)["skipped"].values()) == int(theirs.stdout)
     return Table(
         "The flights once, as a folder of 1,000 CSV files",
