@@ -4,12 +4,11 @@ Run `make kafka-demo`, or `python -m examples.kafka_demo` from the project's roo
 """
 
 import shlex
-import socket
 import subprocess
 import sys
 import time
 
-from tests.kafka.broker import Broker, Unavailable
+from tests.kafka.broker import Broker, Unavailable, free_ports
 
 PRODUCE = "produce --topic events --simulate 1 --p 5"
 CONSUME = "consume --topic events --target y --features z1,z2,z3,z4,z5 --method refined"
@@ -26,11 +25,6 @@ def finish(process):
         sys.exit(process.returncode)
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
-
-
 def wait_for_reader(port):
     time.sleep(6)  # for the daemon's last estimate, which would scroll the prompt away
     input(f"\nThe daemon's live report is at http://127.0.0.1:{port}. Press Enter to kill it and go on. ")
@@ -41,7 +35,7 @@ def main():
     with Broker() as broker:
         finish(start(f"{PRODUCE} --rows 1000 --partitions 3", broker.address))
 
-        port = free_port()
+        (port,) = free_ports(1)
         daemon = start(
             f"{CONSUME} --every 5 --checkpoint-seconds 2 --session-timeout 3 --http {port}", broker.address
         )
