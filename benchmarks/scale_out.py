@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 
 import iboss_stream as ib
 from benchmarks.harness import Table, against, race
-from iboss_stream._model.shards import merge_states
+from iboss_stream._intake.shards import merge_states
 from iboss_stream.dask import select, select_files
 from iboss_stream.study import simulate
 

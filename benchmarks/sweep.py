@@ -13,7 +13,8 @@ from threadpoolctl import threadpool_limits
 import iboss_stream as ib
 from benchmarks.core import ORDERS, plain_reads, select
 from benchmarks.harness import Table, against, race
-from iboss_stream._core import moments, products
+from iboss_stream._sketch import products
+from iboss_stream._sketch.kernels import moments
 
 # For each p: the rows, the most time over a plain read, and the least speed over X.T @ X.
 SKETCHED = {50: (2_000_000, 1.7, 3), 200: (1_000_000, 2.2, 6)}

@@ -19,15 +19,15 @@ from iboss_stream._errors import (
 )
 
 if TYPE_CHECKING:
+    from iboss_stream._api.grouped import Grouped
+    from iboss_stream._api.kinds import load
+    from iboss_stream._api.oneshot import fit, watch
+    from iboss_stream._api.selector import Selector
+    from iboss_stream._api.windowed import Window, Windowed
     from iboss_stream._data.skips import Skip
-    from iboss_stream._grouped import Grouped
     from iboss_stream._inference.diagnostics import Diagnostics
     from iboss_stream._inference.estimate import Estimate
     from iboss_stream._inference.subdata import Subdata
-    from iboss_stream._kinds import load
-    from iboss_stream._oneshot import fit, watch
-    from iboss_stream._selector import Selector
-    from iboss_stream._windowed import Window, Windowed
 
 __version__ = "0.3.0"
 
@@ -58,15 +58,15 @@ __all__ = [
 _HOMES = {
     "Diagnostics": "_inference.diagnostics",
     "Estimate": "_inference.estimate",
-    "Selector": "_selector",
+    "Selector": "_api.selector",
     "Subdata": "_inference.subdata",
-    "Grouped": "_grouped",
+    "Grouped": "_api.grouped",
     "Skip": "_data.skips",
-    "Window": "_windowed",
-    "Windowed": "_windowed",
-    "fit": "_oneshot",
-    "load": "_kinds",
-    "watch": "_oneshot",
+    "Window": "_api.windowed",
+    "Windowed": "_api.windowed",
+    "fit": "_api.oneshot",
+    "load": "_api.kinds",
+    "watch": "_api.oneshot",
 }
 
 
@@ -88,7 +88,7 @@ class _ReleasedModules:
     def find_spec(name: str, path: object = None, target: object = None) -> Any:
         if not name.startswith(f"{__name__}._"):
             return None
-        return importlib.import_module(f"{__name__}._compat").moved_module(name)
+        return importlib.import_module(f"{__name__}._migrations.pickles").moved_module(name)
 
 
 sys.meta_path.append(_ReleasedModules())

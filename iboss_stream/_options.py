@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import datetime as dt
+import itertools
+import operator
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypedDict
@@ -104,3 +106,23 @@ def check_keywords(options: Mapping[str, Any], known: type) -> None:
         raise OptionError(
             f"unknown option {unknown[0]!r}; the options are {listing(known.__annotations__, 40)}"
         )
+
+
+def check_integer(name: str, value: Any, least: int) -> int:
+    try:
+        number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+    except TypeError:
+        number = least - 1
+    if not least <= number < 2**63 or isinstance(value, bool):
+        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return number
+
+
+def check_names(name: str, given: Any) -> tuple[str, ...]:
+    if isinstance(given, set | frozenset) or not hasattr(given, "__iter__"):
+        raise OptionError(f"{name} must be a list of names, in order, not {given!r:.80}")
+    names = (given,) if isinstance(given, str) else tuple(map(str, given))
+    for earlier, later in itertools.pairwise(sorted(names)):
+        if earlier == later:
+            raise OptionError(f"{name} names {later!r} twice")
+    return names

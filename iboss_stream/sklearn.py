@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from iboss_stream import Estimate, InputError, Selector
+from iboss_stream._api.answers import implied_options
 from iboss_stream._errors import require
-from iboss_stream._model.answers import implied_options
 from iboss_stream._options import Cov, Method
 
 require("sklearn", "sklearn")

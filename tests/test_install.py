@@ -8,7 +8,7 @@ import iboss_stream as ib
 
 FIT = """
 import iboss_stream as ib
-from iboss_stream._core.scan import scan
+from iboss_stream._sketch.kernels.scan import scan
 est = ib.fit([([0], 1), ([1], 3), ([2], 5)], k=2)  # with no more rows than k, no kernel would run
 print(ib.__file__, round(est.coef[0]), sum(scan.stats.cache_hits.values()))"""
 

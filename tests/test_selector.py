@@ -193,7 +193,7 @@ def test_watch_reads_no_further_than_it_is_asked_to():
 
 def test_watch_refreshes_by_the_clock(monkeypatch):
     clock = [0.0]
-    monkeypatch.setattr("iboss_stream._model.feed.monotonic", lambda: clock[0])
+    monkeypatch.setattr("iboss_stream._intake.feed.monotonic", lambda: clock[0])
 
     def one_a_second():
         for record in RECORDS[:25]:
@@ -222,7 +222,7 @@ def test_the_subdata_frame_keeps_the_users_column_names():
     "source", [lambda: [{"a": X[:, 0], "b": X[:, 1], "y": Y}] * 3, lambda: iter(RECORDS)]
 )
 def test_ctrl_c_as_the_kernel_returns_leaves_a_consistent_selector(source, monkeypatch):
-    from iboss_stream._core import driver
+    from iboss_stream._sketch import driver
 
     def interrupted(*arguments, scan=driver.scan):
         failures = scan(*arguments)
@@ -275,8 +275,8 @@ def test_the_typed_keywords_are_those_that_work(function):
 
 
 def test_every_option_is_a_keyword_of_fit_and_has_the_default_of_saved_state():
-    from iboss_stream._model.options import Options
     from iboss_stream._options import ModelKeywords
+    from iboss_stream._state.options import Options
 
     parameters = inspect.signature(ib.Selector).parameters
     assert set(parameters) == set(ModelKeywords.__annotations__)

@@ -18,7 +18,7 @@ from iboss_stream._cli.split_flags import SplitFlags
 from iboss_stream._errors import MergeError, OptionError, listing
 
 if TYPE_CHECKING:
-    from iboss_stream._kinds import AnyModel
+    from iboss_stream._api.kinds import AnyModel
 
 
 def _run(text: str, *names: str, metavar: str | None = None) -> Any:
@@ -59,9 +59,9 @@ def fit(
     Example: iboss-stream fit flights.csv --target arr_delay --features dep_delay,distance
     """
     from iboss_stream import Windowed
-    from iboss_stream._model.answers import implied_options
-    from iboss_stream._oneshot import nothing_usable
-    from iboss_stream._segments import segments
+    from iboss_stream._api.answers import implied_options
+    from iboss_stream._api.oneshot import nothing_usable
+    from iboss_stream._api.segments import segments
 
     check_outputs([run.save, details.subdata, details.output], files)
     check_outputs([details.subdata, details.output], [run.resume] if run.resume else [])
@@ -124,7 +124,7 @@ def fit(
 
 
 def _has_closed(window: Any, model: Any) -> bool:
-    from iboss_stream._segments import assigner
+    from iboss_stream._api.segments import assigner
 
     windows = assigner(model)
     return windows.is_closed(windows.pane_at(window.start)[0])
@@ -140,7 +140,7 @@ def _warn_of_repeats(model: AnyModel, files: list[str]) -> None:
 
 def _model(options: dict[str, Any], run: RunFlags) -> AnyModel:
     from iboss_stream import load
-    from iboss_stream._kinds import model_of
+    from iboss_stream._api.kinds import model_of
 
     if run.resume is None:
         if "target" not in options and "formula" not in options:

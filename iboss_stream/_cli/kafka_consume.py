@@ -118,8 +118,8 @@ def consume(
     Give --target and --features, or --formula. SIGTERM or Ctrl-C checkpoints and exits. Windows go by each
     record's timestamp unless you give --time, and their default grace is a minute, or a step if shorter.
     """
-    from iboss_stream._kinds import model_of
-    from iboss_stream._model.answers import implied_options
+    from iboss_stream._api.answers import implied_options
+    from iboss_stream._api.kinds import model_of
     from iboss_stream.kafka import Daemon
 
     check_outputs([save, flags.state], [])

@@ -8,7 +8,7 @@ from iboss_stream._cli.output import Printer, say
 
 if TYPE_CHECKING:
     from iboss_stream import Window
-    from iboss_stream._kinds import AnyModel
+    from iboss_stream._api.kinds import AnyModel
     from iboss_stream.kafka import Snapshot
 
 _MOST_REMEMBERED = 10_000  # an endless run prints windows without end
@@ -29,7 +29,7 @@ class EstimateDisplay:
         self._show(last)
 
     def _show(self, snapshot: Snapshot) -> None:
-        from iboss_stream._segments import segments
+        from iboss_stream._api.segments import segments
         from iboss_stream.kafka._snapshot import coverage
 
         self._printer.show(segments(snapshot.model), snapshot.model, coverage(snapshot))
@@ -57,7 +57,7 @@ class WindowDisplay:
         _sum_up(last, self._as_json)
 
     def _show(self, window: Window) -> None:
-        from iboss_stream._segments import segments
+        from iboss_stream._api.segments import segments
         from iboss_stream.kafka._windowing import edge_number
 
         self._printer.show(segments(window), window.model)

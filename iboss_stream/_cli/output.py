@@ -20,8 +20,8 @@ from iboss_stream._errors import IBOSSError, OptionError
 
 if TYPE_CHECKING:
     from iboss_stream import Diagnostics, Estimate
-    from iboss_stream._kinds import AnyModel
-    from iboss_stream._segments import Segment
+    from iboss_stream._api.kinds import AnyModel
+    from iboss_stream._api.segments import Segment
 
 _MOST_IN_FULL = 3
 """Fits that `show` prints in full on a terminal."""
@@ -106,7 +106,7 @@ class Printer:
         compact: bool = False,
     ) -> None:
         from iboss_stream import Selector
-        from iboss_stream._model.answers import check_answerable
+        from iboss_stream._api.answers import check_answerable
 
         check_answerable(model, answer.method, answer.cov)
         self._is_single = isinstance(model, Selector)
@@ -129,7 +129,7 @@ class Printer:
     def show(
         self, results: Iterable[Segment], model: AnyModel, more: Mapping[str, Any] | None = None
     ) -> None:
-        from iboss_stream._tidy import tidy_frame
+        from iboss_stream._api.tidy import tidy_frame
 
         if self._details.output is None:
             common = set(getattr(model, "warnings", ()))
@@ -151,7 +151,7 @@ class Printer:
 
     def finish(self, model: Any, shown: bool) -> None:
         """Write the files, and the last results unless they are `shown` already."""
-        from iboss_stream._segments import segments
+        from iboss_stream._api.segments import segments
 
         if self._is_single:
             try:

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 from iboss_stream._errors import IBOSSError
 
 if TYPE_CHECKING:
+    from iboss_stream._api.segments import Segment
     from iboss_stream._cli.options import EstimateFlags
-    from iboss_stream._segments import Segment
 
 _GAP = "  "
 _LONGEST_NAME = 24

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iboss_stream._core.crossproducts import CrossProducts
-from iboss_stream._core.keyed import Cells
-from iboss_stream._core.stream_blocks import triangle_cells
 from iboss_stream._inference.projection import Components, Projection
+from iboss_stream._sketch.crossproducts import CrossProducts
+from iboss_stream._sketch.kernels.stream_blocks import triangle_cells
+from iboss_stream._sketch.keyed import Cells
 
 # What is left of a column is mere rounding if it is below this share of the column's own size.
 _ROUNDING = 64 * np.finfo(np.float64).eps

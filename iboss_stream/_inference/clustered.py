@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from iboss_stream._core.stream_blocks import triangle_cells
 from iboss_stream._inference.lstsq import triangle
+from iboss_stream._sketch.kernels.stream_blocks import triangle_cells
 
 if TYPE_CHECKING:
     from iboss_stream._inference.data import FitData

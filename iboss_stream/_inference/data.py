@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iboss_stream._core.crossproducts import CrossProducts
-from iboss_stream._core.stream_blocks import StreamBlocks
 from iboss_stream._inference.absorbed import Absorbed
 from iboss_stream._inference.clustered import Clusters
 from iboss_stream._inference.jackknife import Jackknife, jackknife_of
 from iboss_stream._inference.lstsq import Fit, Observations, least_squares, least_squares_from
 from iboss_stream._inference.misfit import Misfit, check_misfit
 from iboss_stream._inference.subdata import Subdata
+from iboss_stream._sketch.crossproducts import CrossProducts
+from iboss_stream._sketch.kernels.stream_blocks import StreamBlocks
 
 _IDENTITY = np.dtype((np.void, 24))
 """A row's three 8-byte ids as one value, so that rows can be looked up in a set."""

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iboss_stream._core.stream_blocks import StreamBlocks
 from iboss_stream._inference.lstsq import Fit
+from iboss_stream._sketch.kernels.stream_blocks import StreamBlocks
 
 _RIDGE = 1e-10
 """Added to some blocks' X'WX, as a share of the whole, so that what they cannot estimate stays put."""

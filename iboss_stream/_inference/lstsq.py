@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iboss_stream._core.crossproducts import CrossProducts
 from iboss_stream._inference.estimability import Aliasing
+from iboss_stream._sketch.crossproducts import CrossProducts
 
 _EPS = np.finfo(np.float64).eps
 # A unit column is aliased when what the earlier ones leave of it is below this noise, magnified by their

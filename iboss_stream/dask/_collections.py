@@ -10,7 +10,7 @@ import numpy as np
 
 from iboss_stream._data.choice import HEAD_ROWS
 from iboss_stream._errors import InputError, OptionError
-from iboss_stream._model.shards import columns_of, state_of_table, with_chosen_columns
+from iboss_stream._intake.shards import columns_of, state_of_table, with_chosen_columns
 
 Compute = Callable[[Any], Any]
 _PAIR = "rows are paired by position, so read both into one frame, or give them the same partitions"

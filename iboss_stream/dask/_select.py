@@ -6,14 +6,14 @@ import os
 from functools import partial
 from typing import Any, Unpack
 
+from iboss_stream._api.kinds import AnyModel, model_of
+from iboss_stream._api.windowed import Windowed
 from iboss_stream._errors import InputError, MergeError, OptionError, require
-from iboss_stream._kinds import AnyModel, model_of
-from iboss_stream._model.pieces import first_rows, piece_state, pieces_of
-from iboss_stream._model.shards import merge_states
+from iboss_stream._intake.pieces import first_rows, piece_state, pieces_of
+from iboss_stream._intake.shards import merge_states
 from iboss_stream._options import ShardFileKeywords, ShardKeywords, check_keywords, split_keywords
 from iboss_stream._read.files.options import ReadOptions
 from iboss_stream._read.files.paths import expand
-from iboss_stream._windowed import Windowed
 from iboss_stream.dask._cluster import computing
 from iboss_stream.dask._collections import Array, Frame
 

@@ -27,8 +27,8 @@ from typing import Any, NamedTuple, Protocol
 
 import zstandard
 
+from iboss_stream._api.kinds import AnyModel, from_bytes
 from iboss_stream._errors import StateError
-from iboss_stream._kinds import AnyModel, from_bytes
 from iboss_stream.kafka._debezium import SnapshotProgress
 
 MAGIC = b"IBOSSCKP"

@@ -16,9 +16,9 @@ from kafka import KafkaProducer, errors
 
 from iboss_stream import Selector, Window
 from iboss_stream import _daemon_defaults as defaults
+from iboss_stream._api.answers import check_answerable
+from iboss_stream._api.kinds import AnyModel
 from iboss_stream._errors import ClusterError, OptionError, option
-from iboss_stream._kinds import AnyModel
-from iboss_stream._model.answers import check_answerable
 from iboss_stream._options import Cov, Method, ValueFormat
 from iboss_stream._read.messages.decoder import NOT_BAD, Decoder, compile_readers
 from iboss_stream._read.messages.registry import SchemaRegistry

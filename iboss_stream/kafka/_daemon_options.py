@@ -10,9 +10,9 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from iboss_stream import _daemon_defaults as defaults
+from iboss_stream._api.answers import check_answerable
+from iboss_stream._api.kinds import AnyModel
 from iboss_stream._errors import OptionError, option
-from iboss_stream._kinds import AnyModel
-from iboss_stream._model.answers import check_answerable
 from iboss_stream._options import Cov, Method
 from iboss_stream._read.messages.options import MessageOptions
 from iboss_stream.kafka._client_options import check_client_options

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, cast
 
 from iboss_stream import Windowed
-from iboss_stream._segments import assigner
+from iboss_stream._api.segments import assigner
 from iboss_stream.kafka._partition_states import PartitionStates, Progress
 from iboss_stream.kafka._windowing import edge_number
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from iboss_stream._api.segments import Segment
 from iboss_stream._data.cells import to_label
 from iboss_stream._errors import OptionError, listing
-from iboss_stream._segments import Segment
 from iboss_stream.kafka._failures import NotFoundError
 
 Query = Mapping[str, list[str]]

@@ -9,8 +9,8 @@ from functools import partial
 from kafka import KafkaProducer
 
 from iboss_stream import Window, Windowed
+from iboss_stream._api.kinds import AnyModel
 from iboss_stream._errors import OptionError
-from iboss_stream._kinds import AnyModel
 from iboss_stream.kafka._backpressure import Backpressure, NoBackpressure, WindowBackpressure
 from iboss_stream.kafka._cluster import Cluster
 from iboss_stream.kafka._daemon_options import DaemonOptions

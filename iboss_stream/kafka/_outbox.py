@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from kafka import KafkaProducer, errors
 
-from iboss_stream._segments import Segment
+from iboss_stream._api.segments import Segment
 from iboss_stream.kafka._cluster import Cluster, require_complete
 from iboss_stream.kafka._daemon_options import DaemonOptions
 from iboss_stream.kafka._grouping import labels

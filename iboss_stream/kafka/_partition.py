@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from iboss_stream._api.kinds import AnyModel
 from iboss_stream._data.batch import Batch
-from iboss_stream._kinds import AnyModel
 from iboss_stream._read.messages.rows import MessageBatch
 from iboss_stream._read.messages.table import Messages
 from iboss_stream.kafka._checkpoint import Checkpoint, LastRecord, pack

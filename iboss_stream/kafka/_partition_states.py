@@ -9,9 +9,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from iboss_stream._api.kinds import AnyModel
 from iboss_stream._data.spelling import fold
 from iboss_stream._errors import NoDataError, StateError, option
-from iboss_stream._kinds import AnyModel
 from iboss_stream.kafka._checkpoint import START, Checkpoint, CheckpointStore, GroupMark, pack
 from iboss_stream.kafka._cluster import Topic
 from iboss_stream.kafka._partition import Partition

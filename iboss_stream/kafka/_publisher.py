@@ -9,8 +9,8 @@ from abc import ABC, abstractmethod
 
 from kafka import KafkaProducer
 
+from iboss_stream._api.segments import segments
 from iboss_stream._errors import NoDataError
-from iboss_stream._segments import segments
 from iboss_stream.kafka._cluster import Cluster
 from iboss_stream.kafka._daemon_options import DaemonOptions
 from iboss_stream.kafka._finality import SENT, SentMark

@@ -14,11 +14,11 @@ import numpy as np
 from aiohttp import web
 
 from iboss_stream import Selector, Window, Windowed
+from iboss_stream._api.answers import IntervalRequest, check_answerable, describe_doubts
+from iboss_stream._api.predicting import Assignment, predictor
+from iboss_stream._api.segments import Segment
 from iboss_stream._errors import InputError, OptionError, listing
-from iboss_stream._model.answers import IntervalRequest, check_answerable, describe_doubts
-from iboss_stream._predicting import Assignment, predictor
 from iboss_stream._read.messages.envelopes import parse_json
-from iboss_stream._segments import Segment
 from iboss_stream.kafka._daemon_options import DaemonOptions
 from iboss_stream.kafka._finality import SentMark
 from iboss_stream.kafka._grouping import Query

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from iboss_stream import Selector
-from iboss_stream._kinds import AnyModel
+from iboss_stream._api.kinds import AnyModel
+from iboss_stream._api.segments import latest_segments
 from iboss_stream._options import Cov, Method
-from iboss_stream._segments import latest_segments
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from typing import NamedTuple, cast
 from kafka import KafkaProducer
 
 from iboss_stream import Window, Windowed
+from iboss_stream._api.segments import Segment, segments
 from iboss_stream._errors import option
-from iboss_stream._segments import Segment, segments
 from iboss_stream.kafka import _finality
 from iboss_stream.kafka._checkpoint import Checkpoint
 from iboss_stream.kafka._cluster import Cluster

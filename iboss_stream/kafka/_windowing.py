@@ -12,10 +12,10 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple, cast
 
 from iboss_stream import Window, Windowed
+from iboss_stream._api.kinds import model_of
+from iboss_stream._api.segments import assigner
 from iboss_stream._errors import OptionError, option
-from iboss_stream._kinds import model_of
-from iboss_stream._model.timegrid import Length, duration, microseconds
-from iboss_stream._segments import assigner
+from iboss_stream._windows.timegrid import Length, duration, microseconds
 from iboss_stream.kafka._cluster import Topic
 from iboss_stream.kafka._failures import NotFoundError
 

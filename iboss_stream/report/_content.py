@@ -6,9 +6,9 @@ import copy
 from typing import TYPE_CHECKING
 
 from iboss_stream import Grouped, OptionError, Selector, Window, Windowed
-from iboss_stream._base import Model
-from iboss_stream._model.answers import REFINED
-from iboss_stream._segments import segments
+from iboss_stream._api.answers import REFINED
+from iboss_stream._api.base import Model
+from iboss_stream._api.segments import segments
 from iboss_stream.report import _selector_plots, _slice_plots, _slices, _stream_plot
 
 if TYPE_CHECKING:

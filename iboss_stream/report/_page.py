@@ -13,8 +13,8 @@ from importlib import resources
 from typing import TYPE_CHECKING
 
 from iboss_stream import Grouped, OptionError, Selector, Windowed
+from iboss_stream._api.answers import IBOSS, REFINED
 from iboss_stream._errors import require
-from iboss_stream._model.answers import IBOSS, REFINED
 from iboss_stream.report._content import Content
 from iboss_stream.report._selector_plots import MOST_PANELS
 from iboss_stream.report._slice_plots import MOST_TERMS, terms_of

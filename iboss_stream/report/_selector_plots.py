@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from iboss_stream import Diagnostics, Estimate, OptionError, Selector, Subdata
-from iboss_stream._model.answers import IBOSS, METHODS, REFINED, WEIGHTED
+from iboss_stream._api.answers import IBOSS, METHODS, REFINED, WEIGHTED
 from iboss_stream._options import Method
 from iboss_stream.report._panels import (
     ACROSS,

@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from iboss_stream import Estimate, Grouped, NoDataError, OptionError, Selector, Window, Windowed
-from iboss_stream._model.answers import REFINED
-from iboss_stream._segments import assigner, segments
+from iboss_stream._api.answers import REFINED
+from iboss_stream._api.segments import assigner, segments
 
 MOST_GROUPS = 40
 MOST_LINES = 6

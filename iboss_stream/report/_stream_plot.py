@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from iboss_stream import Estimate, OptionError, Selector
-from iboss_stream._model.answers import REFINED, BlockFits
+from iboss_stream._api.answers import REFINED, BlockFits
 from iboss_stream.report._panels import BLUE, GREEN, grid, keep_in_view, set_title
 from iboss_stream.report._selector_plots import MOST_PANELS
 

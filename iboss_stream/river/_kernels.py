@@ -22,10 +22,10 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from iboss_stream._core.heaps import ADDED, LARGEST, REJECTED, SPARE, heaps_at, offer, place
-from iboss_stream._core.keys import row_key
-from iboss_stream._core.pinned import reader
 from iboss_stream._jit import inlined, kernel
+from iboss_stream._sketch.kernels.heaps import ADDED, LARGEST, REJECTED, SPARE, heaps_at, offer, place
+from iboss_stream._sketch.kernels.keys import row_key
+from iboss_stream._sketch.kernels.pinned import reader
 from iboss_stream.river._objects import NOT_PLAIN, OBJECT, object_address, plain_types, read_dict, read_number
 from iboss_stream.river._rls import (
     DOWNDATE,

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from iboss_stream._atomic import uninterrupted
-from iboss_stream._core.pinned import Pinned
 from iboss_stream._data.batch import Batch, Columns
 from iboss_stream._data.choice import HEAD_ROWS, census, holds_dates, holds_times
 from iboss_stream._data.column import Fault, NumberColumn
-from iboss_stream._model.options import Options
-from iboss_stream._model.state import State
+from iboss_stream._sketch.kernels.pinned import Pinned
+from iboss_stream._state.options import Options
+from iboss_stream._state.state import State
 from iboss_stream.river import _kernels, _state
 from iboss_stream.river._predictor import RunningPredictor
 from iboss_stream.river._refit import PinnedFit, refit

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from iboss_stream._core.heaps import LARGEST, USED
-from iboss_stream._core.sketch import Sketch
 from iboss_stream._inference.estimability import residual_df
+from iboss_stream._sketch.kernels.heaps import LARGEST, USED
+from iboss_stream._sketch.sketch import Sketch
 from iboss_stream.river import _state
 from iboss_stream.river._refit import PinnedFit, center_rows
 from iboss_stream.river._rls import leverage_many

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iboss_stream._core.heaps import Heaps, copy_heaps, used_slots
-from iboss_stream._core.pinned import Pinned
 from iboss_stream._inference.lstsq import Fit, least_squares, least_squares_from
+from iboss_stream._sketch.kernels.heaps import Heaps, copy_heaps, used_slots
+from iboss_stream._sketch.kernels.pinned import Pinned
 from iboss_stream.river._evidence import Evidence
 from iboss_stream.river._kernels import RunningFit
 from iboss_stream.river._rls import RecursiveFit, fixed_fit

@@ -12,13 +12,13 @@ import numpy as np
 from river import base, proba, utils
 
 from iboss_stream import Estimate, InputError, MergeError, OptionError, Selector
-from iboss_stream._core.heaps import LARGEST
 from iboss_stream._data.batch import Batch, Columns
 from iboss_stream._data.column import NumberColumn
 from iboss_stream._inference.methods import ON_ALL_ROWS
-from iboss_stream._model.options import Options
 from iboss_stream._options import Cov, Method
 from iboss_stream._read.coerce import check_order
+from iboss_stream._sketch.kernels.heaps import LARGEST
+from iboss_stream._state.options import Options
 from iboss_stream.river import _state
 from iboss_stream.river._learner import Learner
 from iboss_stream.river._values import (

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iboss_stream._core.pinned import reader
 from iboss_stream._jit import inlined, inner
+from iboss_stream._sketch.kernels.pinned import reader
 
 UPDATE = 1.0
 DOWNDATE = -1.0

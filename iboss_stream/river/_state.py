@@ -11,19 +11,20 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from iboss_stream import Selector
-from iboss_stream._base import wrap_state
-from iboss_stream._core.sketch import Sketch
+from iboss_stream._api.base import wrap_state
 from iboss_stream._data.batch import Batch, Columns
 from iboss_stream._data.cells import Seconds
 from iboss_stream._data.choice import without_strays
-from iboss_stream._model import saved
-from iboss_stream._model.grouped_store import MAX_BYTES, GroupedStore
-from iboss_stream._model.grouping import Grouping
-from iboss_stream._model.options import Options, check_integer
-from iboss_stream._model.state import State
-from iboss_stream._model.store import SingleStore, Store
-from iboss_stream._model.subsets import latest_start, window_state
-from iboss_stream._model.windows import RowWindows
+from iboss_stream._options import check_integer
+from iboss_stream._sketch.sketch import Sketch
+from iboss_stream._state import saved
+from iboss_stream._state.grouped_store import MAX_BYTES, GroupedStore
+from iboss_stream._state.grouping import Grouping
+from iboss_stream._state.options import Options
+from iboss_stream._state.state import State
+from iboss_stream._state.store import SingleStore, Store
+from iboss_stream._state.subsets import latest_start, window_state
+from iboss_stream._windows.windows import RowWindows
 
 # The panes in a window. Forgetting one costs a merge of the others and a refit, so there are only a few.
 _PANES = 4

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from statsmodels.regression.linear_model import OLS
 
 import iboss_stream as ib
-from iboss_stream._core import keyed
 from iboss_stream._inference import projection
+from iboss_stream._sketch import keyed
 from tests.datasets import flights
 
 pytestmark = pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import iboss_stream as ib
-from iboss_stream._core import keyed
+from iboss_stream._sketch import keyed
 from tests.datasets import CLUSTERED, clustered_data
 
 

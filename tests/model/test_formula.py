@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import iboss_stream as ib
-from iboss_stream._model.formula import _plain_sum, parse
+from iboss_stream._design.formula import _plain_sum, parse
 from tests.datasets import diamonds
 from tests.oracle import algorithm_1
 

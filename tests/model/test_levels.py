@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import iboss_stream as ib
-from iboss_stream._core.sketch import Sketch
+from iboss_stream._sketch.sketch import Sketch
 
 
 def sales(size, levels, seed=0):

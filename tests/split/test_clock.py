@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import iboss_stream as ib
-from iboss_stream._model.clock import Clock
+from iboss_stream._windows.clock import Clock
 from tests.split.support import START, assert_offline, feed, table, template
 
 TABLE = table(3000)  # a row every 10 seconds, for over 8 hours

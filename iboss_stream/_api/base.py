@@ -1,0 +1,364 @@
+"""The verbs that every model has. They are all that a command, a Kafka partition or a Dask task uses."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import os
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, Unpack
+
+from iboss_stream._api.predicting import Predictor
+from iboss_stream._api.segments import Segment
+from iboss_stream._atomic import replacing
+from iboss_stream._data.batch import Columns, Remarks
+from iboss_stream._data.skips import Skip, each_skip
+from iboss_stream._errors import MergeError, StateError
+from iboss_stream._intake.feed import Feed
+from iboss_stream._intake.intake import Intake
+from iboss_stream._options import Cov, Method, Path, ReadKeywords, check_integer
+from iboss_stream._state import saved
+from iboss_stream._state.state import State
+
+if TYPE_CHECKING:
+    from iboss_stream._api.windowed import Window
+
+M = TypeVar("M", bound="Model")
+
+
+class Model:
+    """What `Selector`, `Grouped` and `Windowed` share. Any method may be called from any thread."""
+
+    _KIND: ClassVar[str] = "selector"
+
+    def __init__(self, state: State, threads: int | None) -> None:
+        self._intake = Intake(state, None)
+        self.threads = threads
+
+    @property
+    def threads(self) -> int | None:
+        """The most threads for one large batch, or None for all cores. It can be set."""
+        return self._intake.threads
+
+    @threads.setter
+    def threads(self, threads: int | None) -> None:
+        self._intake.threads = None if threads is None else check_integer("threads", threads, 1)
+
+    @property
+    def n(self) -> int:
+        """Rows used so far."""
+        return self._intake.current().n
+
+    @property
+    def skipped(self) -> dict[str, int]:
+        """Rows not used, by reason."""
+        return self._intake.current().skips.by_reason()
+
+    @property
+    def filtered(self) -> int:
+        """Rows that `where` left out. They are not among `skipped`."""
+        return self._intake.current().filtered
+
+    @property
+    def position(self) -> int:
+        """The position that the next row of this stream will have."""
+        return self._intake.current().position
+
+    @property
+    def features(self) -> list[str] | None:
+        """The names that go with the slopes, once they are known."""
+        return design.features if (design := self._intake.current().design) else None
+
+    @property
+    def target(self) -> str | None:
+        """The name of the response, once it is known."""
+        state = self._intake.current()
+        return state.design.response if state.design and state.options.formula else state.options.target
+
+    @property
+    def stream(self) -> str | None:
+        """The name of this model's own stream."""
+        return self._intake.current().name
+
+    @property
+    def files(self) -> list[str]:
+        """The files that rows have come from."""
+        streams = self._intake.current().streams
+        return list({name: None for stream in streams for _, name in stream.files if name is not None})
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments of `Selector`, as far as they are settled, then those of any groups and windows."""
+        state = self._intake.current()
+        options = dataclasses.asdict(state.options)
+        if options["bounds"]:
+            options["bounds"] = {name: list(span) for name, span in options["bounds"].items()}
+        plain = {name: list(value) if isinstance(value, tuple) else value for name, value in options.items()}
+        return plain | state.store.keywords()
+
+    @property
+    def mergeable(self) -> bool:
+        """False if the formula has a categorical term whose levels are not declared."""
+        design = self._intake.current().design
+        return not (design and design.discovers)
+
+    @property
+    def wanted(self) -> Columns:
+        """The raw columns that rows must hold: `.features` and `.target` as numbers, `.labels` as text."""
+        return self._intake.current().columns
+
+    def update(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        w: Any = None,
+        position: Any = None,
+        item: Any = None,
+        on_skip: Callable[[Skip], object] | None = None,
+    ) -> None:
+        """Take in one row or one batch. Ctrl-C waits for its end.
+
+        Parameters
+        ----------
+        X
+            A 2-D array, a data frame, a dict or a list of dicts. Named columns are matched by name.
+        y
+            The responses, unless X holds the target.
+        w
+            The rows' weights, as in weighted least squares. Without them, and without the option
+            `weight`, each row weighs 1.
+        position
+            Where the rows stand in the stream, if they do not simply follow on: the first row's
+            position, or one for each row.
+        item
+            Each row's index within its record, when several rows share a position.
+        on_skip
+            Called afterwards for each skipped row, with its `row`, `reason`, `column` and `value`.
+
+        Raises
+        ------
+        InputError
+            If the batch cannot be read. The model is then as it was.
+        """
+        if w is None and position is None and item is None and on_skip is None and self._intake.defer(X, y):
+            return
+        faults = self._intake.update(X, y, w, position, item)
+        if on_skip is not None:
+            for skip in each_skip(faults):
+                on_skip(skip)
+
+    def consume(self, source: Any, **read_options: Unpack[ReadKeywords]) -> None:
+        """Take in a whole source.
+
+        Parameters
+        ----------
+        source
+            A path or an open file, or a list of either; anything that `update` takes; `(X, y)`; a database
+            cursor, a result of SQLAlchemy, a DuckDB relation, a polars lazy frame, a pyarrow dataset or an
+            Arrow stream; or any iterable of dicts, `(x, y)` pairs or batches.
+        **read_options
+            How to read files, where detection fails: `format`, `delimiter`, `decimal`, `encoding`, `header`,
+            `columns`, `skip_lines`, `missing` and `sheet`. With `totals=False`, no row is taken for a total.
+
+        Raises
+        ------
+        InputError
+            If the source cannot be read. The rows before that point are kept.
+        """
+        for _ in self.watch(source, **read_options):
+            pass
+
+    def watch(
+        self,
+        source: Any,
+        *,
+        every: int | None = None,
+        seconds: float | None = None,
+        **read_options: Unpack[ReadKeywords],
+    ) -> Iterator[Self]:
+        """Take in a source as `consume` does, pausing on the way.
+
+        Parameters
+        ----------
+        source, **read_options
+            As for `consume`.
+        every
+            Pause after this many rows, skipped and filtered ones included.
+        seconds
+            Pause with the first row to arrive once this long has passed.
+
+        Returns
+        -------
+        iterator
+            Gives this model at each pause. Nothing is read until it is iterated.
+        """
+        return (self for _ in Feed(self._intake, every, seconds).run(source, read_options))
+
+    def note(self, text: str) -> None:
+        """Attach a remark on the data, which every later estimate repeats among its warnings.
+
+        Parameters
+        ----------
+        text
+            One or more sentences. Up to 50 different ones are kept.
+        """
+        self._intake.remark(Remarks([text]))
+
+    def clone(self, stream: str | None = None) -> Self:
+        """An empty model with the same options, which merges with this one.
+
+        Parameters
+        ----------
+        stream
+            The name of its stream.
+
+        Returns
+        -------
+        Model
+            Of the same class.
+        """
+        return wrap_state(type(self), self._intake.current().blank(stream), self.threads)
+
+    def merge(self, other: Self) -> None:
+        """Become the model that would have seen the rows of both.
+
+        Parameters
+        ----------
+        other
+            A model of the same class and options. It is not changed.
+
+        Raises
+        ------
+        MergeError
+            If the options differ, or both have seen the same rows of a named stream. Nothing is changed.
+        """
+        if getattr(other, "_KIND", None) != self._KIND or other is self:
+            what = "itself" if other is self else f"a {type(other).__name__}"
+            raise MergeError(f"cannot merge a {type(self).__name__} with {what}")
+        theirs = other._intake.copy().current()
+        self._intake.change(lambda state: state.merged(theirs))
+
+    def __add__(self, other: Self) -> Self:
+        if not isinstance(other, Model):
+            return NotImplemented
+        merged = copy.copy(self)
+        merged.merge(other)
+        return merged
+
+    def to_bytes(self) -> bytes:
+        """The whole state, as `save` writes it.
+
+        Returns
+        -------
+        bytes
+            Data alone, which every later release opens.
+        """
+        with self._intake.lock:
+            return saved.dump(self._intake.current())
+
+    def save(self, path: Path) -> None:
+        """Write the state. A crash on the way leaves an existing file whole.
+
+        Parameters
+        ----------
+        path
+            The file, which is replaced if it exists.
+
+        Raises
+        ------
+        StateError
+            If it cannot be written.
+        """
+        data = self.to_bytes()
+        try:
+            with replacing(path) as file:
+                file.write(data)
+        except OSError as error:
+            raise StateError(f"cannot save {os.fspath(path)}: {error.strerror}") from error
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        """The inverse of `to_bytes`. It runs no code from the data.
+
+        Parameters
+        ----------
+        data
+            The state of a model of this class.
+
+        Returns
+        -------
+        Model
+            Ready to answer, go on or merge.
+
+        Raises
+        ------
+        StateError
+            If the data are damaged, of another kind, or from a newer release.
+        """
+        if not isinstance(data, bytes | bytearray | memoryview):
+            raise StateError(f"from_bytes takes bytes, not {type(data).__name__}; use load for a path")
+        return cls._opened(saved.restore(bytes(data), "the state"), "the state")
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        """The inverse of `save`. `iboss_stream.load` opens a state of any class.
+
+        Parameters
+        ----------
+        path
+            A file saved by a model of this class.
+
+        Returns
+        -------
+        Model
+            Ready to answer, go on or merge.
+
+        Raises
+        ------
+        StateError
+            If the file is missing, damaged, of another kind, or from a newer release.
+        """
+        return cls._opened(saved.read(path), os.fspath(path))
+
+    @classmethod
+    def _opened(cls, state: State, what: str) -> Self:
+        kind = state.store.kind
+        if kind != cls._KIND:
+            raise StateError(
+                f"cannot load {what} as a {cls.__name__}: it holds a {kind.title()}; use iboss_stream.load"
+            )
+        return wrap_state(cls, state)
+
+    # Each class has its own way to do what the functions of _api/segments.py and _api/predicting.py ask.
+
+    def _segments(self, keys: list[Any] | None, copied: bool = True) -> Iterator[Segment]:
+        """Unless they are `copied`, each must be used while the lock is held."""
+        raise NotImplementedError
+
+    def _latest(self) -> Model | Window:
+        return self
+
+    def _predictor(self, method: Method, cov: Cov | None, key: Any = None) -> Predictor:
+        raise NotImplementedError
+
+    def __getstate__(self) -> tuple[bytes, int | None]:
+        return self.to_bytes(), self.threads
+
+    def __setstate__(self, state: tuple[bytes, int | None]) -> None:
+        data, threads = state
+        self._intake = Intake(saved.restore(data, "the pickle"), threads)
+
+    def __copy__(self, memo: object = None) -> Self:
+        twin: Self = type(self).__new__(type(self))
+        twin._intake = self._intake.copy()
+        return twin
+
+    __deepcopy__ = __copy__
+
+
+def wrap_state(kind: type[M], state: State, threads: int | None = None) -> M:
+    """A model of that class around a state, which it then owns."""
+    model = kind.__new__(kind)
+    Model.__init__(model, state, threads)
+    return model

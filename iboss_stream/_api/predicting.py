@@ -1,0 +1,98 @@
+"""Predictions by a model of any kind: each row is assigned to one fit, which predicts it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from iboss_stream._api.answers import (
+    UNSTATED_WEIGHT,
+    Estimate,
+    IntervalRequest,
+    Predictions,
+    one_weight_each,
+)
+from iboss_stream._api.segments import Segment
+from iboss_stream._data.batch import Batch, Columns
+from iboss_stream._intake.intake import predictors
+from iboss_stream._options import Cov, Method
+from iboss_stream._read.coerce import weights_in
+from iboss_stream._state.group_table import KeyName, name_of
+from iboss_stream._state.subsets import GroupedState
+
+if TYPE_CHECKING:
+    from iboss_stream._api.base import Model
+
+
+class Assignment(NamedTuple):
+    """Some rows of a batch, and the fit that predicts them."""
+
+    rows: np.ndarray
+    estimate: Estimate
+    segment: Segment
+    """Whose fit it is."""
+    doubt: str | None = None
+    """What is amiss with this choice of fit, as in `Predictions.doubts`."""
+
+
+@dataclass(frozen=True)
+class Predictor:
+    columns: Columns
+    """The model's raw columns."""
+    assign: Callable[[Batch], Iterable[Assignment]]
+    """A row that it leaves out has no fit, and its prediction is NaN."""
+
+    def predict(
+        self, X: Any, interval: IntervalRequest | None = None
+    ) -> tuple[Predictions, list[Assignment]]:
+        batch = predictors(X, self.columns)
+        weights = None if interval is None else self._weights(X, interval, batch.size)
+        result = Predictions.missing(batch.size, interval)
+        assignments = list(self.assign(batch))
+        for rows, estimate, _, doubt in assignments:
+            if interval is not None and weights is not None:
+                interval = replace(interval, weights=weights[rows])
+            part = estimate._predictor.predict(rows_of(batch, rows), interval)
+            result.mean[rows] = part.mean
+            result.bounds[rows] = part.bounds
+            result.doubts += part.doubts
+            if doubt is not None:
+                result.doubts[doubt] += int(np.isfinite(part.mean).sum())
+        return result, assignments
+
+    def _weights(self, X: Any, interval: IntervalRequest, rows: int) -> np.ndarray | None:
+        if interval.weights is not UNSTATED_WEIGHT:
+            return one_weight_each(interval.weights, rows)
+        return None if self.columns.weight is None else weights_in(X, self.columns.weight)
+
+
+def predictor(model: Model, method: Method, cov: Cov | None, key: Any = None) -> Predictor:
+    """Predicts each row by its own group or that of `key`, in the latest window that can support a fit."""
+    return model._predictor(method, cov, key)
+
+
+def by_group(
+    state: GroupedState, key: Any, assign: Callable[[KeyName, Batch, np.ndarray], Iterable[Assignment]]
+) -> Predictor:
+    """`assign` is given each group's name and rows. With a `key`, all rows are that group's."""
+    assert state.design
+    by = state.store.grouping.by
+    if key is not None or not by:
+        name = name_of_key(key) if by else ()
+        columns = state.options.key_columns.wanted(state.design.wanted)
+        return Predictor(columns, lambda batch: assign(name, batch, np.arange(batch.size)))
+    return Predictor(
+        state.columns,
+        lambda batch: (each for name, rows in batch.rows_by(by) for each in assign(name, batch, rows)),
+    )
+
+
+def name_of_key(key: object) -> Any:
+    return name_of(key if isinstance(key, tuple) else (key,))
+
+
+def rows_of(batch: Batch, rows: np.ndarray) -> Batch:
+    return batch if len(rows) == batch.size else batch.only(rows)

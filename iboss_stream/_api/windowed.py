@@ -1,0 +1,428 @@
+"""One model for each window of time or of rows."""
+
+from __future__ import annotations
+
+import datetime as dt
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from iboss_stream._api.answers import UNSTATED_WEIGHT, IntervalRequest, check_answerable
+from iboss_stream._api.base import wrap_state
+from iboss_stream._api.grouped import Grouped
+from iboss_stream._api.predicting import Assignment, Predictor, by_group
+from iboss_stream._api.segmented import SegmentedModel
+from iboss_stream._api.segments import Segment
+from iboss_stream._api.selector import Selector
+from iboss_stream._api.window_choice import WindowChooser
+from iboss_stream._data.batch import Batch
+from iboss_stream._errors import OptionError, option
+from iboss_stream._intake.closing import WindowEmitter
+from iboss_stream._intake.feed import Feed
+from iboss_stream._options import Cov, Duration, Interval, Method, ReadKeywords, TimeUnit, check_integer
+from iboss_stream._state.group_table import KeyName
+from iboss_stream._state.grouped_store import MAX_BYTES
+from iboss_stream._state.grouping import Grouping
+from iboss_stream._state.subsets import (
+    WindowedState,
+    latest_start,
+    no_window,
+    window_sizes,
+    window_state,
+    with_windows,
+)
+from iboss_stream._windows.windowing import windows_of
+from iboss_stream._windows.windows import KEEP, MAX_PANES, Windows
+
+
+@dataclass(frozen=True)
+class Window:
+    """One window of a `Windowed`, which later rows do not change.
+
+    Attributes
+    ----------
+    start, end
+        It covers [start, end): aware datetimes, or numbers of usable rows from 0.
+    model
+        A `Selector`, or a `Grouped`, of exactly the window's rows.
+    final
+        Whether it has closed, or the source that `windows` took has ended.
+    """
+
+    __module__ = "iboss_stream"
+
+    start: Any
+    end: Any
+    model: Any
+    final: bool
+
+    def _segments(self, keys: list[Any] | None, copied: bool = True) -> Iterator[Segment]:
+        return (replace(segment, window=self) for segment in self.model._segments(keys, copied))
+
+
+class Windowed(SegmentedModel):
+    """Fits one model for each window of a stream, such as the last hour.
+
+    Rows go to one selector for each step, called a pane, and a window is a merge of its panes. Nothing is
+    ever subtracted, so a window holds exactly the rows that a selector of its own would.
+
+    Parameters
+    ----------
+    model
+        An empty `Selector` or `Grouped`, whose options every window takes.
+    window
+        The size: a duration such as "1h", "1mo", "1q" or "1y", a timedelta, or a number of usable rows.
+    step
+        How far apart windows begin. It divides the size, which is also its default. Steps are aligned to
+        1970; whole days and months begin at midnight in `timezone`, and whole weeks on a Monday.
+    time
+        The column of event times: datetimes, text that begins with the year, or numbers since 1970.
+    grace
+        How long after its end, by the stream's own times, a window closes. A row whose windows have all
+        closed is skipped as "late". With None no window closes, so rows may come in any order.
+    timezone
+        The zone of days, weeks, months and the times reported, such as "Europe/Oslo".
+    time_unit
+        Of times that are numbers. The default is the one unit that puts them in 1990 to 2100.
+    offset
+        Shifts where steps begin: "30m" for hours in India, "6h" for days from 06:00 local time, "-1d" for
+        weeks from Sunday, or "3mo" for years from April.
+    time_format
+        How the times are written, for `datetime.strptime`, such as "%d/%m/%Y %H:%M" or "%Y%m%d".
+    assume_timezone
+        The zone of times that name none. The default is UTC, whatever `timezone` is. A time that repeats
+        when clocks go back is its first occurrence, and a missing 02:30 is 03:30.
+    keep
+        Keep each closed window for this many further steps. None keeps all, until `forget`.
+    max_panes
+        Rows that would open a further pane are skipped, and counted as "too_many_panes".
+    max_memory
+        As for `Grouped`, over all panes. The default is the model's.
+
+    Examples
+    --------
+    >>> import iboss_stream as ib
+    >>> recent = ib.Windowed(ib.Selector(target="y"), 100)
+    >>> rows = ({"x": i % 7, "y": (1 + i // 100) * (i % 7)} for i in range(300))
+    >>> [(w.start, w.end, round(float(w.model.estimate().coef[0]), 6)) for w in recent.windows(rows)]
+    [(0, 100, 1.0), (100, 200, 2.0), (200, 300, 3.0)]
+    """
+
+    __module__ = "iboss_stream"
+    _KIND = "windowed"
+    _cached_chooser: WindowChooser | None = None
+
+    def __init__(
+        self,
+        model: Selector | Grouped,
+        window: Duration | int,
+        step: Duration | int | None = None,
+        *,
+        time: str | None = None,
+        grace: Duration | None = None,
+        timezone: str = "UTC",
+        time_unit: TimeUnit | None = None,
+        offset: Duration | None = None,
+        time_format: str | None = None,
+        assume_timezone: str | None = None,
+        keep: int | None = KEEP,
+        max_panes: int = MAX_PANES,
+        max_memory: int | None = None,
+    ) -> None:
+        if not isinstance(model, Selector | Grouped):
+            raise OptionError(f"Windowed takes a Selector or a Grouped, not a {type(model).__name__}")
+        windows = windows_of(locals())
+        inherited = model.options
+        if max_memory is None:
+            max_memory = inherited.get("max_memory", MAX_BYTES)
+        super().__init__(model, Grouping.among(inherited), windows, max_memory)
+        self.keep = keep
+
+    def __repr__(self) -> str:
+        options = self.options
+        skipped = sum(self.skipped.values())
+        shape = f"{options['window']!r} every {options['step']!r}"
+        held = f"{len(self.sizes()):,} windows held"
+        if self.has_forgotten:
+            held += " (earlier ones forgotten)"
+        return f"<Windowed {shape}: {held}, {self.n:,} rows, {skipped:,} skipped>"
+
+    @property
+    def keep(self) -> int | None:
+        """For how many further steps a closed window is kept, or None for ever. It can be set."""
+        return self._windows().keep
+
+    @keep.setter
+    def keep(self, keep: int | None) -> None:
+        keep = None if keep is None else check_integer("keep", keep, 0)
+        self._configure(keep=keep)
+
+    @property
+    def has_forgotten(self) -> bool:
+        """Whether any usable row is in no window held, as `keep` and `forget` bring about."""
+        with self._intake.lock:
+            state = self._state()
+            return state.store.held < state.n
+
+    @property
+    def watermark(self) -> Any:
+        """Windows that end at this time or row, or earlier, have closed. None while none can have."""
+        windows = self._windows()
+        return None if (pane := windows.watermark) is None else windows.edge(pane)
+
+    @property
+    def forgotten_before(self) -> Any:
+        """Windows that start before this time or row are no longer held. None if all are."""
+        windows = self._windows()
+        return None if windows.first_pane is None else windows.edge(windows.first_pane)
+
+    def latest(self) -> Window:
+        """The window that ends with the newest step, open or not. Wild times do not count.
+
+        Returns
+        -------
+        Window
+
+        Raises
+        ------
+        NoDataError
+            If no window has a usable row.
+        """
+        with self._intake.lock:
+            state = self._state()
+            if (start := latest_start(state)) is None:
+                raise no_window(state)
+            return self._window(start)
+
+    def estimate(self, method: Method = "iboss", cov: Cov | None = None) -> Any:
+        """Fit the latest window.
+
+        Parameters
+        ----------
+        method, cov
+            As for `Selector.estimate`, whose errors it raises too.
+
+        Returns
+        -------
+        Estimate
+            Or, with groups, a dict of them by key.
+        """
+        return self.latest().model.estimate(method, cov)
+
+    def predict(self, X: Any, method: Method = "iboss", cov: Cov | None = None) -> np.ndarray:
+        """Predict from the latest window that has enough rows for a fit. Each group has its own such window.
+
+        Parameters
+        ----------
+        X
+            Rows, as for `Estimate.predict`. They need their keys if there are groups, but no time.
+        method, cov
+            As for `Selector.estimate`, whose errors it raises too.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            NaN for a row that is unusable, or whose key is in no window held.
+
+        Warns
+        -----
+        PredictionWarning
+            If an earlier window was used, which it names, or if none has enough rows. Also as
+            `Estimate.predict` does.
+        """
+        return self._predictor(method, cov).predict(X)[0].warned().mean
+
+    def predict_interval(
+        self,
+        X: Any,
+        level: float = 0.95,
+        kind: Interval = "prediction",
+        method: Method = "iboss",
+        cov: Cov | None = None,
+        *,
+        w: ArrayLike = UNSTATED_WEIGHT,
+    ) -> np.ndarray:
+        """Give each row's interval, from the window that `predict` uses.
+
+        Parameters
+        ----------
+        X, method, cov
+            As for `predict`.
+        level, kind, w
+            As for `Estimate.predict_interval`.
+
+        Returns
+        -------
+        ndarray of shape (n, 2)
+            The lower and upper ends, or NaN.
+        """
+        return self._predictor(method, cov).predict(X, IntervalRequest(level, kind, w))[0].warned().bounds
+
+    def window(self, start: dt.datetime | int) -> Window:
+        """One of the windows held.
+
+        Parameters
+        ----------
+        start
+            Its start, as `sizes` gives it.
+
+        Returns
+        -------
+        Window
+
+        Raises
+        ------
+        KeyError
+            If no window with rows starts there.
+        """
+        with self._intake.lock:
+            pane, exact = self._windows().pane_at(start)
+            if not (exact and list(window_sizes(self._state(), pane, pane))):
+                raise KeyError(start)
+            return self._window(pane)
+
+    def sizes(self) -> list[tuple[Any, Any, int]]:
+        """List the windows held, which costs no merge.
+
+        Returns
+        -------
+        list
+            The start, the end and the usable rows of each, oldest first.
+        """
+        with self._intake.lock:
+            state = self._state()
+            return [(*state.store.windows.span(start), rows) for start, rows in window_sizes(state)]
+
+    def windows(self, source: Any = None, **read_options: Unpack[ReadKeywords]) -> Iterator[Window]:
+        """Take in a source, and give each window as it closes. At the end of the source, give the rest.
+
+        Where windows overlap, a row may be too late for some of its windows and not for others. It then
+        counts in all, and the closed ones are given once more when they can no longer change.
+
+        Parameters
+        ----------
+        source
+            Anything that `consume` takes. Without one, the windows held are given.
+        **read_options
+            As for `consume`.
+
+        Yields
+        ------
+        Window
+            Those that have a usable row, oldest first.
+        """
+        if source is None:
+            with self._intake.lock:
+                starts = [start for start, _ in window_sizes(self._state())]
+            yield from map(self._window, starts)
+            return
+        emitter = WindowEmitter(self._intake)
+        self._configure(pinned=True)  # one batch may close many windows, and none must go before it is given
+        try:
+            for _ in Feed(self._intake, None, None, emitter.may_close).run(source, read_options):
+                yield from (self._window(start, final=True) for start in emitter.due())
+                emitter.forget(self.keep)
+            yield from (self._window(start, final=True) for start in emitter.due(ended=True))
+        finally:
+            self._configure(pinned=False)
+
+    def forget(self, before: dt.datetime | int) -> None:
+        """Drop the windows that start before a time or row. Rows that come for their steps are late.
+
+        Parameters
+        ----------
+        before
+            It is rounded down to a step.
+        """
+        pane, _ = self._windows().pane_at(before)
+        self._intake.change(lambda state: with_windows(state, state.store.windows.forgetting(pane)))
+
+    def merge(self, other: Self) -> None:
+        """Become the model that would have seen the rows of both.
+
+        Windows that either has forgotten would lack its rows, so they are dropped, with a warning.
+
+        Parameters
+        ----------
+        other
+            A model of the same options. It is not changed.
+
+        Raises
+        ------
+        MergeError
+            If the options differ, or both have seen the same rows of a named stream. Nothing is changed.
+        """
+        # Whoever has set `keep` to None has forgotten by hand, and knows of it.
+        expires = isinstance(other, Windowed) and (self.keep, other.keep) != (None, None)
+        before = self._held() + other._held() if expires else 0
+        super().merge(other)
+        if expires and self._held() < before:
+            self.note(
+                "A merge dropped windows from one side, since the other had forgotten its own of those "
+                f"times. To merge all windows, give each side a larger {option('keep')}."
+            )
+
+    def __copy__(self, memo: object = None) -> Windowed:
+        twin: Windowed = super().__copy__()
+        twin._configure(pinned=False)  # no call of `windows` is under way on the copy
+        return twin
+
+    __deepcopy__ = __copy__
+
+    def _segments(self, keys: list[Any] | None, copied: bool = True) -> Iterator[Segment]:
+        for window in self.windows():
+            yield from window._segments(keys, copied)
+
+    def _latest(self) -> Window:
+        return self.latest()
+
+    def _predictor(self, method: Method, cov: Cov | None, key: Any = None) -> Predictor:
+        check_answerable(self, method, cov)
+        with self._intake.lock:
+            state = self._state()
+            self._chooser()  # which raises if there is no window
+
+        def assign(name: KeyName, batch: Batch, rows: np.ndarray) -> list[Assignment]:
+            with self._intake.lock:
+                return list(self._chooser().assign(name, batch, rows, method, cov))
+
+        return by_group(state, key, assign)
+
+    def _chooser(self) -> WindowChooser:
+        state = self._state()
+        if self._cached_chooser is None or self._cached_chooser.state is not state:
+            self._cached_chooser = WindowChooser(state, Window)
+        return self._cached_chooser
+
+    def _held(self) -> int:
+        with self._intake.lock:
+            return self._state().store.held
+
+    def _check_complete(self) -> None:
+        if self.has_forgotten:
+            warnings.warn(
+                f"Only the last {len(self.sizes()):,} windows are held. For all of them, give "
+                f"{option('keep', None)}, or take each from windows() as it closes.",
+                stacklevel=3,
+            )
+
+    def _state(self) -> WindowedState:
+        return self._intake.current()
+
+    def _windows(self) -> Windows:
+        return self._state().store.windows
+
+    def _configure(self, **settings: Any) -> None:
+        self._intake.configure(lambda state: with_windows(state, replace(state.store.windows, **settings)))
+
+    def _window(self, start: int, final: bool = False) -> Window:
+        with self._intake.lock:
+            state = self._state()
+            windows = state.store.windows
+            kind = Grouped if state.store.grouping.by else Selector
+            model = wrap_state(kind, window_state(state, start), self.threads)
+            return Window(*windows.span(start), model, final or windows.is_closed(start))

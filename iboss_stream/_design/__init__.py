@@ -1,0 +1,1 @@
+"""What raw columns become: formulas, filters and keys."""

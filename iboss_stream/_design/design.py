@@ -1,0 +1,99 @@
+"""How raw columns become the columns that are kept, selected on and fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+
+import numpy as np
+
+from iboss_stream._data.batch import Batch, Columns
+from iboss_stream._errors import OptionError, unknown_column
+from iboss_stream._options import Bounds
+from iboss_stream._sketch.kernels.heaps import LARGEST
+from iboss_stream._sketch.row_block import Covariates
+from iboss_stream._sketch.sparse_rows import SparseRows
+
+MOST_FEATURES = 5000
+
+
+class Design:
+    """Features taken as they are. A design never changes, and released pickles hold its attributes.
+
+    Attributes
+    ----------
+    wanted
+        The raw columns to read from a source.
+    columns, response
+        The names of the columns that the sketch keeps.
+    input_bounds, bounds
+        The lowest and the highest valid value of each raw column, and of each kept one. The response is last.
+    select, fitted
+        The indices of the columns that rows are selected on, and of those that are fitted.
+    levels
+        The levels of each categorical column.
+    references
+        The reference level of each of them for which the formula names one.
+    discovers
+        Whether rows may bring new levels, and so new columns.
+    """
+
+    discovers = False
+    references: Mapping[str, str] = MappingProxyType({})
+
+    def __init__(self, wanted: Columns, select_on: Sequence[str] | None, bounds: Bounds | None) -> None:
+        assert wanted.features is not None and wanted.target is not None
+        self.wanted = wanted
+        self._select_on = select_on
+        self._bounds = bounds
+        self.columns = wanted.features
+        self.response = wanted.target
+        self.input_bounds = bounds_array((*wanted.features, wanted.target), bounds or {})
+        self.bounds = self.input_bounds
+        self.levels: Mapping[str, tuple[str, ...]] = {}
+        self.fitted = list(range(len(self.columns)))
+        self.select = self._selection_columns(
+            {name: [j] for j, name in enumerate(self.columns)}, self.columns
+        )
+
+    @property
+    def features(self) -> list[str]:
+        """The names of the fitted columns."""
+        return [self.columns[j] for j in self.fitted]
+
+    def evaluate(self, raw: Batch) -> tuple[Batch, Covariates]:
+        """The batch with the response and any further faults, and the rows' values in `columns`."""
+        return raw, raw.X
+
+    def empty_levels(self, sums: np.ndarray, rows: np.ndarray) -> list[int]:
+        """The columns of levels that no row has had, from the sums of all rows and the selected ones."""
+        return []
+
+    def matrix(self, raw: Batch, empty_levels: Sequence[int] = ()) -> np.ndarray:
+        """Raw rows as a matrix of `features`. A row that would be skipped, or has an empty level, is NaN."""
+        batch, X = self.evaluate(raw)
+        matrix = X.dense() if isinstance(X, SparseRows) else batch.matrix()
+        low, high = self.bounds[:, :-1]
+        valid = (matrix >= low) & (matrix <= high)
+        # Nothing is known of the effect of a level that no row has had.
+        valid[:, empty_levels] &= matrix[:, empty_levels] == 0
+        return np.where(valid.all(axis=1, keepdims=True), matrix[:, self.fitted], np.nan)
+
+    def _selection_columns(self, term_columns: Mapping[str, list[int]], default: Sequence[str]) -> list[int]:
+        """The columns of the terms in `select_on`, or else of those in `default`."""
+        for name in self._select_on or ():
+            if name not in term_columns:
+                raise OptionError(f"select_on: {unknown_column(name, term_columns, 'the features')}")
+        return [j for name in self._select_on or default for j in term_columns[name]]
+
+
+def bounds_array(names: Sequence[str], bounds: Bounds) -> np.ndarray:
+    """Two rows: the lowest and the highest valid value of each column. Neither goes beyond LARGEST."""
+    array = np.tile([[-LARGEST], [LARGEST]], len(names))
+    for name, low_and_high in bounds.items():
+        if name not in names:
+            raise OptionError(f"bounds: {unknown_column(name, names, 'the model')}")
+        for side, limit in enumerate(low_and_high):
+            if limit is not None:
+                array[side, names.index(name)] = min(max(limit, -LARGEST), LARGEST)
+    return array

@@ -1,0 +1,94 @@
+"""A batch as a store takes it: in the design's columns, and with each row's place in its stream."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from iboss_stream._data.batch import Batch
+from iboss_stream._data.column import Fault
+from iboss_stream._data.skips import explain
+from iboss_stream._design.design import Design, bounds_array
+from iboss_stream._design.key_columns import with_key_bounds
+from iboss_stream._sketch.kernels.heaps import LARGEST, LEAST_WEIGHT
+from iboss_stream._sketch.row_block import RowBlock
+
+
+@dataclass(slots=True)
+class DesignBatch:
+    batch: Batch
+    """The cells, labels and times, and the faults that the reader found."""
+    rows: RowBlock
+    """The same numbers as a sketch takes them."""
+    design: Design
+    stream_name: str | None
+    keys: int = 0
+    """How many columns of keys follow the design's own in `rows`."""
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """Those of `rows`."""
+        return with_key_bounds(self.design.bounds, self.keys)
+
+    def cut(self, start: int, stop: int) -> DesignBatch:
+        return replace(self, batch=self.batch.cut(start, stop), rows=self.rows.cut(start, stop))
+
+    def locate(self, row: int) -> str:
+        """Where a user finds a row: its line in a file, or else its position in the stream."""
+        if self.batch.locate is not None:
+            return self.batch.locate(row)
+        rows = self.rows
+        position = rows.positions[row] if len(rows.positions) else rows.first + row
+        if self.stream_name is None:
+            return f"position {position}"
+        return f"position {position} of {self.stream_name!r}"
+
+    def explain(self, rows: np.ndarray, rejected: Sequence[Fault] = ()) -> list[Fault]:
+        """One fault for each of these rows that is unusable, or that a store has `rejected`."""
+        if not len(rows):
+            return []
+        design = self.design
+        batch = replace(self.batch, faults=[*self.batch.faults, *rejected])
+        # A formula's batch has a feature for each term. Like its columns, those have the widest bounds.
+        bounds = (
+            design.bounds if batch.features == design.columns else bounds_array((*batch.features, ""), {})
+        )
+        if batch.weight is None:
+            return explain(batch, rows, bounds, design.response)
+        bounds = np.column_stack([bounds, [LEAST_WEIGHT, LARGEST]])
+        return explain(batch, rows, bounds, design.response, design.wanted.weight or "w")
+
+
+def reject(
+    faults: list[Fault],
+    reason: str,
+    column: str | None,
+    mask: np.ndarray,
+    value_of: Callable[[int], object] = lambda row: None,
+) -> None:
+    """Add a fault for the rows in the mask, if there are any."""
+    rows = np.flatnonzero(mask)
+    if len(rows):
+        faults.append(Fault(reason, column, rows, _LazyValues(rows, value_of)))
+
+
+def shifted(faults: Sequence[Fault], start: int) -> list[Fault]:
+    """The faults of a piece that begins at row `start`, as faults of its whole batch."""
+    return [replace(fault, rows=fault.rows + start) for fault in faults]
+
+
+@dataclass(frozen=True)
+class _LazyValues(Sequence[object]):
+    """A fault's values, worked out only for the few that are shown."""
+
+    rows: np.ndarray
+    value_of: Callable[[int], object]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, at: Any) -> Any:
+        return self.value_of(int(self.rows[at]))

@@ -1,0 +1,245 @@
+"""A formula as terms and factors. formulaic parses it; nothing in it is ever executed."""
+
+from __future__ import annotations
+
+import ast
+import functools
+import re
+from dataclasses import dataclass
+from keyword import iskeyword
+from typing import Any
+
+from iboss_stream._data.cells import to_label
+from iboss_stream._design.expressions import (
+    MOST_CHARACTERS,
+    Evaluate,
+    column_name,
+    translate,
+    without_backticks,
+)
+from iboss_stream._errors import OptionError, require
+
+_NAME = "[A-Za-z][A-Za-z0-9_]*+"
+_PLAIN_TERM = rf" *+(?:C\({_NAME}\)|{_NAME}) *+"
+_PLAIN_SUM = re.compile(rf" *+{_NAME} *+~{_PLAIN_TERM}(?:\+{_PLAIN_TERM})*+")
+_MOST_TERMS = 200_000
+_HIGHEST_POWER = 64  # any higher gives too many terms as well, and would be slow to compute
+_ONE_COLUMN_EACH = "To absorb each combination of two columns, join their labels in one column first"
+_WAYS_TO_WRITE_C = (
+    "write C(column), C(column, Treatment('b')) to make 'b' the reference level, "
+    "or C(column, levels=['a', 'b']), whose first level is the reference"
+)
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A column, a number computed from columns, or a categorical column."""
+
+    name: str
+    inputs: tuple[str, ...]
+    """The columns that it reads."""
+    evaluate: Evaluate | None
+    """None for a categorical factor, whose one input holds its labels."""
+    declared: tuple[str, ...] | None = None
+    """The levels, if the formula lists them."""
+    reference: str | None = None
+    """The level that the others are compared with, if the formula names it."""
+
+    @property
+    def is_categorical(self) -> bool:
+        return self.evaluate is None
+
+    @property
+    def column(self) -> str:
+        """The first input. A categorical factor and the response have no other."""
+        return self.inputs[0]
+
+
+Term = tuple[Factor, ...]
+"""A main effect, or the interaction of several factors."""
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response: Factor
+    terms: tuple[Term, ...]
+    """Without the intercept, which every model has."""
+    absorbed: tuple[str, ...] = ()
+    """The columns after a bar."""
+
+    @property
+    def factors(self) -> list[Factor]:
+        """Each factor of the terms once, in order of appearance."""
+        return list({factor.name: factor for term in self.terms for factor in term}.values())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The factors hold closures, which cannot be pickled.
+        return parse, (self.text,)
+
+
+@functools.lru_cache(maxsize=32)
+def parse(text: str) -> Formula:
+    """The formula that a text spells. Whatever is wrong with it raises an `OptionError`."""
+    if len(text) > MOST_CHARACTERS:
+        raise OptionError(f"the formula has {len(text):,} characters; the limit is {MOST_CHARACTERS:,}")
+    if (formula := _plain_sum(text)) is not None:
+        return formula
+    formulaic = require("formulaic", "formula")
+    # Bad text makes formulaic raise any of these. Our own OptionError is a ValueError.
+    errors = (formulaic.errors.FormulaicError, SyntaxError, ValueError, TypeError, KeyError, AttributeError)
+    try:
+        formula = _parse(text, formulaic)
+        _check_factors(formula)
+    except (RecursionError, MemoryError):
+        raise OptionError(f"cannot use the formula {text!r:.200}: it is nested too deeply") from None
+    except errors as error:
+        reason = str(error).split("\n")[0]
+        raise OptionError(f"cannot use the formula {text!r:.200}: {reason}") from None
+    return formula
+
+
+def _plain_sum(text: str) -> Formula | None:
+    """The commonest formulas, such as y ~ a + C(g), without formulaic, whose import loads all of pandas."""
+    if not _PLAIN_SUM.fullmatch(text):
+        return None
+    parts = [part.strip() for part in re.split("[~+]", text)]
+    names = [part.removeprefix("C(").removesuffix(")") for part in parts]
+    if len(set(names)) < len(names) or any(map(iskeyword, names)):
+        return None
+    response, *factors = (_factor_of(part, part == name) for part, name in zip(parts, names, strict=True))
+    return Formula(text, response, tuple((factor,) for factor in factors))
+
+
+def _parse(text: str, formulaic: Any) -> Formula:
+    # A short text such as (a + b + c)**30 would keep formulaic busy for ever, so count the terms first.
+    _count_terms(formulaic.parser.DefaultFormulaParser().get_ast(text))
+    parsed = formulaic.Formula(text)
+    left = getattr(parsed, "lhs", None)
+    right = getattr(parsed, "rhs", None)
+    absorbed: tuple[str, ...] = ()
+    if isinstance(right, tuple) and len(right) == 2:
+        absorbed = _absorbed_columns(right[1])
+        right = right[0]
+    if not (isinstance(left, formulaic.SimpleFormula) and isinstance(right, formulaic.SimpleFormula)):
+        raise OptionError("it needs the form 'y ~ a + b'")
+
+    responses = [factor for term in left for factor in term.factors]
+    terms = [term for term in right if term != "1"]
+    if len(terms) == len(right):
+        raise OptionError("the intercept cannot be left out")
+    if len(responses) != 1 or not terms:
+        raise OptionError("it needs one response and at least one term")
+    response = _factor(responses[0])
+    if response.is_categorical or len(set(response.inputs)) != 1:
+        raise OptionError("the response must be a number computed from one column")
+    return Formula(text, response, tuple(tuple(map(_factor, term.factors)) for term in terms), absorbed)
+
+
+def _absorbed_columns(part: Any) -> tuple[str, ...]:
+    """What stands after the bar. A name there is categorical anyway, so C() is allowed but not needed."""
+    terms = [tuple(map(_factor, term.factors)) for term in part if term != "1"]
+    factors = [term[0] for term in terms if len(term) == 1]
+    names = [f.column for f in factors if f.name in (f.column, f"C({f.column})") and f.declared is None]
+    if len(factors) < len(terms):
+        raise OptionError(f"after '|', name the columns to absorb, with no interaction. {_ONE_COLUMN_EACH}")
+    if not names or len(names) < len(terms):
+        raise OptionError("after '|', name the columns to absorb, as in 'y ~ x | store + hour'")
+    return tuple(dict.fromkeys(names))
+
+
+def _check_factors(formula: Formula) -> None:
+    target = formula.response.column
+    if any(target in factor.inputs for factor in formula.factors):
+        raise OptionError(f"the response {target!r} cannot also be a covariate")
+    declarations = {
+        (factor.name, factor.declared, factor.reference) for term in formula.terms for factor in term
+    }
+    if len(declarations) > len(formula.factors):
+        raise OptionError("a categorical column must have the same levels and reference in every term")
+
+
+def _count_terms(root: Any) -> int:
+    """An upper bound on the terms that formulaic would build from a syntax tree. Too many are an error."""
+    total = 0
+    # A sum of n terms is a tree n levels deep, so sums go on this stack and not into a recursion.
+    pending = [root]
+    while pending:
+        node = pending.pop()
+        operator = getattr(node, "operator", None)
+        symbol = getattr(operator, "symbol", None)
+        if symbol is None:  # a leaf
+            total += 1
+        elif symbol in ("**", "^"):
+            token = getattr(node.args[1], "token", "")
+            if symbol == "^" and token.isidentifier():  # fixest's way to combine absorbed columns
+                raise OptionError(f"'^' needs a whole number. {_ONE_COLUMN_EACH}")
+            power = int(token) if token.isdigit() else 1
+            total += max(_count_terms(node.args[0]), 2) ** min(power, _HIGHEST_POWER)
+        elif symbol in ("*", ":", "/", "in"):
+            left, right = map(_count_terms, node.args)
+            total += left * right
+            if symbol != ":":  # the others may keep their operands' own terms too
+                total += left + right
+        elif symbol == ".":
+            raise OptionError("'.' is not supported; name the covariates")
+        else:
+            pending += node.args
+    if total > _MOST_TERMS:
+        raise OptionError("it expands to too many terms")
+    return total
+
+
+def _factor(factor: Any) -> Factor:
+    """Our factor for one of formulaic's."""
+    return _factor_of(factor.expr, is_name=factor.eval_method.value == "lookup")
+
+
+def _factor_of(text: str, is_name: bool) -> Factor:
+    if is_name:
+        return Factor(text, (text,), lambda columns: columns[text])
+    source, quoted = without_backticks(text)
+    node = ast.parse(source.strip(), mode="eval").body
+    if isinstance(node, ast.Call) and column_name(node.func, {}) == "C":
+        return _categorical(node, quoted)
+    inputs: list[str] = []
+    evaluate = translate(node, quoted, inputs)
+    if not inputs:
+        raise OptionError(f"{text!r} names no column")
+    return Factor(text, tuple(inputs), evaluate)
+
+
+def _categorical(call: ast.Call, quoted: dict[str, str]) -> Factor:
+    """The factor for C(column), perhaps with a Treatment(reference) and with levels=[...]."""
+    column = column_name(call.args[0], quoted) if len(call.args) in (1, 2) else None
+    keywords = [keyword.arg for keyword in call.keywords]
+    if column is None or keywords not in ([], ["levels"]):
+        raise OptionError(_WAYS_TO_WRITE_C)
+    declared = _declared_levels(call.keywords[0].value, column) if keywords else None
+    reference = _reference(call.args[1]) if len(call.args) == 2 else None
+    if declared and reference not in (None, *declared):
+        raise OptionError(f"the reference {reference!r} is not among the levels of {column!r}")
+    return Factor(f"C({column})", (column,), None, declared, reference)
+
+
+def _reference(node: ast.expr) -> str:
+    """The level in Treatment(level), as patsy writes it, or in formulaic's contr.treatment(level)."""
+    match node:
+        case (
+            ast.Call(args=[given], keywords=[])
+            | ast.Call(args=[], keywords=[ast.keyword(arg="reference" | "base", value=given)])
+        ) if ast.unparse(node.func) in ("Treatment", "contr.treatment"):
+            is_literal = isinstance(given, ast.Constant | ast.UnaryOp)
+            if is_literal and (level := to_label(ast.literal_eval(given))):
+                return level
+    raise OptionError(_WAYS_TO_WRITE_C)
+
+
+def _declared_levels(node: ast.expr, column: str) -> tuple[str, ...]:
+    given = ast.literal_eval(node)
+    levels: tuple[str, ...] = ()
+    if isinstance(given, list | tuple):
+        levels = tuple(to_label(level) or "" for level in given)
+    if len(levels) < 2 or "" in levels or len(set(levels)) < len(levels):
+        raise OptionError(f"the levels of {column!r} must be a list of two or more different values")
+    return levels

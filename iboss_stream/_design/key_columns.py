@@ -1,0 +1,99 @@
+"""The columns of `absorb=` and `cluster=`, which a sketch keeps as keys after the design's own columns."""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from iboss_stream._data.batch import Batch, Columns
+from iboss_stream._data.column import Labels
+from iboss_stream._design.level_names import LevelNames, encode
+from iboss_stream._sketch.kernels.heaps import LARGEST
+from iboss_stream._sketch.kernels.key_index import ODD_MULTIPLIER, hash_texts, keys_of
+
+
+@dataclass(frozen=True)
+class KeyColumns:
+    """There is a key for each absorbed column, and then one for the cluster."""
+
+    absorb: tuple[str, ...] = ()
+    cluster: tuple[str, ...] = ()
+    """Each combination of their labels is one cluster."""
+
+    def __len__(self) -> int:
+        return len(self.absorb) + bool(self.cluster)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((*self.absorb, *self.cluster)))
+
+    def wanted(self, columns: Columns) -> Columns:
+        """The design's columns, and these."""
+        if not self:
+            return columns
+        labels = tuple(dict.fromkeys((*columns.labels, *self.absorb)))
+        cluster = tuple(name for name in self.cluster if name not in labels)
+        return replace(columns, labels=(*labels, *cluster), cluster=cluster)
+
+    def with_faults(self, batch: Batch) -> Batch:
+        """The batch with a fault for each row that lacks a label."""
+        missing = batch.missing_labels(self.names)
+        return replace(batch, faults=[*batch.faults, *missing]) if missing else batch
+
+    def keys(self, batch: Batch, names: LevelNames) -> tuple[list[np.ndarray], LevelNames]:
+        """The columns of keys, and the names with those of the batch. A row that lacks a label has NaN."""
+        hashed = {name: _HashedLabels(batch.labels[name]) for name in self.names}
+        columns = [hashed[name].row_keys for name in self.absorb]
+        for name in self.absorb:
+            names = names.plus(keys_of(hashed[name].hashes), hashed[name].texts)
+        if self.cluster:
+            columns.append(_combined([hashed[name] for name in self.cluster]))
+        return columns, names
+
+
+def with_key_bounds(bounds: np.ndarray, keys: int) -> np.ndarray:
+    """A design's bounds, with those of the keys before the response's."""
+    if not keys:
+        return bounds
+    return np.hstack([bounds[:, :-1], np.tile([[0.0], [LARGEST]], keys), bounds[:, -1:]])
+
+
+def level_keys(labels: Labels) -> np.ndarray:
+    """Each row's key, or NaN if it has no label."""
+    return _HashedLabels(labels).row_keys
+
+
+class _HashedLabels:
+    """The text and the hash of each distinct label, spelt as the key of a group is."""
+
+    def __init__(self, labels: Labels) -> None:
+        self.codes = labels.codes
+        if len(labels.names) > len(labels):  # a piece of a batch has all the batch's labels
+            used, self.codes = np.unique(labels.codes, return_inverse=True)
+            cells = [labels.cells[code] for code in used.tolist()]
+            names = [labels.names[code] for code in used.tolist()]
+            labels = Labels(self.codes, cells, names)
+        self.texts = encode(labels.as_keys().names)
+        self.hashes = hash_texts(self.texts)
+        self.is_empty = np.fromiter(map(operator.not_, self.texts), bool, len(self.texts))
+
+    @cached_property
+    def row_keys(self) -> np.ndarray:
+        return np.where(self.is_empty, np.nan, keys_of(self.hashes)).take(self.codes)
+
+
+def _combined(columns: list[_HashedLabels]) -> np.ndarray:
+    """Each row's key for its combination of labels."""
+    first, *others = columns
+    if not others:
+        return first.row_keys
+    hashes = first.hashes[first.codes]
+    for column in others:
+        hashes = hashes * ODD_MULTIPLIER + column.hashes[column.codes]  # so that (a, b) and (b, a) differ
+    keys = keys_of(hashes)
+    for column in columns:
+        keys[column.is_empty[column.codes]] = np.nan
+    return keys

@@ -1,0 +1,108 @@
+"""The text of each absorbed level. Sketches know a level only by its key."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from iboss_stream._design.terms import level_order
+from iboss_stream._sketch.kernels.key_index import hash_texts, keys_of
+
+_SPARE_NAMES = 4096  # unused ones that are never worth a search
+
+
+class _SortedRun(NamedTuple):
+    keys: np.ndarray  # rising
+    texts: np.ndarray  # bytes objects
+
+    def locate(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where each key would be, and whether it is there."""
+        places = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        return places, self.keys[places] == keys
+
+    def merged(self, other: _SortedRun) -> _SortedRun:
+        """The runs must have no key in common."""
+        places = np.searchsorted(self.keys, other.keys)
+        return _SortedRun(
+            np.insert(self.keys, places, other.keys), np.insert(self.texts, places, other.texts)
+        )
+
+
+@dataclass(frozen=True)
+class LevelNames:
+    """Immutable, so that drafts, groups and estimates can share it.
+
+    Each run is less than half as long as the one before. So there are few, and new names rarely cost a
+    copy of all the old ones.
+    """
+
+    runs: tuple[_SortedRun, ...] = ()
+    in_use: int = 0
+    """How many there were when the unused ones were last dropped."""
+
+    @classmethod
+    def of(cls, names: Sequence[str]) -> LevelNames:
+        texts = encode(names)
+        return cls().plus(keys_of(hash_texts(texts)), texts)
+
+    def __len__(self) -> int:
+        return sum(len(run.keys) for run in self.runs)
+
+    @property
+    def has_doubled(self) -> bool:
+        """If so, many may be of rows that were skipped, or of windows that are forgotten."""
+        return len(self) > 2 * self.in_use + _SPARE_NAMES
+
+    def plus(self, keys: np.ndarray, texts: Sequence[bytes] | np.ndarray) -> LevelNames:
+        """With these too. Any that are known already are passed over."""
+        keys, rows = np.unique(keys, return_index=True)
+        for run in self.runs:
+            _, is_known = run.locate(keys)
+            keys = keys[~is_known]
+            rows = rows[~is_known]
+        if not len(keys):
+            return self
+        last = _SortedRun(keys, np.fromiter(map(texts.__getitem__, rows.tolist()), object, len(rows)))
+        runs = list(self.runs)
+        while runs and len(runs[-1].keys) <= 2 * len(last.keys):
+            last = runs.pop().merged(last)
+        return replace(self, runs=(*runs, last))
+
+    def merged(self, other: LevelNames) -> LevelNames:
+        names = self
+        for run in other.runs:
+            names = names.plus(*run)
+        return names
+
+    def only(self, keys: np.ndarray) -> LevelNames:
+        """Without the names of other keys."""
+        keys = np.unique(keys)
+        return LevelNames((_SortedRun(keys, self._texts(keys)),) if len(keys) else (), len(keys))
+
+    def sorted_names(self, keys: np.ndarray) -> tuple[list[str], list[int]]:
+        """The names of these keys, in the order that a formula gives levels; and where the key of each is."""
+        names = list(map(bytes.decode, self._texts(keys)))
+        order = sorted(range(len(names)), key=lambda at: level_order(names[at]))
+        return [names[at] for at in order], order
+
+    def all(self) -> tuple[str, ...]:
+        return tuple(text.decode() for run in self.runs for text in run.texts)
+
+    def _texts(self, keys: np.ndarray) -> np.ndarray:
+        texts = np.empty(len(keys), object)
+        unnamed = len(keys)
+        for run in self.runs:
+            places, found = run.locate(keys)
+            texts[found] = run.texts[places[found]]
+            unnamed -= int(found.sum())
+        if unnamed:
+            raise ValueError("an absorbed level has no name")
+        return texts
+
+
+def encode(names: Sequence[str | None]) -> list[bytes]:
+    """Bytes that were not valid text are spelt out, so that a name can be saved and still has its key."""
+    return [name.encode("utf-8", "backslashreplace") if name else b"" for name in names]

@@ -1,0 +1,292 @@
+"""The columns that a formula makes."""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from iboss_stream._data.batch import UNDEFINED, UNKNOWN_LEVEL, Batch, Columns
+from iboss_stream._data.cells import to_number
+from iboss_stream._data.column import Fault, Labels
+from iboss_stream._data.skips import find_faults
+from iboss_stream._design.design import MOST_FEATURES, Design, bounds_array
+from iboss_stream._design.formula import Factor, Formula, Term
+from iboss_stream._errors import InputError, OptionError, listing, option
+from iboss_stream._options import Bounds
+from iboss_stream._sketch.kernels.heaps import LARGEST, LEAST_WEIGHT
+from iboss_stream._sketch.row_block import Covariates
+from iboss_stream._sketch.sparse_rows import SparseRows
+
+MOST_LEVELS = 500
+_UNKNOWN = -1  # the code of a label that is not among the levels
+_PIECE_CELLS = 2**20  # values of terms that are computed at a time
+_LEAST_PIECE = 2**14  # rows
+
+
+class NewLevel(NamedTuple):
+    row: int
+    """The first usable row that has it."""
+    column: str
+    level: str
+
+
+class FormulaDesign(Design):
+    """The terms of a formula.
+
+    Every level has a column, and the reference level is left out only when fitting. So a level
+    that appears late is a new column whose past is truly 0, whichever level sorts first.
+    """
+
+    def __init__(
+        self,
+        formula: Formula,
+        select_on: Sequence[str] | None,
+        bounds: Bounds | None,
+        levels: Mapping[str, Sequence[str]] | None = None,
+        weight: str | None = None,
+    ) -> None:
+        self.formula = formula
+        self._select_on = select_on
+        self._bounds = bounds
+        self._categorical = [factor for factor in formula.factors if factor.is_categorical]
+
+        numeric = [factor for factor in formula.factors if not factor.is_categorical]
+        numbers = tuple(dict.fromkeys(name for factor in numeric for name in factor.inputs))
+        labels = tuple(factor.column for factor in self._categorical)
+        target = formula.response.column
+        self.wanted = Columns(numbers, target, labels, weight)
+        self.input_bounds = bounds_array((*numbers, target), bounds or {})
+
+        seen = levels or {}
+        self.levels = {
+            factor.column: factor.declared
+            or tuple(seen.get(factor.column) or filter(None, [factor.reference]))
+            for factor in self._categorical
+        }
+        self.references = {each.column: each.reference for each in self._categorical if each.reference}
+        self.discovers = any(factor.declared is None for factor in self._categorical)
+        self.response = formula.response.name
+        self._term_names = tuple(":".join(factor.name for factor in term) for term in formula.terms)
+        self._edges = self._term_edges()
+        self._lay_out_columns()
+        self.bounds = bounds_array((*self.columns, self.response), {})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.formula, self._select_on, self._bounds, self.levels, self.wanted.weight)
+
+    @property
+    def piece_rows(self) -> int:
+        """How many rows to evaluate at a time."""
+        return max(_PIECE_CELLS // len(self.formula.terms), _LEAST_PIECE)
+
+    def evaluate(self, raw: Batch) -> tuple[Batch, Covariates]:
+        """The batch has one feature for each term: the product of its numeric factors."""
+        factors, y, faults = self._evaluate_factors(raw)
+        codes = {}
+        for name, levels in self.levels.items():
+            labels = raw.labels[name] if raw.size else Labels.of([])
+            codes[name] = _level_codes(labels, levels)
+            unknown = np.flatnonzero(codes[name] == _UNKNOWN)
+            if len(unknown):
+                faults.append(Fault(UNKNOWN_LEVEL, name, unknown, labels[unknown].tolist()))
+                codes[name][unknown] = 0  # any column will do for the NaN that such a row gets
+
+        values = np.empty((len(self.formula.terms), raw.size))
+        with np.errstate(all="ignore"):  # a product that overflows is skipped later, as any infinity is
+            for product, term in zip(values, self.formula.terms, strict=True):
+                numeric = [factors[each.name] for each in term if not each.is_categorical]
+                product[:] = numeric[0] if numeric else 1.0
+                for other in numeric[1:]:
+                    product *= other
+        for fault in faults:
+            values[:, fault.rows] = np.nan
+            if y is not None:
+                y[fault.rows] = np.nan
+        batch = replace(raw, features=self._term_names, X=values.T, y=y, faults=faults)
+        return batch, self._sparse_rows(values, codes) if codes else values.T
+
+    def empty_levels(self, sums: np.ndarray, rows: np.ndarray) -> list[int]:
+        empty = []
+        for term, (start, stop) in zip(self.formula.terms, itertools.pairwise(self._edges), strict=True):
+            if any(factor.is_categorical for factor in term):
+                # In an interaction with a number, a sum of 0 may be chance, so the rows have to agree.
+                zeros = start + np.flatnonzero(sums[start:stop] == 0)
+                empty += zeros[~rows[:, zeros].any(axis=0)].tolist()
+        return empty
+
+    def new_levels(self, batch: Batch) -> list[NewLevel]:
+        """The levels not seen before, in the order of their rows. A row that is skipped brings none."""
+        found = []
+        for factor in self._categorical:
+            name = factor.column
+            known = {*self.levels[name], None}
+            labels = batch.labels[name]
+            if factor.declared or known.issuperset(labels.names):
+                continue
+            rows = np.flatnonzero(~labels.mapped(known.__contains__, bool))
+            first_rows = self._first_usable_rows(batch, labels, rows)
+            if first_rows and len(self.levels[name]) + len(first_rows) > MOST_LEVELS:
+                raise InputError(
+                    f"{name!r} has more than {MOST_LEVELS} levels, the limit for C(): "
+                    f"{listing(first_rows, 3)}. Absorb their effects instead, with {option('absorb', name)}"
+                )
+            found += [NewLevel(row, name, level) for level, row in first_rows.items()]
+        return sorted(found)
+
+    def with_levels(self, new: Iterable[NewLevel]) -> FormulaDesign:
+        levels = {name: list(known) for name, known in self.levels.items()}
+        for _, name, level in new:
+            bisect.insort(levels[name], level, key=level_order)
+        return FormulaDesign(self.formula, self._select_on, self._bounds, levels, self.wanted.weight)
+
+    def _first_usable_rows(self, batch: Batch, labels: Labels, rows: np.ndarray) -> dict[str, int]:
+        """For each label that these rows have, the first of them that will be used once it is a level."""
+
+        def first_of_each_cell(among: np.ndarray) -> np.ndarray:
+            firsts = np.full(len(labels.cells), batch.size)
+            np.minimum.at(firsts, labels.codes[among], among)
+            return np.sort(firsts[firsts < batch.size])
+
+        # A cell's first row is nearly always usable. Only if it is not are its other rows evaluated.
+        firsts = first_of_each_cell(rows)
+        usable = self._usable(batch.only(firsts))
+        if not usable.all():
+            others = rows[np.isin(labels.codes[rows], labels.codes[firsts[~usable]])]
+            firsts = first_of_each_cell(np.append(firsts[usable], others[self._usable(batch.only(others))]))
+        first_rows: dict[Any, int] = {}
+        for label, row in zip(labels[firsts].tolist(), firsts.tolist(), strict=True):
+            first_rows.setdefault(label, row)  # several cells may have one name
+        return first_rows
+
+    def _term_edges(self) -> list[int]:
+        """Count each term's columns before making them, since interactions multiply their number."""
+        widths = (
+            math.prod(len(self.levels[factor.column]) for factor in term if factor.is_categorical)
+            for term in self.formula.terms
+        )
+        edges = [0, *itertools.accumulate(widths)]
+        if edges[-1] > MOST_FEATURES:
+            raise OptionError(f"the formula makes {edges[-1]:,} columns; the limit is {MOST_FEATURES:,}")
+        return edges
+
+    def _lay_out_columns(self) -> None:
+        """Set `columns`, `fitted` and `select`."""
+        terms = self.formula.terms
+        # The term with no factors is the intercept.
+        in_model = {frozenset(factor.name for factor in term) for term in ((), *terms)}
+        names: list[str] = []
+        self.fitted = []
+        for term in terms:
+            factors = frozenset(factor.name for factor in term)
+            columns: list[tuple[str, bool]] = [("", False)]
+            for factor in term:
+                # As in R, a factor loses its reference level if the term without it is in the model.
+                parts = self._parts(factor, is_contrast=factors - {factor.name} in in_model)
+                # The first factor's levels vary fastest.
+                columns = [(f"{a}:{b}", a_left or b_left) for b, b_left in parts for a, a_left in columns]
+            self.fitted += [j for j, (_, is_left_out) in enumerate(columns, len(names)) if not is_left_out]
+            names += [name.removeprefix(":") for name, _ in columns]
+        self.columns = tuple(names)
+
+        spans = itertools.pairwise(self._edges)
+        term_columns = {name: list(range(*span)) for name, span in zip(self._term_names, spans, strict=True)}
+        main_effects = {term[0].name for term in terms if len(term) == 1}
+        default = [
+            name
+            for name, term in zip(self._term_names, terms, strict=True)
+            if _selected_on(term, main_effects)
+        ]
+        self.select = self._selection_columns(term_columns, default)
+
+    def _parts(self, factor: Factor, is_contrast: bool) -> list[tuple[str, bool]]:
+        """What the factor adds to the name of each of its columns, and whether the fit leaves it out."""
+        if not factor.is_categorical:
+            return [(factor.name, False)]
+        levels = self.levels[factor.column]
+        if not is_contrast:
+            return [(f"{factor.name}[{level}]", False) for level in levels]
+        # As in patsy and formulaic, "T." marks a treatment contrast with the reference level.
+        reference = factor.reference or next(iter(levels), None)
+        return [(f"{factor.name}[T.{level}]", level == reference) for level in levels]
+
+    def _sparse_rows(self, values: np.ndarray, codes: Mapping[str, np.ndarray]) -> SparseRows:
+        """Each term's value, in the column of the row's levels."""
+        columns = np.empty(values.shape, np.int32)
+        for column, term, start in zip(columns, self.formula.terms, self._edges, strict=False):
+            column[:] = start
+            stride = 1
+            for name in (factor.column for factor in term if factor.is_categorical):
+                column += codes[name] * stride
+                stride *= len(self.levels[name])
+        has_columns = np.diff(self._edges) > 0  # a term has none until it has a level
+        if has_columns.all():
+            return SparseRows(values, columns, np.array(self._edges))
+        return SparseRows(values[has_columns], columns[has_columns], np.unique(self._edges))
+
+    def _usable(self, batch: Batch) -> np.ndarray:
+        """Which rows will be used once their levels are known."""
+        usable = np.ones(batch.size, bool)
+        _, _, faults = self._evaluate_factors(batch)
+        for fault in faults:
+            usable[fault.rows] = False
+        for factor in self._categorical:
+            if factor.declared:
+                usable &= batch.labels[factor.column].mapped(set(factor.declared).__contains__, bool)
+        return usable
+
+    def _evaluate_factors(self, batch: Batch) -> tuple[dict[str, np.ndarray], np.ndarray | None, list[Fault]]:
+        """The numeric factors, the response, and the faults that do not depend on which levels are known."""
+        faults = find_faults(batch, self.input_bounds, self.wanted.target)
+        if batch.size:  # an empty batch may have no labels
+            faults += batch.missing_labels(self.levels)
+
+        inputs = {name: np.asarray(batch.column(j), np.float64) for j, name in enumerate(batch.features)}
+        factors = self.formula.factors
+        if batch.y is not None:
+            inputs[self.formula.response.column] = np.asarray(batch.y, np.float64)
+            factors = [*factors, self.formula.response]
+        values = {}
+        for factor in factors:
+            if factor.evaluate is None:
+                continue
+            with np.errstate(all="ignore"):  # log(-1) and the like become faults
+                values[factor.name] = factor.evaluate(inputs)
+            if factor.name == factor.column:  # a bare column, whose faults are known
+                continue
+            undefined = np.flatnonzero(~np.isfinite(values[factor.name]))
+            if len(undefined):
+                shown = inputs[factor.column][undefined].tolist()
+                faults.append(Fault(UNDEFINED, factor.name, undefined, shown))
+        if batch.weight is not None:
+            weights = Batch(batch.size, (), (), batch.weight)
+            faults += find_faults(weights, np.array([[LEAST_WEIGHT], [LARGEST]]), self.wanted.weight or "w")
+
+        # The response may be the caller's own array, and `evaluate` writes to it.
+        y = None if batch.y is None else values[self.response].copy()
+        return values, y, faults
+
+
+def _selected_on(term: Term, main_effects: set[str]) -> bool:
+    """By default, select on the main effects, and on an interaction only if it has a factor without one."""
+    return len(term) == 1 or any(factor.name not in main_effects for factor in term)
+
+
+def _level_codes(labels: Labels, levels: Sequence[str]) -> np.ndarray:
+    """Each row's index into `levels`, or _UNKNOWN."""
+    codes: dict[str | None, int] = dict(zip(levels, itertools.count(), strict=False))
+    by_cell = map(codes.get, labels.names, itertools.repeat(_UNKNOWN))
+    return np.fromiter(by_cell, np.int32, len(labels.names))[labels.codes]
+
+
+def level_order(level: str) -> tuple[bool, float, str]:
+    """A sort key: levels that spell numbers come first, by value, and then the others, as text."""
+    number = to_number(level)
+    if number is None or math.isnan(number):
+        return True, 0.0, level
+    return False, number, level

@@ -1,0 +1,209 @@
+"""Drives any source into any model, pausing when a refresh is due."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from time import monotonic
+from typing import Any
+
+from iboss_stream._data.batch import Batch, Remarks
+from iboss_stream._data.choice import HEAD_ROWS
+from iboss_stream._data.records import IN_RECORD, Unreadable, from_records
+from iboss_stream._errors import InputError, OptionError, listing
+from iboss_stream._intake.buffer import END
+from iboss_stream._intake.intake import Intake
+from iboss_stream._options import ReadKeywords, check_integer, check_keywords
+from iboss_stream._read.coerce import as_records, as_row, is_pair, is_record, is_whole
+from iboss_stream._read.files.options import ReadOptions
+from iboss_stream._read.files.read import read_files
+from iboss_stream._read.files.source import is_open_file
+from iboss_stream._read.queries import query_batches
+
+
+class Feed:
+    """A refresh is due after `every` rows, or with the first row to arrive once `seconds` have passed.
+
+    With a trigger, one is due after every batch or block, and a block ends with a row that fires it.
+    """
+
+    def __init__(
+        self,
+        intake: Intake,
+        every: int | None = None,
+        seconds: float | None = None,
+        alarm: Callable[[Any], bool] | None = None,
+    ) -> None:
+        if seconds is not None and not (isinstance(seconds, int | float) and seconds > 0):
+            raise OptionError(f"seconds must be a number above 0, not {seconds!r}")
+        self._intake = intake
+        self._every = None if every is None else check_integer("every", every, 1)
+        self._seconds = seconds
+        self._trigger = alarm
+        self._start_interval()
+
+    def run(self, source: Any, read_options: Mapping[str, Any]) -> Iterator[None]:
+        """Yields whenever a refresh is due."""
+        items = iter(self._items(source, read_options))
+        for item in items:
+            if _is_row(item):
+                # Single rows go in a block at a time. What ends the block early goes the general way.
+                before = self._intake.current().position
+                item = self._intake.defer_rows(self._block(item, items), _is_from_file)
+                rows = self._intake.current().position - before
+                if rows:
+                    yield from self._advance(rows)
+            if item is not END:
+                yield from self._update(item)
+
+    def _block(self, first: Any, items: Iterator[Any]) -> Iterator[Any]:
+        """`first` and the items that may go in with it. None is drawn from the source past a refresh."""
+        others: Iterator[Any] = itertools.islice(items, self._rows_until_due(self._intake.block_rows()) - 1)
+        if self._seconds is not None:
+            others = _until_deadline(self._deadline, others)
+        block = itertools.chain([first], others)
+        return _until_trigger(self._trigger, block) if self._trigger else block
+
+    def _items(self, source: Any, read_options: Mapping[str, Any]) -> Iterable[Any]:
+        """Any source as an iterable of rows, batches, paths and remarks."""
+        check_keywords(read_options, ReadKeywords)
+        columns = self._intake.current().columns
+        files = source if isinstance(source, list | tuple) else [source]
+        if files and (all(map(_is_path, files)) or all(map(is_open_file, files))):
+            return read_files(files, columns, ReadOptions(**read_options))
+        if read_options:
+            raise OptionError(f"{listing(read_options)} can only be used when the source is a file")
+        if (batches := query_batches(source, columns)) is not None:
+            return batches
+        if is_whole(source):
+            return [source]
+        if hasattr(source, "fs") and hasattr(source, "open"):
+            raise InputError("this file of fsspec is not open yet: write `with fsspec.open(url) as file:`")
+        if not isinstance(source, Iterable):
+            raise InputError(
+                f"cannot consume a {type(source).__name__}: pass a path, an open file, a query's result, "
+                "or an iterable of rows or batches"
+            )
+        if isinstance(source, list) and not self._intake.current().n:
+            self._look_ahead(source)
+        return source
+
+    def _look_ahead(self, source: list[Any]) -> None:
+        """A list can be read twice, so its records choose the same features as they would in one batch."""
+        first_items = source[:HEAD_ROWS]
+        rows = [row for row in map(as_row, first_items) if row and isinstance(row[0], Mapping)]
+        xs = [x for x, _ in rows]
+        ys = [y for _, y in rows]
+        if any(y is IN_RECORD for y in ys):
+            # The whole list lets the search for an empty column's first value go on.
+            records = source if all(map(is_record, first_items)) else xs
+            self._intake.look_ahead(records, None)
+        elif rows:
+            self._intake.look_ahead(xs, ys)
+
+    def _update(self, item: Any) -> Iterator[None]:
+        """The general way in: a batch, the first row, or a row that might be refused."""
+        if isinstance(item, Remarks):
+            self._intake.remark(item)
+        elif isinstance(item, os.PathLike):  # from Path.glob(), say
+            for batch in read_files([item], self._intake.current().columns):
+                yield from self._update(batch)
+        elif not _is_from_file(item) and (row := as_row(item)) is not None:
+            self._update_row(*row)
+            yield from self._advance(1)
+        elif records := as_records(item):
+            yield from self._update_batch(records, None)
+        elif is_pair(item):
+            yield from self._update_batch(*item)
+        else:
+            yield from self._update_batch(item, None)
+
+    def _update_batch(self, X: Any, y: Any) -> Iterator[None]:
+        intake = self._intake
+        if self._every is None:
+            if y is None or not intake.defer(X, y):
+                intake.update(X, y)
+            yield from self._advance(0)  # nobody counts rows, but time has passed
+            return
+        # A survey cannot be cut, so ask for one only if all of it fits before the next refresh.
+        rows = intake.read(X, y, most=self._rows_until_due(HEAD_ROWS))
+        while isinstance(rows, Batch) and (size := self._rows_until_due(rows.size)) < rows.size:
+            intake.update(rows.cut(0, size))
+            rows = rows.cut(size, rows.size)
+            yield from self._advance(size)
+        intake.update(rows)
+        if rows.size:
+            yield from self._advance(rows.size)
+
+    def _update_row(self, x: Any, y: Any) -> None:
+        intake = self._intake
+        state = intake.current()
+        if y is IN_RECORD and not isinstance(x, Mapping | None) and not state.position:
+            raise InputError(
+                f"the stream begins with {x!r:.60}, which is no dict, (x, y) pair or batch; "
+                "parse lines of text first, as with json.loads, and give files as a list or as Path objects"
+            )
+        if not state.position and isinstance(y, str) and isinstance(x, list):
+            _refuse_header([*x, y], state.columns.target)
+        if y is IN_RECORD:
+            intake.update([x if isinstance(x, Mapping) else Unreadable.instead_of(x)])
+        elif isinstance(x, Mapping) or not state.position:
+            intake.update([x], [y])
+        else:  # a row of the wrong length costs only itself
+            intake.update(from_records([x], state.columns, [y]))
+
+    def _rows_until_due(self, most: int) -> int:
+        """How many rows may go in before the next refresh, up to `most`."""
+        if self._every is None:
+            return most
+        return min(most, self._every - self._rows_in_interval)
+
+    def _advance(self, rows: int) -> Iterator[None]:
+        """Count rows that went in, and yield once if a refresh is due."""
+        self._rows_in_interval += rows
+        enough_rows = self._every is not None and self._rows_in_interval >= self._every
+        if self._trigger or enough_rows or monotonic() >= self._deadline:
+            yield
+            self._start_interval()  # only now, so that the caller's own time does not count
+
+    def _start_interval(self) -> None:
+        self._rows_in_interval = 0
+        self._deadline = math.inf if self._seconds is None else monotonic() + self._seconds
+
+
+def _refuse_header(cells: list[Any], target: str | None) -> None:
+    """Under a header, as from `csv.reader`, the target need not be the second of two values."""
+    if any(isinstance(cell, str) and cell == target for cell in cells):
+        raise InputError(
+            f"the stream begins with the names {cells!r:.60}, but rows of two values count as (x, y); "
+            "pass the file itself, or dicts, as csv.DictReader gives"
+        )
+
+
+def _is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def _is_from_file(item: Any) -> bool:
+    """Whether an item is a file or comes from one."""
+    return isinstance(item, Batch | Remarks | os.PathLike)
+
+
+def _is_row(item: Any) -> bool:
+    return not _is_from_file(item) and as_row(item) is not None
+
+
+def _until_trigger(trigger: Callable[[Any], bool], items: Iterator[Any]) -> Iterator[Any]:
+    """The items up to and including the first that fires the trigger."""
+    for item in items:
+        yield item
+        if trigger(item):
+            return
+
+
+def _until_deadline(deadline: float, items: Iterator[Any]) -> Iterator[Any]:
+    """The clock is read before an item is drawn, so that none is drawn and then dropped."""
+    while monotonic() < deadline and (item := next(items, END)) is not END:
+        yield item

@@ -1,0 +1,307 @@
+"""The one way into a model's state: it reads what it is given, and keeps the state whole between threads.
+
+A batch goes straight from `update` to `State.update`. Single rows and small arrays are offered to `defer`
+first, and wait in a buffer until there is a block of them or someone asks for the `current` state.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from iboss_stream._atomic import uninterrupted
+from iboss_stream._data.batch import Batch, Columns, Remarks
+from iboss_stream._data.choice import HEAD_ROWS, Survey
+from iboss_stream._data.column import Fault
+from iboss_stream._intake.buffer import END, ArrayBuffer, RecordBuffer, RowBuffer
+from iboss_stream._intake.feature_inference import FeatureInference, features_of, on_features
+from iboss_stream._read.coerce import Input, as_row, is_record
+from iboss_stream._state.state import State
+
+
+def predictors(X: Any, columns: Columns) -> Batch:
+    """The raw columns that a prediction needs, from anything that `update` takes."""
+    if isinstance(X, Batch):
+        return X
+    given = Input(X)
+    given.check_names(columns.predictors)
+    return given.batch(columns.predictors)
+
+
+class Intake:
+    """Holds a state of any kind. Rows may wait in buffers, which `current` empties before any answer."""
+
+    def __init__(self, state: State, threads: int | None, inference: FeatureInference | None = None) -> None:
+        self.threads = threads
+        self.lock = threading.RLock()
+        self._state = state
+        self._inference = inference or _inference_for(state)
+        """None once the choice of columns is final."""
+        self._seen_fields: list[str] | None = None
+        """Every field seen while the features were chosen, so that a later one can be reported."""
+        self._records = RecordBuffer()
+        # These two are laid out for the features, so they are made only when those are final.
+        self._arrays: ArrayBuffer | None = None
+        self._rows: RowBuffer | None = None
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the choice of columns is final, so that no row will be replayed."""
+        return self._inference is None
+
+    def current(self) -> State:
+        """The state with every row in it. Its rows are stable only while the lock is held."""
+        with self.lock:
+            arrays = self._arrays
+            rows = self._rows
+            if (arrays and arrays.size) or self._records.records or (rows and rows.cells):
+                with uninterrupted():
+                    self._flush_buffers()
+            return self._state
+
+    def copy(self) -> Intake:
+        with self.lock:
+            state = self.current().copy()
+            inference = self._inference
+            # One that has no rows yet is made afresh, on the copy.
+            return Intake(state, self.threads, inference if inference and inference.batches else None)
+
+    def change(self, change: Callable[[Any], State]) -> None:
+        """Replace the state by one with other rows. That makes the choice of columns final."""
+        with self.lock:
+            state = change(self.current())
+            self._commit(state, _inference_for(state))
+
+    def configure(self, change: Callable[[Any], State]) -> None:
+        """Change a setting of the state, and no row."""
+        with self.lock:
+            state = change(self.current())
+            inference = self._inference
+            if inference:
+                # A replay starts from the base, and would otherwise undo the change.
+                inference = replace(inference, base=change(inference.base))
+            self._commit(state, inference)
+
+    def remark(self, remarks: Remarks) -> None:
+        self.configure(lambda state: state.with_remarks(remarks.notes, remarks.left_out))
+
+    def update(
+        self, X: Any, y: Any = None, w: Any = None, position: Any = None, item: Any = None
+    ) -> list[Fault]:
+        """Update the state with one batch and return its skipped rows, or fail and change nothing."""
+        with self.lock:
+            state_before = self.current()
+            inference_before = self._inference
+            try:
+                rows = self.read(X, y, w)
+                if position is not None or item is not None:
+                    rows = self._positioned(rows, position, item)
+                with uninterrupted():
+                    state, inference, batch = self._infer_columns(rows)
+                    state, faults = state.update(batch, self.threads)
+                    self._commit(state, inference)
+                return faults
+            except Exception:
+                # Reading may already have named the target or settled the features.
+                self._commit(state_before, inference_before)
+                raise
+
+    def read(self, X: Any, y: Any = None, w: Any = None, most: int = HEAD_ROWS) -> Batch | Survey:
+        """The rows for `update`. Data of more than `most` rows make the choice of features final."""
+        if isinstance(X, Batch | Survey):
+            return X
+        with self.lock:
+            state = self.current()
+            name = getattr(y, "name", None)  # that of a pandas or polars series
+            given = Input(X, y, w)
+            if isinstance(name, str) and state.may_name_target(name):
+                if state.options.features is None:
+                    given.check_target(name, "the name of y")
+                self.configure(lambda state: state.with_target(name))
+            if not state.n:
+                given.check_names(self._stated_columns(state))
+            return self._read_input(given, most)
+
+    def look_ahead(self, records: list[Any], ys: list[Any] | None) -> None:
+        """Judge a list's columns as those of one batch, before its records come one by one."""
+        with self.lock:
+            state = self.current()
+            inference = self._inference
+            given = Input(records, ys)
+            given.check_names(self._stated_columns(state))
+            if inference and inference.is_choosing and not inference.batches:
+                survey = given.survey(state.columns, inference.room, state.options.target is None)
+                inference = inference.with_counts(survey)
+                state = inference.revise(state)  # raises at once if there is no feature
+                if inference.is_final:
+                    self._seen_fields = list(inference.profile.counts)
+                    self._commit(state, None)
+
+    def defer(self, X: Any, y: Any) -> bool:
+        """Let one row or a small array wait, unless it might be refused. If False, call `update`."""
+        rows = self._rows
+        if rows is not None and rows.add_plain(X, y):
+            if len(rows.cells) >= rows.block_cells:
+                self.current()
+            return True
+        if ArrayBuffer.suits(X, y):
+            return self._defer_arrays(X, y)
+        if not is_record(X):
+            return False
+        row = as_row(X if y is None else (X, y))
+        if row is None or not self._defer_row(*row):
+            return False
+        if self._waiting_rows() >= self.block_rows():
+            self.current()
+        return True
+
+    def defer_rows(self, items: Iterator[Any], is_batch: Callable[[Any], bool]) -> Any:
+        """Let items wait until they end, or one cannot. Returns that one, or END."""
+
+        def defer(item: Any) -> bool:
+            if is_batch(item):
+                return False
+            row = as_row(item)
+            return row is not None and self._defer_row(*row)
+
+        for item in items:
+            if not defer(item):
+                return item
+            if self._rows is not None:
+                # The features are final, so the buffer's own quick loop can go on from here.
+                return self._rows.add_many(items, defer)
+        return END
+
+    def block_rows(self) -> int:
+        """How many rows are worth one update."""
+        inference = self._inference
+        if inference and inference.is_choosing:
+            return inference.room
+        return self._rows.block_rows if self._rows else HEAD_ROWS
+
+    def _defer_row(self, x: Any, y: Any) -> bool:
+        """Let any row wait, unless it might be refused, as the first one of a stream always might."""
+        inference = self._inference
+        state = self._state
+        if state.design is None or not state.position:
+            return False
+        if inference and inference.is_choosing:
+            return self._records.add(x, y, state.columns.target)
+        if self._rows is None:
+            with self.lock:
+                if self._rows is None:  # another producer may have been first
+                    rows = RowBuffer(self._state.columns, x, y, self._seen_fields)
+                    rows.screen = self._state.screen()
+                    self._rows = rows  # last, since producers use it without the lock
+        return self._rows.add(x, y)
+
+    def _defer_arrays(self, X: Any, y: Any) -> bool:
+        with self.lock:
+            if self._arrays is None:
+                state = self._state
+                columns = state.columns
+                if self._inference or not columns.features or not state.position:
+                    return False
+                # An array has no labels, weights or times, and a row that may be refused must not wait.
+                if columns != Columns(columns.features, columns.target) or state.screen() is not None:
+                    return False
+                self._arrays = ArrayBuffer(columns.features)
+            if X.shape[1] != len(self._arrays.features):
+                return False
+            # Single rows that wait came earlier, so they must be flushed first to keep their positions.
+            if self._waiting_rows() or not self._arrays.add(X, y):
+                self.current()
+                self._arrays.add(X, y)
+            return True
+
+    def _waiting_rows(self) -> int:
+        """How many single rows wait."""
+        rows = self._rows
+        packed = len(rows.cells) // rows.packer.width if rows else 0
+        return len(self._records.records) + packed
+
+    def _flush_buffers(self) -> None:
+        """Producers go on appending meanwhile, so each list is copied, and only that part is deleted."""
+        arrays = self._arrays
+        records = self._records.records
+        rows = self._rows
+        if arrays and arrays.size:
+            self._flush(arrays.batch())
+            arrays.size = 0
+        if waiting := records[:]:
+            self._flush(self._read_input(Input(waiting)))
+            del records[: len(waiting)]
+        if rows and (waiting := rows.cells[:]):
+            late_fields = rows.pop_late_fields()
+            self._flush(replace(rows.packer.unpack(waiting), left_out=late_fields))
+            del rows.cells[: len(waiting)]
+
+    def _flush(self, rows: Batch | Survey) -> None:
+        """Update the state with rows that waited. Their skips are counted, but go to no caller."""
+        state, inference, batch = self._infer_columns(rows)
+        state, _ = state.update(batch, self.threads)
+        self._commit(state, inference)
+
+    def _stated_columns(self, state: State) -> Columns:
+        """The columns without the features that are only chosen for now."""
+        return self._inference.base.columns if self._inference else state.columns
+
+    def _read_input(self, given: Input, most: int = HEAD_ROWS) -> Batch | Survey:
+        state = self._state
+        inference = self._inference
+        if inference and given.is_named and inference.is_choosing:
+            survey = given.survey(inference.base.columns, inference.room, state.options.target is None)
+            if survey.size <= min(most, inference.room):
+                if survey.profile.has_schema:
+                    given.batch(state.columns, slice(0))  # refuses a frame that lacks a chosen column
+                return survey
+            # These rows settle the choice, so only the chosen columns need be read in full.
+            inference = inference.with_counts(survey)
+            self._seen_fields = list(inference.profile.counts)
+            self._commit(inference.revise(state), None)
+        batch = given.batch(self._state.columns)
+        if inference and not given.is_named and batch.size and not inference.batches and not batch.timed:
+            # An array of numbers leaves nothing open: every column is a feature, and none holds times.
+            if state.design is None:
+                state = state.with_features(features_of(batch))
+            self._commit(replace(state, times=()), None)
+        return batch
+
+    def _positioned(self, rows: Batch | Survey, position: Any, item: Any) -> Batch | Survey:
+        """The rows with the identities that the caller gave them."""
+        if position is None:
+            position = self._state.position
+        if isinstance(rows, Survey):
+            return rows._replace(batch=rows.batch.at(position, item))
+        return rows.at(position, item)
+
+    def _infer_columns(self, rows: Batch | Survey) -> tuple[State, FeatureInference | None, Batch]:
+        """Let new rows revise the choice of columns.
+
+        Returns the state to update, the inference to commit with it, and the rows under its features.
+        """
+        state = self._state
+        inference = self._inference
+        batch = rows.batch if isinstance(rows, Survey) else rows
+        if inference and batch.size:
+            inference = inference.with_counts(rows)
+            state = inference.revise(state)
+            self._seen_fields = list(inference.profile.counts) if inference.is_choosing else None
+            inference = inference.with_retained(batch)
+        if isinstance(rows, Survey):
+            batch = on_features(batch, state.columns)
+        return state, inference, batch
+
+    def _commit(self, state: State, inference: FeatureInference | None) -> None:
+        # A screen knows the design and its levels, so it goes stale with them.
+        if self._rows and (self._rows.screen or state.design is not self._state.design):
+            self._rows.screen = state.screen()
+        self._state = state
+        self._inference = inference
+
+
+def _inference_for(state: State) -> FeatureInference | None:
+    """A state learns which columns hold times from its first rows. Until then its columns are open."""
+    return FeatureInference(state) if state.times is None else None

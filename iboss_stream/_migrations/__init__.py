@@ -1,0 +1,1 @@
+"""Every reader of what earlier releases stored."""

@@ -1,0 +1,275 @@
+"""The hot loop. Each tile is read from memory once, for the cascade, the sums and the cross-products.
+
+The workspace, the heaps and the moments are passed as the addresses at which they are pinned. All must be
+of the same width as `bounds`. tiles.py gives the rules that keep reads of the rows in bounds.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from iboss_stream._jit import inlined, inner, kernel
+from iboss_stream._sketch.kernels.fill import fill_cascade
+from iboss_stream._sketch.kernels.fused import sweep_with_pilot
+from iboss_stream._sketch.kernels.gate import set_gate, sweep
+from iboss_stream._sketch.kernels.heaps import LARGEST, REJECTED, SPARE, USED, admit, heaps_at, worst_key
+from iboss_stream._sketch.kernels.keys import LAST_KEY, key_of, row_key
+from iboss_stream._sketch.kernels.moments import (
+    CENTER,
+    flush_panel,
+    moments_at,
+    room_in_block,
+    update_moments,
+)
+from iboss_stream._sketch.kernels.simd import address_of, as_written, lowest_bit
+from iboss_stream._sketch.kernels.sums import add_compensated, sum_weighted
+from iboss_stream._sketch.kernels.tiles import (
+    BY_ROW,
+    GROUP,
+    ITEMSIZE,
+    SAMPLE_SALT,
+    STREAM,
+    SUMS,
+    TIE_SALT,
+    WEIGHTED,
+    ZEROS,
+    blank,
+    complete_layout,
+    hash_rows,
+    identity,
+    longest_tile,
+    open_tile,
+    read_row,
+    whole_groups,
+    workspace_at,
+)
+
+_LEAST_TILE = 128  # rows
+_CELLS_READ_TWICE = 2**15  # in a tile that must stay in the second-level cache
+_LEAST_COLUMN_RUN = 512  # rows; a column is read slowly in shorter runs
+_HASHED_ROWS = 256  # at a time, in the search for the sample
+_INVALID = -1  # an outcome of an offer, beside those in heaps.py
+
+
+@inlined
+def _offer_row(workspace: int, heaps_address: int, i: int, salt: int, bounds: np.ndarray) -> int:
+    """Offer the source's row i if it is valid, and return the outcome. It is read into the spare slot."""
+    heaps = heaps_at(heaps_address)
+    source = workspace_at(workspace).source
+    row = heaps.rows[heaps.counters[SPARE]]
+    weight = read_row(workspace, i, address_of(row))
+    valid = (weight > 0) & (weight <= LARGEST)
+    for j in range(len(row)):
+        valid &= (row[j] >= bounds[0, j]) & (row[j] <= bounds[1, j])
+    if not valid:
+        return _INVALID
+    position, item = identity(source, i)
+    return admit(heaps_address, row_key(salt, position, item), source[STREAM], position, item, weight)
+
+
+@inner
+def _flag_keys(workspace: int, salt: int, start: int, size: int, above: int, most: int) -> bool:
+    """Flag as well the rows whose key is in (above, most]. False if there is certainly none."""
+    as_written()
+    work = workspace_at(workspace)
+    top_bits = most >> 32  # a key's top 31 bits are those of its scrambled word, which costs less
+    if hash_rows(workspace, salt, start, size) > top_bits:
+        return False
+    for i in range(size):
+        word = work.hashes[i]
+        if np.int64(np.uint64(word) >> np.uint64(33)) <= top_bits and above < key_of(word) <= most:
+            work.flagged[i // GROUP] |= 1 << i % GROUP
+    return True
+
+
+@inner
+def _offer_flagged(
+    workspace: int, heaps: int, salt: int, bounds: np.ndarray, start: int, size: int, backwards: bool
+) -> tuple[int, int]:
+    """Returns how many flagged rows were rejected, and how many were invalid. Only those stay flagged."""
+    as_written()
+    flagged = workspace_at(workspace).flagged
+    groups = (size + GROUP - 1) // GROUP
+    rejected = invalid = 0
+    for step in range(groups):
+        group = groups - 1 - step if backwards else step
+        bits = flagged[group]
+        flagged[group] = 0
+        while bits:
+            bit = lowest_bit(bits)
+            bits &= bits - 1
+            i = GROUP * group + bit
+            if i < size:  # the rows that fill the last group are not in the source
+                outcome = _offer_row(workspace, heaps, start + i, salt, bounds)
+                rejected += outcome == REJECTED
+                invalid += outcome == _INVALID
+                flagged[group] |= (outcome == _INVALID) << bit
+    return rejected, invalid
+
+
+@inlined
+def _draw_sample(workspace: int, sample_address: int, bounds: np.ndarray, seen: int, size: int) -> None:
+    """Offer only rows whose key is likely to last, and widen that range until the sample is certain."""
+    work = workspace_at(workspace)
+    sample = heaps_at(sample_address)
+    salt = work.source[SAMPLE_SALT]
+    # Keys are uniform, so m rows of those seen have about the lowest m / seen of all keys. The margin
+    # is over three standard deviations, so that one round nearly always does.
+    share = (1.1 * len(sample.slot) + 30) / max(seen, 1)
+    above = np.int64(-1)
+    while above < worst_key(sample, 0):
+        likely = LAST_KEY if share >= 1 else int(share * 2.0**63)
+        most = min(worst_key(sample, 0), likely)
+        for start in range(0, size, _HASHED_ROWS):
+            count = min(_HASHED_ROWS, size - start)
+            for group in range(_HASHED_ROWS // GROUP):
+                work.flagged[group] = 0
+            if _flag_keys(workspace, salt, start, count, above, most):
+                _offer_flagged(workspace, sample_address, salt, bounds, start, count, np.bool_(False))
+        above = np.int64(most)
+        share = 3 * share
+
+
+@inlined
+def _scan_run(
+    workspace: int,
+    cascade: int,
+    moments: int,
+    picks: int | None,
+    sums: np.ndarray,
+    bounds: np.ndarray,
+    seen: int,
+    front: int,
+    back: int,
+    invalid: np.ndarray,
+) -> int:
+    """Add the rows from `front` up to `back`. Returns the number of invalid ones, which go to `invalid`."""
+    work = workspace_at(workspace)
+    heaps = heaps_at(cascade)
+    source = work.source
+    width = bounds.shape[1]
+    tile_sums = work.by_column[SUMS]
+    center = work.by_column[ZEROS]
+
+    longest = longest_tile(workspace)
+    shortest = GROUP if source[BY_ROW] else _LEAST_COLUMN_RUN
+    sketched = moments != 0 and moments_at(moments).state[0].rate < 1
+    if sketched:
+        center = moments_at(moments).pilot[CENTER]
+        shortest *= 2  # memory sets the pace here, so longer runs matter more than the cache
+    if moments or source[WEIGHTED] or work.layout[0, ITEMSIZE] != 8:
+        longest = min(longest, max(_CELLS_READ_TWICE // width, shortest))
+
+    # The end of the run goes first, backwards. That is where a trending column has its extremes,
+    # and once they are in, the rest of the run stays on the fast path.
+    heap_size = heaps.start[1]
+    tail = back - (heap_size + _LEAST_TILE) // GROUP * GROUP
+    # If a block ends in the run, rows must be added in order. The end of the run is then only offered at
+    # first, and is swept again in its turn.
+    in_order = moments != 0 and room_in_block(moments) < back - front
+    stop = back
+    failures = 0
+    watched_key = np.int64(-1)
+    gate_is_stale = True
+    while front < (stop if in_order else back):
+        # Choose the tile. Early on, thresholds move fast, so tiles start small to keep the gate fresh.
+        offered = front >= back
+        backwards = back > max(tail, front)
+        available = back - max(tail, front) if backwards else back - front
+        size = min(longest, stop - front if offered else min(max(_LEAST_TILE, seen // 8), available))
+        empty = heaps.counters[USED] == 0 and heaps.sign[0] != 0 and not offered
+        if empty:  # it is filled at once, from as many rows as possible
+            size = min(back - front, longest_tile(workspace))
+            backwards = True
+        if size > GROUP:
+            size -= size % GROUP
+        if backwards:
+            back -= size
+            start = back
+        else:
+            start = front
+            front += size
+        filled = whole_groups(size)
+        open_tile(workspace, start, size, size < filled)
+
+        # Sweep it, and offer the flagged rows. A gate that heeds no heaps flags only invalid rows.
+        if gate_is_stale or offered:
+            heeded = 0 if empty or offered else len(heaps.size)
+            watched_key = set_gate(workspace, cascade, bounds, seen, heeded)
+        if picks is not None and sketched:
+            sweep_with_pilot(workspace, moments, filled)
+        else:
+            sweep(workspace, filled, address_of(center))
+        if watched_key >= 0:
+            _flag_keys(workspace, source[TIE_SALT], start, size, np.int64(-1), watched_key)
+        rejected, faults = _offer_flagged(
+            workspace, cascade, source[TIE_SALT], bounds, start, size, backwards
+        )
+        gate_is_stale = empty or rejected > 0
+        postponed = in_order and backwards
+        seen += size
+        if faults:
+            # A literal True would have numba compile `open_tile` a second time.
+            open_tile(workspace, start, size, faults > 0)
+            for i in range(size):
+                if work.flagged[i // GROUP] >> i % GROUP & 1:
+                    blank(workspace, i)
+                    invalid[failures] = start + i
+                    failures += not postponed
+        if empty:
+            fill_cascade(workspace, cascade, start, size)
+        if postponed:
+            continue
+
+        # The sweep's sums hold only if every row has the weight 1.
+        if faults or source[WEIGHTED] or size < filled:
+            sum_weighted(workspace, filled, address_of(center))
+        if faults < size:
+            if moments:
+                update_moments(workspace, moments, picks, start, size, size - faults)
+            for j in range(width):  # sum of w x = sum of w (x - center) + center * sum of w
+                tile_sums[j] += tile_sums[width] * center[j]
+        add_compensated(sums, tile_sums)
+    return failures
+
+
+@kernel
+def scan(
+    workspace: int,
+    cascade: int,
+    sample: int,
+    moments: int,
+    picks: int | None,
+    sums: np.ndarray,
+    bounds: np.ndarray,
+    seen: int,
+    start: int,
+    stop: int,
+    room: int,
+    invalid: np.ndarray,
+) -> tuple[int, int]:
+    """Add the source's rows from `start`, up to `stop` or until `room` of them were valid.
+
+    Returns the row at which it ended and the number of invalid rows. Their indices go to `invalid`, which
+    has a cell for each row up to `stop`. On reaching `stop` it draws the sample from all rows before it.
+    The sample or the moments are left out if their address is 0. `seen` counts the valid rows so far.
+    If `picks` is None, no epoch may be sketched, and numba compiles none of the code for that.
+    """
+    complete_layout(workspace)
+    failures = 0
+    while start < stop and room:
+        size = min(stop - start, room)
+        if moments and moments_at(moments).state[0].rate < 1:  # its tiles must each lie in one block
+            size = min(size, room_in_block(moments))
+        found = _scan_run(
+            workspace, cascade, moments, picks, sums, bounds, seen, start, start + size, invalid[failures:]
+        )
+        start += size
+        failures += found
+        room -= size - found
+        seen += size - found
+    if moments:
+        flush_panel(workspace, moments)
+    if sample and start == stop:
+        _draw_sample(workspace, sample, bounds, seen, stop)
+    return start, failures

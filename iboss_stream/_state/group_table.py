@@ -1,0 +1,312 @@
+"""One sketch for each pane and key, and the buffer in which their interleaved rows wait."""
+
+from __future__ import annotations
+
+import datetime as dt
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from iboss_stream._atomic import uninterrupted
+from iboss_stream._data.cells import key_name, to_label
+from iboss_stream._data.lookalikes import lookalike_note
+from iboss_stream._data.skips import SkipCounts, Tally
+from iboss_stream._sketch.container import Arrays, expect, stack, unstack
+from iboss_stream._sketch.row_block import RowBlock
+from iboss_stream._sketch.sketch import Sketch
+from iboss_stream._sketch.statistic import Order, SketchConfig
+from iboss_stream._sketch.tables import GroupBuffer
+from iboss_stream._state.grouping import RowCodes, run_edges
+
+T = TypeVar("T")
+
+KeyName = tuple[str, ...]
+"""A key as text, one label for each column. It is () where there are no groups."""
+_SavedCell = str | int | float | bool | dict[str, str]
+SavedGroup = tuple[int, tuple[_SavedCell, ...], tuple[Tally, ...]]
+"""The pane, the key and the skipped rows."""
+
+_SHORTEST_RUN = 512  # rows of one group that are worth a sweep of their own
+_ROWS_PER_FLUSH = 4096  # waiting for each group on average, by when a sweep's fixed cost hardly shows
+_MOST_CELLS_BETWEEN_BATCHES = 2**25  # 256 MB; a sketch is filled far sooner from many rows at once
+_MOST_CELLS_WITHIN_A_BATCH = 2**27  # 1 GB
+_MANY_GROUPS = 2**15
+_NO_SKIPS = SkipCounts()
+_DROPPED = 0  # the buffer's part for the rows of no group
+_NO_SLOT = -1
+
+
+def name_of(cells: Sequence[Any]) -> Any:
+    """The name under which a key is found, however its cells are spelt. It has None for an empty cell."""
+    return tuple(key_name(to_label(cell)) for cell in cells)
+
+
+class _ColumnChange(NamedTuple):
+    """The arguments of `Sketch.with_columns`."""
+
+    config: SketchConfig
+    old: np.ndarray
+    salts: np.ndarray
+
+
+@dataclass(slots=True, eq=False)
+class GroupState:
+    """One key in one pane."""
+
+    key: tuple[Any, ...]
+    """The cells as they stood in its first row."""
+    sketch: Sketch
+    skips: SkipCounts = _NO_SKIPS
+    slot: int = _NO_SLOT
+    """Its part of the buffer, from 1, while it has rows there."""
+    change: _ColumnChange | None = None
+    """Not yet made to its sketch, which has had no row since."""
+
+
+class GroupTable:
+    """Reading `panes` first brings every sketch up to date, so nobody sees one that lacks rows or columns."""
+
+    _lookalikes: tuple[tuple[int, int], list[str]] | None = None
+    """The latest pane and its number of groups when their keys were last compared, and the notes on them."""
+
+    def __init__(self) -> None:
+        self.index: dict[int, dict[KeyName, GroupState]] = {}
+        """`panes` without the flush, for those who will not look into the sketches."""
+        self.nbytes = 0
+        """About what the sketches take."""
+        self._buffer: GroupBuffer | None = None
+        self._buffered: list[GroupState] = []
+        self._salts = np.zeros((2, 0), np.int64)
+        self._has_changes = False
+        self._last_look_up: tuple[Any, ...] = ()
+
+    @property
+    def panes(self) -> dict[int, dict[KeyName, GroupState]]:
+        self._flush()
+        if self._has_changes:
+            with uninterrupted():
+                for group in self._groups():
+                    self._change_columns(group)
+                self._has_changes = False
+        return self.index
+
+    def __iter__(self) -> Iterator[tuple[int, KeyName, GroupState]]:
+        return ((pane, name, group) for pane, groups in self.panes.items() for name, group in groups.items())
+
+    def look_up(self, pane: int, labels: Sequence[str | None]) -> list[GroupState | None] | None:
+        """The group of each label, where keys have one column. None if any but an empty one is new."""
+        if self._last_look_up[:2] != (pane, labels):  # one batch after another tends to have the same labels
+            members: dict[Any, GroupState] = self.index.get(pane, {})
+            groups = list(map(members.get, zip(labels)))
+            if groups.count(None) > labels.count(None):
+                return None
+            self._last_look_up = (pane, labels[:], groups)
+        return self._last_look_up[2]
+
+    def add(self, pane: int, name: KeyName, group: GroupState) -> GroupState:
+        self.index.setdefault(pane, {})[name] = group
+        self.nbytes += group.sketch.nbytes
+        return group
+
+    def lookalike_notes(self, by: Sequence[str]) -> list[str]:
+        """On the keys of the latest pane. They are compared again only when there are new ones."""
+        pane = max(self.index, default=0) if by else 0
+        names = self.index.get(pane, {})
+        if self._lookalikes is None or self._lookalikes[0] != (pane, len(names)):
+            notes = (
+                lookalike_note("groups", *column)
+                for column in zip(by, zip(*names, strict=True), strict=False)
+            )
+            self._lookalikes = (pane, len(names)), list(filter(None, notes))
+        return self._lookalikes[1]
+
+    def mapped(self, change: Callable[[Sketch], Sketch]) -> GroupTable:
+        """Another table, with each sketch replaced."""
+        table = GroupTable()
+        for pane, name, group in self:
+            table.add(pane, name, GroupState(group.key, change(group.sketch), group.skips))
+        return table
+
+    def with_columns(self, config: SketchConfig, old: Sequence[int], salts: np.ndarray) -> GroupTable:
+        """The table that takes this one's place. A sketch changes its columns only when it is next used.
+
+        With no row between them, many changes come to the same as one. So a new level costs a rebuild of
+        the groups that are in use, and not of all that are held.
+        """
+        self._flush()
+        index = np.array(old, np.int64)
+        changes = {id(None): _ColumnChange(config, index, salts)}  # by the earlier one, which many share
+        table = GroupTable()
+        for pane, groups in self.index.items():
+            moved = table.index[pane] = {}
+            for name, group in groups.items():
+                earlier = group.change
+                if earlier and id(earlier) not in changes:
+                    changes[id(earlier)] = _ColumnChange(config, np.append(earlier.old, -1)[index], salts)
+                moved[name] = GroupState(group.key, group.sketch, group.skips, change=changes[id(earlier)])
+        table.nbytes = self.nbytes
+        table._has_changes = bool(self.index)
+        return table
+
+    def most_kept(self) -> int:
+        """The rows in the largest subdata."""
+        self._flush()
+        return max((group.sketch.kept for group in self._groups()), default=0)
+
+    def forget(self, before: int) -> None:
+        for pane in [pane for pane in self.index if pane < before]:
+            self._flush()
+            self._last_look_up = ()
+            self.nbytes -= sum(group.sketch.nbytes for group in self.index.pop(pane).values())
+
+    def update(
+        self,
+        groups: Sequence[GroupState | None],
+        codes: RowCodes,
+        rows: RowBlock,
+        bounds: np.ndarray,
+        salts: np.ndarray,
+        threads: int | None,
+    ) -> np.ndarray:
+        """Give each row to the group of its code, unless that is None. Returns the invalid ones given."""
+        size = len(rows.y)
+        if codes.edges is None and (edges := run_edges([codes.codes], size, _SHORTEST_RUN)) is not None:
+            codes = RowCodes(codes.codes[edges[:-1]], edges)
+        not_worth_a_flush = self._buffer is not None and size < _SHORTEST_RUN
+        if codes.edges is None or len(codes.codes) > size // _SHORTEST_RUN + 2 or not_worth_a_flush:
+            return self._update_buffer(groups, codes.by_row(), rows, bounds, salts)
+        self._flush()  # a sketch takes its rows in the order of the stream
+        invalid = [np.zeros(0, np.int64)]
+        runs = itertools.pairwise(codes.edges.tolist())
+        for code, (start, stop) in zip(codes.codes.tolist(), runs, strict=True):
+            if group := groups[code]:
+                found = self._resizing(group, Sketch.update, rows.cut(start, stop), salts, threads)
+                invalid.append(start + found)
+        return np.concatenate(invalid)
+
+    def end_batch(self) -> None:
+        """Flush the buffer if its rows are enough. More may wait within one batch."""
+        if self._buffer is None:
+            return
+        if len(self._buffered) > _MANY_GROUPS:
+            # Small groups keep every row, so with very many the buffer would soon double the memory.
+            most_cells = _MOST_CELLS_BETWEEN_BATCHES // 16
+        else:
+            most_cells = max(_MOST_CELLS_BETWEEN_BATCHES, self.nbytes // 8)
+        if self._buffer.rows >= _ROWS_PER_FLUSH * len(self._buffered) or self._buffer.cells >= most_cells:
+            self._flush()
+
+    def merge(
+        self,
+        pane: int,
+        name: KeyName,
+        other: GroupState,
+        config: SketchConfig,
+        salts: np.ndarray,
+        order: Order,
+        streams: np.ndarray | None = None,
+    ) -> None:
+        """Add another table's group. `streams` is None if its options and its streams' numbers are ours."""
+        group = self.panes.get(pane, {}).get(name)
+        if group is None and streams is None:
+            self.add(pane, name, GroupState(other.key, other.sketch.copy(), other.skips))
+            return
+        group = group or self.add(pane, name, GroupState(other.key, Sketch(config)))
+        self._resizing(group, Sketch.merge, other.sketch, salts, streams, order)
+        group.skips = group.skips.plus(other.skips.tallies)
+
+    def save(self) -> tuple[list[SavedGroup], dict[str, np.ndarray]]:
+        """Sorted by pane and key, so that equal tables give equal bytes."""
+        entries = sorted(self, key=lambda entry: entry[:2])
+        saved = [(pane, tuple(map(_save_cell, group.key)), group.skips.tallies) for pane, _, group in entries]
+        return saved, stack([group.sketch.arrays() for _, _, group in entries])
+
+    def restore(
+        self,
+        saved: Sequence[SavedGroup],
+        arrays: Arrays,
+        key_width: int,
+        config: SketchConfig,
+        salts: np.ndarray,
+    ) -> None:
+        for (pane, cells, skips), own_arrays in zip(saved, unstack(arrays, len(saved)), strict=True):
+            key = tuple(map(_restore_cell, cells))
+            name = name_of(key)
+            expect(
+                len(name) == key_width and all(name) and name not in self.index.get(pane, ()), "each key once"
+            )
+            sketch = Sketch(config)
+            sketch.restore(own_arrays, salts)
+            self.add(pane, name, GroupState(key, sketch, SkipCounts(skips)))
+
+    def _update_buffer(
+        self,
+        groups: Sequence[GroupState | None],
+        codes: np.ndarray,
+        rows: RowBlock,
+        bounds: np.ndarray,
+        salts: np.ndarray,
+    ) -> np.ndarray:
+        buffer = self._buffer
+        if buffer and (buffer.stream != rows.stream or buffer.cells > _MOST_CELLS_WITHIN_A_BATCH):
+            self._flush()
+        slots = np.array([_DROPPED if group is None else group.slot for group in groups])
+        for at in np.flatnonzero(slots == _NO_SLOT).tolist():
+            group = groups[at]
+            assert group
+            if group.slot == _NO_SLOT:  # two spellings of a key have one group
+                self._buffered.append(group)
+                group.slot = len(self._buffered)
+            slots[at] = group.slot
+        self._buffer = self._buffer or GroupBuffer(rows.stream, bounds)
+        self._salts = salts
+        # Invalid rows are found now, so that they are reported with their batch.
+        return self._buffer.add(rows, slots.take(codes))
+
+    def _flush(self) -> None:
+        if self._buffer is None:
+            return
+        buffer = self._buffer
+        groups = self._buffered
+        with uninterrupted():
+            self._buffer = None
+            self._buffered = []
+            for group in groups:
+                group.slot = _NO_SLOT
+            for slot, table in buffer:
+                self._resizing(groups[slot - 1], Sketch.update_table, table, self._salts)
+
+    def _resizing(self, group: GroupState, change: Callable[..., T], *arguments: Any) -> T:
+        """Change a group's sketch, and keep count of the memory."""
+        self._change_columns(group)
+        before = group.sketch.nbytes
+        result = change(group.sketch, *arguments)
+        self.nbytes += group.sketch.nbytes - before
+        return result
+
+    def _change_columns(self, group: GroupState) -> None:
+        if group.change is not None:
+            config, old, salts = group.change
+            before = group.sketch.nbytes
+            group.sketch = group.sketch.with_columns(config, old.tolist(), salts)
+            group.change = None
+            self.nbytes += group.sketch.nbytes - before
+
+    def _groups(self) -> Iterator[GroupState]:
+        """As they are, perhaps without their latest rows and columns."""
+        return (group for groups in self.index.values() for group in groups.values())
+
+
+def _save_cell(cell: Any) -> _SavedCell:
+    return {type(cell).__name__: cell.isoformat()} if isinstance(cell, dt.date) else cell
+
+
+def _restore_cell(cell: _SavedCell) -> Any:
+    if not isinstance(cell, dict):
+        return cell
+    if "date" in cell:
+        return dt.date.fromisoformat(cell["date"])
+    return dt.datetime.fromisoformat(cell["datetime"])

@@ -1,0 +1,253 @@
+"""The store that splits its rows by key, by pane, or by both."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, Self, TypeVar
+
+import msgspec
+import numpy as np
+
+from iboss_stream._data.batch import OUT_OF_MEMORY, TOO_MANY_GROUPS, Batch, Columns
+from iboss_stream._data.cells import to_key
+from iboss_stream._data.column import Fault, Labels
+from iboss_stream._data.skips import SkipCounts, Tally
+from iboss_stream._design.design_batch import DesignBatch, reject, shifted
+from iboss_stream._errors import MergeError
+from iboss_stream._sketch.container import Arrays, expect
+from iboss_stream._sketch.sketch import Sketch
+from iboss_stream._sketch.statistic import Order, SketchConfig
+from iboss_stream._state.group_table import GroupState, GroupTable, SavedGroup
+from iboss_stream._state.grouping import Grouping, RowCodes, factorize
+from iboss_stream._state.store import Store
+from iboss_stream._windows.windows import WindowAssigner
+
+W = TypeVar("W", bound=WindowAssigner)
+
+MAX_BYTES = 2**32
+_CHUNK_ROWS = 2**17  # routed at a time, so that the work arrays stay small and old panes go as new ones come
+_CHUNK_CELLS = 2**21  # fewer, if they are so wide
+_LEAST_CHUNK = 2**12
+
+
+@dataclass
+class _SavedStore:
+    used: int
+    unplaced: tuple[Tally, ...]
+    parts: list[SavedGroup]
+
+
+@dataclass(frozen=True)
+class GroupedStore(Store, Generic[W]):
+    """Each row goes to the sketch of its key in the pane that `windows` assigns."""
+
+    grouping: Grouping
+    windows: W
+    max_bytes: int
+    config: SketchConfig | None = None
+    """Of every sketch, once the columns are known."""
+    table: GroupTable = field(default_factory=GroupTable)
+    used: int = 0
+    """Rows used, also in panes that are forgotten."""
+    unplaced: SkipCounts = field(default_factory=SkipCounts)
+    """The skipped rows that belong to no group."""
+
+    @property
+    def kind(self) -> str:
+        return self.windows.kind
+
+    @property
+    def n(self) -> int:
+        return self.used
+
+    @property
+    def held(self) -> int:
+        """The rows of the panes that are not forgotten."""
+        return sum(group.sketch.n for _, _, group in self.table)
+
+    @property
+    def room(self) -> int:
+        return self.config.k - self.table.most_kept() if self.config else 0
+
+    def keywords(self) -> dict[str, Any]:
+        return self.grouping.keywords() | self.windows.keywords() | {"max_memory": self.max_bytes}
+
+    def wanted(self, columns: Columns) -> Columns:
+        labels = tuple(dict.fromkeys((*columns.labels, *self.grouping.by)))
+        return self.windows.wanted(replace(columns, labels=labels))
+
+    @property
+    def may_refuse(self) -> bool:
+        return self.windows.may_refuse
+
+    def prepare(self, batch: Batch, own: int | None) -> tuple[Self, list[str]]:
+        windows, notes = self.windows.prepare(batch, own)
+        return self if windows is self.windows else replace(self, windows=windows), notes
+
+    def unplaceable(self, rows: DesignBatch) -> list[Fault]:
+        return rows.batch.missing_labels(self.grouping.by) + self.windows.untimed(rows.batch)
+
+    def update(self, rows: DesignBatch, salts: np.ndarray, threads: int | None) -> tuple[Self, list[Fault]]:
+        store: Self = self
+        faults = []
+        most = min(_CHUNK_ROWS, max(_CHUNK_CELLS // rows.design.bounds.shape[1], _LEAST_CHUNK))
+        start = 0
+        while start < rows.batch.size:
+            chunk = rows.cut(start, start + store.windows.chunk_rows(most))
+            rejected = chunk.batch.missing_labels(self.grouping.by)
+            windows, panes = store.windows.assign(chunk, self.table.index, rejected)
+            groups, codes = self._find_groups(chunk.batch, panes, rejected)
+            invalid = self.table.update(groups, codes, chunk.rows, chunk.bounds, salts, threads)
+
+            in_groups = chunk.explain(invalid)
+            _count_skips(in_groups, groups, codes, chunk)
+            rejected_rows = np.unique(np.concatenate([invalid[:0], *(fault.rows for fault in rejected)]))
+            in_no_group = chunk.explain(rejected_rows, rejected)
+            faults += shifted(in_groups + in_no_group, start)
+
+            store = replace(
+                store,
+                used=store.used + chunk.batch.size - len(invalid) - len(rejected_rows),
+                unplaced=store.unplaced.with_faults(in_no_group, chunk.locate),
+                windows=self._drop_forgotten(windows.expiring()),
+            )
+            start += chunk.batch.size
+        self.table.end_batch()
+        return store, faults
+
+    def with_windows(self, windows: W) -> Self:
+        """Any panes that these windows have forgotten are dropped, in place."""
+        return replace(self, windows=self._drop_forgotten(windows))
+
+    def check_merge(self, other: Self, both_have_streams: bool) -> None:
+        mine = self.keywords()
+        theirs = other.keywords()
+        for name in mine | theirs:
+            if mine.get(name) != theirs.get(name) and not name.startswith("max_"):
+                raise MergeError(
+                    f"cannot merge models with different {name}: {mine.get(name)!r} and {theirs.get(name)!r}"
+                )
+        self.windows.check_merge(both_have_streams)
+
+    def merge(self, other: Self, salts: np.ndarray, streams: np.ndarray, order: Order) -> Self:
+        windows = self.windows_to_merge().merged(other.windows_to_merge(), streams)
+        if self.config and other.config:
+            # The options agree, but for `refine`. If that does too, a group new to us is simply copied.
+            alike = (streams == np.arange(len(streams))).all() and self.config.refine == other.config.refine
+            for pane, name, group in other.table:
+                self.table.merge(pane, name, group, self.config, salts, order, None if alike else streams)
+        return replace(
+            self,
+            used=self.used + other.used,
+            unplaced=self.unplaced.plus(other.unplaced.tallies),
+            windows=self._drop_forgotten(windows),
+        )
+
+    def copy(self) -> Self:
+        return replace(self, table=self.table.mapped(Sketch.copy))
+
+    def empty(self) -> Self:
+        return type(self)(self.grouping, self.windows.empty(), self.max_bytes)
+
+    def with_columns(self, config: SketchConfig, old: Sequence[int], salts: np.ndarray) -> Self:
+        return replace(self, config=config, table=self.table.with_columns(config, old, salts))
+
+    def sketches(self) -> Iterator[Sketch]:
+        return (group.sketch for _, _, group in self.table)
+
+    def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        groups, arrays = self.table.save()
+        saved = _SavedStore(self.used, self.unplaced.tallies, groups)
+        return {"keywords": self.keywords(), **self.windows.save(), **vars(saved)}, arrays
+
+    def restore(self, header: dict[str, Any], arrays: Arrays, salts: np.ndarray, own: int | None) -> Self:
+        saved = msgspec.convert(header, _SavedStore)
+        windows = self.windows.restore(header, [pane for pane, _, _ in saved.parts], own)
+        expect(self.config or not saved.parts, "features to go with its rows")
+        if self.config:
+            self.table.restore(saved.parts, arrays, len(self.grouping.by), self.config, salts)
+        expect(self.held <= saved.used < 2**62, "plausible counts")
+        return replace(self, windows=windows, used=saved.used, unplaced=SkipCounts(saved.unplaced))
+
+    def windows_to_merge(self) -> W:
+        """The other side loses the panes that this one has forgotten, but only if any of them had rows."""
+        lost_none = self.windows.first_pane is not None and self.held == self.used
+        return self.windows.remembering() if lost_none else self.windows
+
+    def _drop_forgotten(self, windows: W) -> W:
+        if windows.first_pane is not None:
+            self.table.forget(windows.first_pane)
+        return windows
+
+    def _find_groups(
+        self, batch: Batch, panes: np.ndarray | int, rejected: list[Fault]
+    ) -> tuple[list[GroupState | None], RowCodes]:
+        """The batch's groups, made if they are new, and each row's index among them.
+
+        Rows past a limit are added to `rejected`. The group of a rejected row is None.
+        """
+        assert self.config
+        keys = [batch.labels[name].as_keys() for name in self.grouping.by]
+        out_of_memory = self.table.nbytes > self.max_bytes
+        is_simple = len(keys) == 1 and isinstance(panes, int) and not out_of_memory
+        if is_simple and (known := self._known_groups(keys[0], int(panes), rejected)):
+            return known
+
+        columns = [key.codes for key in keys]
+        codes, firsts = factorize(
+            columns if isinstance(panes, int) else [panes, *columns], batch.size, rejected
+        )
+        pane_of = [panes] * len(firsts) if isinstance(panes, int) else panes[firsts].tolist()
+        names = (
+            list(zip(*(key[firsts].tolist() for key in keys), strict=True)) if keys else [()] * len(firsts)
+        )
+
+        index = self.table.panes if out_of_memory else self.table.index  # only then are sketches looked into
+        no_groups: dict[Any, GroupState] = {}
+        groups = [index.get(pane, no_groups).get(name) for pane, name in zip(pane_of, names, strict=True)]
+        over_limit: dict[str, list[int]] = {TOO_MANY_GROUPS: [], OUT_OF_MEMORY: []}
+        for at in [at for at, group in enumerate(groups) if group is None or out_of_memory]:
+            members = index.get(pane_of[at], no_groups)
+            group = members.get(names[at])  # another spelling of its key may just have made it
+            if group is None and len(members) >= self.grouping.max_groups:
+                over_limit[TOO_MANY_GROUPS].append(at)
+            elif out_of_memory and (group is None or group.sketch.may_grow):
+                over_limit[OUT_OF_MEMORY].append(at)
+                group = None
+            elif group is None:
+                cells = tuple(to_key(key.cells[key.codes[firsts[at]]]) for key in keys)
+                group = self.table.add(pane_of[at], names[at], GroupState(cells, Sketch(self.config)))
+            groups[at] = group
+
+        def key_of(row: int) -> str | None:
+            return ", ".join(names[codes.at(np.array(row))]) or None
+
+        for reason, refused in over_limit.items():
+            if refused:
+                reject(rejected, reason, None, np.isin(codes.by_row(), refused), key_of)
+        return [*groups, None], codes  # the code -1 finds the None
+
+    def _known_groups(
+        self, key: Labels, pane: int, rejected: list[Fault]
+    ) -> tuple[list[GroupState | None], RowCodes] | None:
+        """The usual case, in which every label has its group already. The labels' own codes then serve."""
+        groups = self.table.look_up(pane, key.names) if len(key.names) <= len(key) else None
+        if groups is None:
+            return None
+        codes = key.codes.astype(np.intp) if rejected else key.codes
+        for fault in rejected:
+            codes[fault.rows] = -1
+        return [*groups, None], RowCodes(codes)
+
+
+def _count_skips(
+    faults: list[Fault], groups: Sequence[GroupState | None], codes: RowCodes, rows: DesignBatch
+) -> None:
+    """Count each invalid row in its own group."""
+    for fault in faults:
+        hit, firsts, counts = np.unique(codes.at(fault.rows), return_index=True, return_counts=True)
+        for code, first, count in zip(hit.tolist(), firsts.tolist(), counts.tolist(), strict=True):
+            group = groups[code]
+            assert group
+            group.skips = group.skips.with_rows(fault, first, count, rows.locate)

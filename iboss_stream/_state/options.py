@@ -1,0 +1,268 @@
+"""A selector's options. Each one's default, its check and its rule in a merge stand here, once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, partial
+from typing import Any, get_args
+
+from iboss_stream._data.batch import Columns
+from iboss_stream._design.design import MOST_FEATURES, Design
+from iboss_stream._design.formula import parse
+from iboss_stream._design.key_columns import KeyColumns, with_key_bounds
+from iboss_stream._design.terms import FormulaDesign
+from iboss_stream._design.where import RowFilter, parse_filter
+from iboss_stream._errors import MergeError, OptionError, listing, option
+from iboss_stream._options import OnInvalid, check_integer, check_names
+from iboss_stream._sketch.statistic import SketchConfig
+
+MOST_CELLS = 2**29  # 4 GiB of rows and their bookkeeping
+_MOST_ABSORBED = 3
+_BOOKKEEPING = 7  # cells that a retained row takes beside its features: response, weight, identity, heap
+
+Span = tuple[float | None, float | None]
+
+
+# Checks. Each takes the option's name and a value, and gives the value as it is stored.
+
+
+def _check_flag(name: str, value: Any) -> bool:
+    return bool(value)
+
+
+def _check_text(name: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise OptionError(f"{name} must be text")
+    return value
+
+
+def _check_filter(name: str, value: Any) -> str:
+    parse_filter(_check_text(name, value))
+    return value
+
+
+def _check_column(name: str, value: Any, hint: str = "") -> str:
+    """A frame's columns may have numbers for names."""
+    if not isinstance(value, str | int):
+        raise OptionError(f"{name} must name a column{hint}")
+    return str(value)
+
+
+def _check_weight(name: str, value: Any) -> str:
+    return _check_column(name, value, "; pass the weights themselves to update(X, y, w=...)")
+
+
+def _check_columns(name: str, value: Any) -> tuple[str, ...]:
+    is_names = isinstance(value, list | tuple) and all(isinstance(each, str | int) for each in value)
+    if not (is_names or isinstance(value, str)) or not value:
+        raise OptionError(f"{option(name)} must name a column of the data, or several in a list")
+    return check_names(name, value)
+
+
+def _check_cluster(name: str, value: Any) -> str | tuple[str, ...]:
+    names = _check_columns(name, value)
+    return names[0] if len(names) == 1 else names
+
+
+def _check_on_invalid(name: str, value: Any) -> Any:
+    if value not in get_args(OnInvalid):
+        raise OptionError(f"{name} must be 'skip' or 'raise', not {value!r}")
+    return value
+
+
+def _check_bounds(name: str, given: Any) -> dict[str, Span] | None:
+    if not given:
+        return None
+    try:
+        spans = {
+            str(column): (-math.inf if low is None else float(low), math.inf if high is None else float(high))
+            for column, (low, high) in given.items()
+        }
+    except (AttributeError, TypeError, ValueError):
+        raise OptionError(f"{name} must map names to (low, high), not {given!r:.80}") from None
+    for column, (low, high) in spans.items():
+        if not low <= high or low == math.inf or high == -math.inf:
+            raise OptionError(f"the bounds of {column!r} leave no valid value: low is {low}, high is {high}")
+    # JSON has no infinity, so an open end is stored as None.
+    return {
+        column: (low if math.isfinite(low) else None, high if math.isfinite(high) else None)
+        for column, (low, high) in spans.items()
+    }
+
+
+# Rules for a merge. Each takes the option's name and both values, and gives the merged model's value.
+
+
+def _must_agree(name: str, mine: Any, theirs: Any) -> Any:
+    if mine == theirs:
+        return mine
+    shown = (f"[{listing(value)}]" if isinstance(value, tuple) else repr(value) for value in (mine, theirs))
+    hint = f"; fit both with the same {option(name)}, in one order" if name == "features" else ""
+    raise MergeError(f"cannot merge selectors with different {name}: {' and '.join(shown)}{hint}")
+
+
+def _must_agree_once_known(name: str, mine: Any, theirs: Any) -> Any:
+    """For an option that the first rows settle, which one side may not have had."""
+    if mine is None or theirs is None:
+        return theirs if mine is None else mine
+    return _must_agree(name, mine, theirs)
+
+
+def _must_have_same_terms(name: str, mine: str | None, theirs: str | None) -> Any:
+    """Two spellings of one formula agree."""
+
+    def terms(text: str) -> object:
+        formula = parse(text)
+        every_term = ((formula.response,), *formula.terms)
+        factors = [[(each.name, each.declared, each.reference) for each in term] for term in every_term]
+        return factors, formula.absorbed
+
+    if mine and theirs and terms(mine) == terms(theirs):
+        return mine
+    return _must_agree(name, mine, theirs)
+
+
+def _must_be_same_filter(name: str, mine: str | None, theirs: str | None) -> Any:
+    if mine and theirs and parse_filter(mine).canonical == parse_filter(theirs).canonical:
+        return mine
+    return _must_agree(name, mine, theirs)
+
+
+def _keep_mine(name: str, mine: Any, theirs: Any) -> Any:
+    return mine
+
+
+def _only_if_both(name: str, mine: bool, theirs: bool) -> bool:
+    return mine and theirs
+
+
+def _option(
+    default: Any, check: Callable[[str, Any], Any], merge: Callable[[str, Any, Any], Any] = _must_agree
+) -> Any:
+    return field(default=default, metadata={"check": check, "merge": merge})
+
+
+@dataclass(frozen=True)
+class Options:
+    """`Selector` describes each. Saved state holds them by name, and one that it lacks has its default."""
+
+    k: int | None = _option(None, partial(check_integer, least=2), _must_agree_once_known)
+    features: tuple[str, ...] | None = _option(None, check_names, _must_agree_once_known)
+    target: str | None = _option(None, _check_column, _must_agree_once_known)
+    seed: int = _option(0, partial(check_integer, least=0))
+    select_on: tuple[str, ...] | None = _option(None, check_names)
+    sample_size: int | None = _option(None, partial(check_integer, least=0), _must_agree_once_known)
+    bounds: dict[str, Span] | None = _option(None, _check_bounds)  # noqa: RUF009
+    on_invalid: OnInvalid = _option("skip", _check_on_invalid, _keep_mine)  # noqa: RUF009
+    full: bool = _option(False, _check_flag)
+    formula: str | None = _option(None, _check_text, _must_have_same_terms)
+    refine: bool = _option(True, _check_flag, _only_if_both)
+    weight: str | None = _option(None, _check_weight)
+    cluster: str | tuple[str, ...] | None = _option(None, _check_cluster)
+    absorb: tuple[str, ...] | None = _option(None, _check_columns)
+    where: str | None = _option(None, _check_filter, _must_be_same_filter)
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Options:
+        """The options among these arguments, checked."""
+        return cls(**{each.name: arguments[each.name] for each in fields(cls)}).checked()
+
+    def checked(self) -> Options:
+        """The same options in their stored types, or an error that names the one at fault."""
+        if self.formula is not None and (self.features is not None or self.target is not None):
+            raise OptionError("a formula names the target and the features itself; give it or them, not both")
+        stored: dict[str, Any] = {}
+        for each in fields(self):
+            value = getattr(self, each.name)
+            left_open = value is None and each.default is None
+            stored[each.name] = None if left_open else each.metadata["check"](each.name, value)
+        options = Options(**stored)
+        if options.target in (options.features or ()):
+            raise OptionError(f"the target {options.target!r} cannot also be a feature")
+        options._check_absorbed()
+        return options
+
+    def _check_absorbed(self) -> None:
+        formula = None if self.formula is None else parse(self.formula)
+        if self.absorb and formula and formula.absorbed:
+            raise OptionError(
+                f"the formula names the absorbed columns after its '|'; leave out {option('absorb')}"
+            )
+        absorbed = self.key_columns.absorb
+        if len(absorbed) > _MOST_ABSORBED:
+            raise OptionError(
+                f"at most {_MOST_ABSORBED} columns can be absorbed, not {len(absorbed)}; "
+                "put those with the fewest levels in a formula, inside C()"
+            )
+        target = formula.response.column if formula else self.target
+        if target in absorbed:
+            raise OptionError(f"the target {target!r} cannot also be absorbed")
+
+    @cached_property
+    def key_columns(self) -> KeyColumns:
+        absorb = self.absorb or (() if self.formula is None else parse(self.formula).absorbed)
+        return KeyColumns(absorb, (self.cluster,) if isinstance(self.cluster, str) else self.cluster or ())
+
+    def merged(self, other: Options) -> Options:
+        """The options of a merged selector, or an error that names the first on which the two differ."""
+        merged = {
+            each.name: each.metadata["merge"](each.name, getattr(self, each.name), getattr(other, each.name))
+            for each in fields(self)
+        }
+        return Options(**merged)
+
+    def wanted(self) -> Columns:
+        """The raw columns, as far as they are known without a formula."""
+        return Columns(self.features, "y" if self.target is None else self.target, weight=self.weight)
+
+    def row_filter(self) -> RowFilter | None:
+        return None if self.where is None else parse_filter(self.where)
+
+    def design(self, levels: Mapping[str, Sequence[str]] | None = None) -> Design:
+        if self.formula is not None:
+            return FormulaDesign(parse(self.formula), self.select_on, self.bounds, levels, self.weight)
+        return Design(self.wanted(), self.select_on, self.bounds)
+
+    def sized_for(self, design: Design, grow: bool = False) -> Options:
+        """With k and sample_size settled. If `grow`, a k that has become too small is raised."""
+        p = len(design.columns)
+        if p > MOST_FEATURES:
+            raise OptionError(f"there are {p:,} features; the limit is {MOST_FEATURES:,}")
+        least = 2 * len(design.select)  # a row for each end of each column
+        k = max(1000, 10 * p) if self.k is None else self.k
+        if grow:
+            k = max(k, least)
+        if k < least:
+            raise OptionError(
+                f"k={k} is too small: selecting on {len(design.select)} columns needs k of at least {least}"
+            )
+        sample_size = k if self.sample_size is None else self.sample_size
+        most_rows = MOST_CELLS // (p + _BOOKKEEPING)
+        if k + sample_size > most_rows:
+            raise OptionError(
+                f"k={k:,} and sample_size={sample_size:,} at {p:,} features are past the limit of 4 GiB: "
+                f"together they may be at most {most_rows:,}"
+            )
+        return replace(self, k=k, sample_size=sample_size)
+
+    def sketch_config(self, design: Design) -> SketchConfig:
+        """What a sketch keeps, once the options are `sized_for` the design."""
+        assert self.k is not None and self.sample_size is not None
+        unfitted = len(design.columns) - len(design.fitted)
+        config = SketchConfig(
+            self.k, self.sample_size, design.select, design.bounds, self.full, self.refine, unfitted
+        )
+        keys = self.key_columns
+        if not keys:
+            return config
+        return config._replace(
+            bounds=with_key_bounds(design.bounds, len(keys)),
+            # Clusters need exact cross-products. Those of absorbed effects come from the cells alone.
+            full=not keys.absorb,
+            refine=False,
+            unfitted=unfitted + len(keys),
+            absorbed=len(keys.absorb),
+            clustered=bool(keys.cluster),
+        )

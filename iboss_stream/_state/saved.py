@@ -1,0 +1,188 @@
+"""State to bytes and back. docs/state.md describes the format."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import os
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from iboss_stream._data.skips import SkipCounts, Tally
+from iboss_stream._design.level_names import LevelNames
+from iboss_stream._errors import OptionError, StateError
+from iboss_stream._options import Path
+from iboss_stream._sketch.container import PREFIX, Arrays, Opened, check_prefix, expect, seal
+from iboss_stream._sketch.crossproducts import CrossProducts
+from iboss_stream._sketch.products import Products
+from iboss_stream._state.grouped_store import GroupedStore
+from iboss_stream._state.grouping import Grouping
+from iboss_stream._state.options import Options
+from iboss_stream._state.state import State
+from iboss_stream._state.store import SingleStore, Store
+from iboss_stream._state.streams import Stream, salts_of
+from iboss_stream._windows.windowing import windows_of
+from iboss_stream._windows.windows import WindowAssigner
+
+_MOST_ROWS = 2**62
+_LAST_POSITION = 2**62 + 2**61  # a stream may begin at 2**62, and go on from there
+
+
+@dataclass
+class _StateHeader:
+    """All of a state but its arrays. A field with a default is absent from some older states."""
+
+    kind: str
+    options: Options
+    levels: dict[str, tuple[str, ...]]
+    stream: str | None
+    streams: tuple[Stream, ...]
+    own: int | None
+    n: int
+    skipped: tuple[Tally, ...]
+    left_out: dict[str, str]
+    notes: tuple[str, ...]
+    times: tuple[str, ...] | None = None
+    dates: tuple[str, ...] = ()
+    orders: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    split: dict[str, Any] | None = None
+    """What a store of groups or windows saves of itself."""
+    filtered: int = 0
+    level_names: tuple[str, ...] = ()
+
+
+def dump(state: State) -> bytes:
+    split, arrays = state.store.save()
+    header = _StateHeader(
+        kind=state.store.kind,
+        options=state.options,
+        levels=dict(state.design.levels) if state.design else {},
+        stream=state.name,
+        streams=state.streams,
+        own=state.own,
+        n=state.n,
+        skipped=state.skips.tallies,
+        left_out=state.left_out,
+        notes=state.notes,
+        times=state.times,
+        dates=state.dates,
+        orders=state.orders,
+        split=split,
+        filtered=state.filtered,
+        level_names=state.names_in_use().all(),
+    )
+    try:
+        encoded = msgspec.json.encode(header)
+    except UnicodeEncodeError:  # a name holds bytes that were not valid text
+        encoded = json.dumps(msgspec.to_builtins(header), ensure_ascii=False).encode(errors="replace")
+    return seal(encoded, arrays)
+
+
+def read(path: Path) -> State:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(PREFIX.size)
+            check_prefix(data)  # before reading what may be a huge file of another kind
+            data += file.read()
+    except (OSError, StateError) as error:
+        raise StateError(f"cannot load {os.fspath(path)}: {getattr(error, 'strerror', error)}") from None
+    return restore(data, os.fspath(path))
+
+
+def restore(data: bytes, what: str) -> State:
+    """The inverse of `dump`, for any version of the format. An error calls the data `what`."""
+    try:
+        return _restore(Opened(data))
+    except StateError as error:
+        problem = str(error)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, OptionError) as error:
+        problem = f"its header is invalid: {error}"
+    except (KeyError, TypeError, ValueError) as error:
+        problem = f"it is inconsistent: expected valid options, keys and windows ({error})"
+    except MemoryError:
+        problem = "there is not enough memory for the k and features it claims"
+    raise StateError(f"cannot load {what}: {problem}")
+
+
+def _restore(opened: Opened) -> State:
+    header = msgspec.json.decode(opened.header, type=_StateHeader)
+    _check_streams(header)
+    expect(0 <= header.n < _MOST_ROWS and 0 <= header.filtered < _MOST_ROWS, "plausible counts")
+    expect(all(0 < tally.count < _MOST_ROWS for tally in header.skipped), "plausible counts")
+    options = header.options.checked()
+    if opened.version == 1 and header.n and not options.full:
+        options = replace(options, refine=False)  # that version has no refined sums
+
+    empty = State.new(options, _empty_store(header.split), header.stream, header.levels)
+    expect(empty.store.kind == header.kind, f"a {empty.store.kind}, not {header.kind!r:.40}")
+    arrays = _arrays_of_version_1(opened, header.n, empty) if opened.version == 1 else opened.arrays()
+    salts = salts_of(header.streams, options.seed)
+    state = replace(
+        empty,
+        store=empty.store.restore(header.split or {}, arrays, salts, header.own),
+        streams=header.streams,
+        salts=salts,
+        own=header.own,
+        skips=SkipCounts(header.skipped),
+        filtered=header.filtered,
+        level_names=LevelNames.of(header.level_names),
+        left_out=header.left_out,
+        notes=header.notes,
+        times=header.times,
+        dates=header.dates,
+        orders=header.orders,
+    )
+    expect(state.n == header.n, "features and arrays to go with its rows")
+    state.level_names = state.names_in_use()  # this refuses a level that has no name
+    return state
+
+
+def _empty_store(split: dict[str, Any] | None) -> Store:
+    if split is None:
+        return SingleStore()
+    keywords = split["keywords"]
+    grouping = Grouping.among(keywords)
+    windows = windows_of(keywords) if "window" in keywords or not grouping.by else WindowAssigner()
+    return GroupedStore(grouping, windows, int(keywords["max_memory"]))
+
+
+def _check_streams(header: _StateHeader) -> None:
+    streams = header.streams
+    if header.own is not None:
+        has_own = 0 <= header.own < len(streams) and streams[header.own].name == header.stream
+        expect(has_own, "its own stream among its streams")
+    names = [(stream.name, stream.mark) for stream in streams if stream.name is not None]
+    expect(len(set(names)) == len(names), "each stream once")
+    for stream in streams:
+        edges = [0, *itertools.chain(*stream.spans), _LAST_POSITION]
+        expect(all(a <= b for a, b in itertools.pairwise(edges)), "positions in order")
+
+
+@dataclass
+class _Version1Counts:
+    subdata_rows: int
+    sample_rows: int
+
+
+def _arrays_of_version_1(opened: Opened, n: int, empty: State) -> Arrays:
+    """Give names to the arrays, which lie end to end in a fixed order."""
+    arrays = Arrays()
+    if n and empty.design:
+        counts = msgspec.json.decode(opened.header, type=_Version1Counts)
+        width = len(empty.design.columns) + 1
+        arrays["n"] = np.array([n])
+        # Every row weighed 1, so the sum of the weights is n, with no rounding error.
+        arrays["sums"] = np.column_stack([opened.take("f", 2, width), [float(n), 0.0]])
+        for name, count in (("subdata", counts.subdata_rows), ("sample", counts.sample_rows)):
+            arrays[f"{name}.rows"] = opened.take("f", count, width)
+            arrays[f"{name}.ids"] = opened.take("i", count, 3)
+        if empty.options.full:
+            origin = opened.take("f", width)
+            mean = opened.take("f", width)
+            scatter = opened.take("f", width, width)
+            arrays.update(Products.of(CrossProducts(n, origin, mean, scatter)).arrays())
+    opened.finish()
+    return arrays

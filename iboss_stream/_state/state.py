@@ -1,0 +1,375 @@
+"""A model's whole state, and the two ways in which it gains rows: `update` and `merged`."""
+
+from __future__ import annotations
+
+import bisect
+import copy
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+
+from iboss_stream._data.batch import Batch, Columns
+from iboss_stream._data.cells import to_label
+from iboss_stream._data.choice import without_strays
+from iboss_stream._data.column import Fault
+from iboss_stream._data.skips import SkipCounts, describe_first
+from iboss_stream._design.design import Design
+from iboss_stream._design.design_batch import DesignBatch, shifted
+from iboss_stream._design.level_names import LevelNames
+from iboss_stream._design.terms import FormulaDesign
+from iboss_stream._errors import InputError, MergeError, OptionError, listing
+from iboss_stream._sketch.row_block import RowBlock
+from iboss_stream._sketch.statistic import Order
+from iboss_stream._state.options import Options
+from iboss_stream._state.store import Store
+from iboss_stream._state.streams import Stream, fingerprint, look_alike, merge_streams, order_of, salts_of
+
+S = TypeVar("S", bound=Store)
+
+# What is kept for the warnings is bounded too, whatever the stream brings.
+_MOST_NOTES = 50
+_MOST_LEFT_OUT = 10_000
+_NO_POSITIONS = np.zeros(0, np.int64)
+
+
+@dataclass
+class State(Generic[S]):
+    """Options and columns, the streams seen, and a store of the rows.
+
+    A change is made on a shallow copy, called a draft, which replaces the state only if all goes well.
+    A draft can be changed safely, except for the sketches in its store, which it shares.
+    """
+
+    options: Options
+    store: S
+    name: str | None = None
+    """Of the model's own stream."""
+    design: Design | None = None
+    """None until the features are known."""
+    streams: tuple[Stream, ...] = ()
+    salts: np.ndarray = field(default_factory=lambda: np.zeros((2, 0), np.int64))
+    """For each stream, what makes the hashes of its rows differ from those of the others."""
+    own: int | None = None
+    """The index of the stream that new rows extend, once it has any."""
+    skips: SkipCounts = field(default_factory=SkipCounts)
+    filtered: int = 0
+    """Rows that `where` left out. They are no fault, so they are not among the skips."""
+    left_out: dict[str, str] = field(default_factory=dict)
+    """The columns that are not features, each with the reason."""
+    notes: tuple[str, ...] = ()
+    times: tuple[str, ...] | None = None
+    """The columns in which a date or a duration counts as seconds. None until rows have told."""
+    dates: tuple[str, ...] = ()
+    """Those of `times` that are known to hold dates."""
+    orders: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """The order that the data declare for the levels of a column, which a formula does not follow."""
+    level_names: LevelNames = field(default_factory=LevelNames)
+    """Of the absorbed columns."""
+
+    @classmethod
+    def new(
+        cls, options: Options, store: S, name: str | None, levels: Mapping[str, Sequence[str]] | None = None
+    ) -> Self:
+        """With no rows. It has a design at once if the options name the features."""
+        state = cls(options, store, name)
+        if options.features is not None or options.formula is not None:
+            state._set_design(options.design(levels))
+        return state
+
+    @property
+    def n(self) -> int:
+        return self.store.n
+
+    @property
+    def position(self) -> int:
+        """That of the own stream's next row."""
+        return 0 if self.own is None else self.streams[self.own].end
+
+    @property
+    def columns(self) -> Columns:
+        """The raw columns that a reader is asked for."""
+        row_filter = self.options.row_filter()
+        return row_filter.wanted(self._model_columns) if row_filter else self._model_columns
+
+    @property
+    def _model_columns(self) -> Columns:
+        """Without those that only the filter reads."""
+        columns = self.store.wanted(self.design.wanted if self.design else self.options.wanted())
+        return self.options.key_columns.wanted(columns)
+
+    def update(self, batch: Batch, threads: int | None) -> tuple[Self, list[Fault]]:
+        """The state after a batch, and the batch's skipped rows. On an error this state stands."""
+        draft: Self = self.with_remarks(batch.notes, batch.left_out)
+        if not batch.size:
+            return draft, []
+        draft._check_batch(batch)
+        batch, passing = draft._admit(batch)
+        if passing is not None:
+            # A filtered row has taken up its position. It brings no level, key, time or fault.
+            draft.filtered += batch.size - len(passing)
+            if not len(passing):
+                return draft, []
+            batch = batch.only(passing)
+
+        batch, keys = draft._prepare(batch)
+        faults = []
+        for start, rows in draft._pieces(batch, keys):
+            draft.store, skipped = draft.store.update(rows, draft.salts, threads)
+            if skipped:
+                draft.skips = draft.skips.with_faults(skipped, rows.locate)
+                faults += shifted(skipped, start)
+        if draft.level_names.has_doubled:
+            draft.level_names = draft.names_in_use()
+        if passing is not None:
+            faults = [replace(fault, rows=passing[fault.rows]) for fault in faults]
+        return draft, faults
+
+    def merged(self, other: Self, siblings: bool = False) -> Self:
+        """The state with the rows of both, neither of which is changed.
+
+        `siblings` are consecutive parts of one collection, so they differ even if their contents are equal.
+        """
+        self.store.check_merge(other.store, bool(self.streams and other.streams))
+        options = self.options.merged(other.options)
+        if any(state.design and state.design.discovers for state in (self, other)):
+            raise MergeError(
+                "cannot merge selectors that discover categorical levels; "
+                "declare them in the formula, as in C(cut, levels=['Fair', 'Good'])"
+            )
+        streams, numbers = merge_streams(
+            self.streams, other.streams, self.store.retained_ids, other.store.retained_ids, siblings
+        )
+        notes = other.notes
+        if look_alike(self.streams, streams[len(self.streams) :]):
+            notes += ("Two merged streams look alike; if they are the same one, its rows may count twice.",)
+
+        draft: Self = self.with_remarks(notes, other.left_out)
+        draft.options = options
+        draft.streams = streams
+        draft.salts = np.hstack([self.salts, other.salts[:, numbers >= len(self.streams)]])
+        draft.skips = self.skips.plus(other.skips.tallies)
+        draft.filtered = self.filtered + other.filtered
+        if self.name is not None:  # the other side may have been the first to see our own stream
+            draft.own = next((at for at, stream in enumerate(streams) if stream.name == self.name), None)
+        if other.times is not None:
+            draft.times = tuple(dict.fromkeys((*(self.times or ()), *other.times)))
+            draft.dates = tuple(dict.fromkeys((*self.dates, *other.dates)))
+
+        keeps_its_sketches = self.n and options.refine == self.options.refine
+        draft.store = self.store.copy()
+        if not keeps_its_sketches and (self.design or other.design):
+            draft._set_design(options.design())
+        order = Order.AFTER if siblings else order_of(self.streams, other.streams)
+        draft.store = draft.store.merge(other.store, draft.salts, numbers, order)
+        draft.level_names = self.level_names.merged(other.level_names)
+        return draft
+
+    def names_in_use(self) -> LevelNames:
+        """Those of the absorbed levels that some sketch holds."""
+        absorbed = len(self.options.key_columns.absorb)
+        if not absorbed:
+            return self.level_names
+        keys = [sketch.cell_keys()[:, :absorbed].ravel() for sketch in self.store.sketches()]
+        return self.level_names.only(np.concatenate([np.zeros(0), *keys]))
+
+    def copy(self) -> Self:
+        return replace(self, store=self.store.copy())
+
+    def blank(self, name: str | None) -> Self:
+        """With no rows, but with the same options and choice of columns."""
+        return replace(self.new(self.options, self.store.empty(), name), times=self.times, dates=self.dates)
+
+    def with_features(self, features: tuple[str, ...], grow: bool = False) -> Self:
+        """Those that are new were 0 in every earlier row. If `grow`, a k that is too small is raised."""
+        draft: Self = replace(self, options=replace(self.options, features=features))
+        draft._set_design(draft.options.design(), grow)
+        return draft
+
+    def may_name_target(self, name: str) -> bool:
+        """Whether the name of a series that is passed as y can become the target's."""
+        options = self.options
+        is_open = options.target is None and not options.formula
+        return is_open and bool(name) and name not in (options.features or ())
+
+    def with_target(self, name: str) -> Self:
+        draft = replace(self, options=replace(self.options, target=name))
+        features = draft.options.features
+        return draft if features is None else draft.with_features(features)
+
+    def with_remarks(self, notes: Sequence[str], left_out: Mapping[str, str]) -> Self:
+        """A draft, with further notes and columns left out."""
+        draft = copy.copy(self)
+        if left_out:
+            draft.left_out = dict(itertools.islice({**self.left_out, **left_out}.items(), _MOST_LEFT_OUT))
+        if notes:
+            draft.notes = _first_notes(*self.notes, *notes)
+        return draft
+
+    def screen(self) -> Callable[[Sequence[Any]], bool] | None:
+        """A test of whether a row of cells may wait in a buffer, or None if every row may.
+
+        A row may not if it could raise or change the columns, since that would then happen too late.
+        """
+        design = self.design
+        columns = self.columns
+        if design is None or self.store.may_refuse:
+            return _never
+        if self.options.on_invalid == "raise":
+            is_plain = columns == Columns(design.columns, design.response)
+            return _within_bounds(design) if is_plain else _never
+        return _has_known_levels(design, columns) if design.discovers else None
+
+    # The steps below change a draft in place.
+
+    def _set_design(self, design: Design, grow: bool = False) -> None:
+        old = {name: j for j, name in enumerate(self.design.columns if self.design else ())}
+        self.options = self.options.sized_for(design, grow)
+        self.design = design
+        sources = [old.get(name, -1) for name in design.columns]
+        sources += range(len(old), len(old) + len(self.options.key_columns))
+        self.store = self.store.with_columns(self.options.sketch_config(design), sources, self.salts)
+
+    def _check_batch(self, batch: Batch) -> None:
+        """Refuse a batch that does not suit the state."""
+        if self.design is None or batch.features != self.design.wanted.features or batch.y is None:
+            raise InputError(f"the batch holds {listing(batch.features)}, not this selector's columns")
+        if self.options.target is None and self.options.formula is None:
+            default = self.design.response
+            if default in batch.features:
+                raise OptionError(f"{default!r} is a feature and also the default target; name the target")
+            self.options = replace(self.options, target=default)
+        if batch.position is not None and (first := int(np.ravel(batch.position)[0])) < self.position:
+            raise InputError(
+                f"position {first:,} is behind this stream, whose next is {self.position:,}; "
+                "rows would count twice"
+            )
+
+    def _admit(self, batch: Batch) -> tuple[Batch, np.ndarray | None]:
+        """The batch with its positions, and the rows that pass the filter, or None if all do."""
+        passing = None
+        if row_filter := self.options.row_filter():
+            batch, passing = row_filter.apply(batch, self._model_columns)
+            if len(passing) == batch.size:
+                passing = None
+        if batch.timed or self.dates:
+            batch = without_strays(batch, self._model_columns, self.times, self.dates)
+        return self._extend_stream(batch), passing
+
+    def _prepare(self, batch: Batch) -> tuple[Batch, list[np.ndarray]]:
+        """Let the store settle what the batch implies, and make the keys of `absorb` and `cluster`."""
+        self.store, notes = self.store.prepare(batch, self.own)
+        if notes:
+            self.notes = _first_notes(*self.notes, *notes)
+        keys: list[np.ndarray] = []
+        if key_columns := self.options.key_columns:
+            batch = key_columns.with_faults(batch)
+            keys, self.level_names = key_columns.keys(batch, self.level_names)
+        return batch, keys
+
+    def _pieces(self, batch: Batch, keys: list[np.ndarray]) -> Iterator[tuple[int, DesignBatch]]:
+        """The batch in the design's columns, piece by piece, each with its first row.
+
+        Whatever is to be refused is refused before the first piece, since the store changes in place.
+        """
+
+        def piece(start: int, stop: int, design: Design) -> DesignBatch:
+            return self._design_rows(batch.cut(start, stop), design, [key[start:stop] for key in keys])
+
+        design = self.design
+        assert design
+        if not isinstance(design, FormulaDesign):
+            rows = self._design_rows(batch, design, keys)
+            self._refuse_if_strict([rows])
+            yield 0, rows
+            return
+        for name, labels in batch.labels.items():
+            if labels.ordered and name in design.levels and design.discovers:
+                self.orders = self.orders | {name: tuple(filter(None, labels.names))}
+        coming = design.new_levels(batch)
+        final = design.with_levels(coming) if coming else design
+        self.options.sized_for(final, grow=True)
+        step = design.piece_rows
+        starts = range(0, batch.size, step)
+        self._refuse_if_strict(piece(at, at + step, final) for at in starts)
+
+        # A new level is added before its first row, and after every row that a sketch might drop without it.
+        # So the outcome is the same in any batching, and the levels of the first rows come all at once.
+        start = 0
+        while start < batch.size:
+            if coming and coming[0].row == start:
+                count = bisect.bisect_right(coming, start + self.store.room, key=lambda level: level.row)
+                design = final if count == len(coming) else design.with_levels(coming[:count])
+                self._set_design(design, grow=True)
+                coming = coming[count:]
+            stop = min(start + step, coming[0].row if coming else batch.size)
+            yield start, piece(start, stop, design)
+            start = stop
+
+    def _extend_stream(self, batch: Batch) -> Batch:
+        """Record the rows' positions as seen, and return the batch with them."""
+        if batch.position is None:
+            batch = replace(batch, position=self.position)
+        first, positions = _positions_of(batch)
+        end = int(positions[-1]) + 1 if len(positions) else first + batch.size
+        own = self._open_stream(batch) if self.own is None else self.own
+        extended = self.streams[own].covering(first, end, batch.source, positions)
+        self.streams = (*self.streams[:own], extended, *self.streams[own + 1 :])
+        return batch
+
+    def _design_rows(self, raw: Batch, design: Design, keys: list[np.ndarray]) -> DesignBatch:
+        batch, X = design.evaluate(raw)
+        assert batch.y is not None and self.own is not None
+        items = _NO_POSITIONS if batch.item is None else batch.item
+        block = RowBlock(X, batch.y, self.own, *_positions_of(batch), items, batch.weight)
+        return DesignBatch(batch, block.with_keys(keys) if keys else block, design, self.name, len(keys))
+
+    def _refuse_if_strict(self, pieces: Iterable[DesignBatch]) -> None:
+        if self.options.on_invalid != "raise":
+            return
+        for rows in pieces:
+            faults = rows.explain(np.arange(rows.batch.size), self.store.unplaceable(rows))
+            if faults:
+                raise InputError(describe_first(faults, rows.locate))
+
+    def _open_stream(self, raw: Batch) -> int:
+        """Begin the own stream. Without a name, it is known by its first row."""
+        known_by = "" if self.name is not None else fingerprint(raw.matrix(slice(1))[0])
+        stream = Stream(self.name, known_by)
+        self.own = len(self.streams)
+        self.streams = (*self.streams, stream)
+        self.salts = np.hstack([self.salts, salts_of([stream], self.options.seed)])
+        return self.own
+
+
+def _positions_of(batch: Batch) -> tuple[int, np.ndarray]:
+    """The position of the first row, and that of each unless they simply follow on."""
+    if isinstance(batch.position, np.ndarray):
+        return int(batch.position[0]), batch.position
+    assert batch.position is not None
+    return batch.position, _NO_POSITIONS
+
+
+def _first_notes(*notes: str) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(notes))[:_MOST_NOTES]
+
+
+def _never(cells: Sequence[Any]) -> bool:
+    return False
+
+
+def _within_bounds(design: Design) -> Callable[[Sequence[Any]], bool]:
+    spans = design.bounds.T.tolist()
+    return lambda cells: all(
+        isinstance(x, float | int) and low <= x <= high for x, (low, high) in zip(cells, spans, strict=True)
+    )
+
+
+def _has_known_levels(design: Design, columns: Columns) -> Callable[[Sequence[Any]], bool]:
+    first_label = len(columns.numbers) - 1  # in a row of cells, labels stand just before the target
+    known = [
+        (first_label + columns.labels.index(name), {*each, None}) for name, each in design.levels.items()
+    ]
+    return lambda cells: all(to_label(cells[at]) in levels for at, levels in known)

@@ -1,0 +1,163 @@
+"""The state of one group, of all groups together, or of one window, made from a grouped store."""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from iboss_stream._data.batch import OUT_OF_MEMORY, TOO_MANY_GROUPS, TOO_MANY_PANES
+from iboss_stream._data.skips import SkipCounts
+from iboss_stream._design.terms import level_order
+from iboss_stream._errors import NoDataError, option
+from iboss_stream._sketch.sketch import Sketch
+from iboss_stream._sketch.statistic import Order
+from iboss_stream._state.group_table import GroupState, GroupTable, KeyName
+from iboss_stream._state.grouped_store import GroupedStore
+from iboss_stream._state.notes import no_data
+from iboss_stream._state.state import State
+from iboss_stream._state.store import SingleStore
+from iboss_stream._windows.windows import WindowAssigner, Windows
+
+GroupedState = State[GroupedStore[Any]]
+WindowedState = State[GroupedStore[Windows]]
+
+_LIMITS = {TOO_MANY_GROUPS: "max_groups", TOO_MANY_PANES: "max_panes", OUT_OF_MEMORY: "max_memory"}
+
+
+def with_windows(state: WindowedState, windows: Windows) -> WindowedState:
+    """The state that takes this one's place. Panes that the windows have forgotten are dropped from both."""
+    return replace(state, store=state.store.with_windows(windows))
+
+
+def sorted_groups(state: GroupedState) -> dict[KeyName, GroupState]:
+    """Those of a state without windows, in the order of their keys."""
+    groups = state.store.table.panes.get(0, {})
+    return {name: groups[name] for name in sorted(groups, key=lambda name: list(map(level_order, name)))}
+
+
+def shared_state(state: GroupedState) -> State[SingleStore]:
+    """What every group and window has in common, as a selector's state with no rows."""
+    config = state.store.config
+    lookalikes = state.store.table.lookalike_notes(state.store.grouping.by)
+    notes = (*state.notes, *state.store.windows.notes(), *_unplaced_notes(state), *lookalikes)
+    shared: State[Any] = replace(
+        state,
+        # Each has only some of a stream's rows, so two of them may be merged.
+        streams=tuple(replace(stream, sparse=True) for stream in state.streams),
+        notes=tuple(dict.fromkeys(notes)),
+        skips=SkipCounts(),
+        filtered=0,  # a filtered row belongs to no group or window
+    )
+    shared.store = SingleStore(config and Sketch(config))
+    return shared
+
+
+def group_state(shared: State[SingleStore], group: GroupState) -> State[SingleStore]:
+    """It holds the group's own sketch, not a copy."""
+    return replace(shared, store=SingleStore(group.sketch), skips=group.skips)
+
+
+def total_state(state: GroupedState) -> State[SingleStore]:
+    """All groups merged, which is the whole of each stream."""
+    merged = _merge_groups(state, (((), group) for _, _, group in state.store.table), Order.BESIDE)
+    total = _only_group(shared_state(state), merged)
+    return replace(
+        total, streams=state.streams, notes=state.notes, skips=state.skips, filtered=state.filtered
+    )
+
+
+def window_state(state: WindowedState, start: int) -> State[Any]:
+    """The window whose first pane is `start`: a grouped state if there are keys, else a selector's."""
+    store = state.store
+    panes = store.table.panes
+    inside = range(start, start + store.windows.panes)
+    held = inside if len(inside) < len(panes) else sorted(pane for pane in panes if pane in inside)
+    in_time_order = (entry for pane in held for entry in panes.get(pane, {}).items())
+    table = _merge_groups(state, in_time_order, Order.AFTER)
+    shared: State[Any] = shared_state(state)
+    if not store.grouping.by:
+        return _only_group(shared, table)
+    groups = [group for _, _, group in table]
+    used = sum(group.sketch.n for group in groups)
+    return replace(
+        shared,
+        store=GroupedStore(store.grouping, WindowAssigner(), store.max_bytes, store.config, table, used),
+        skips=SkipCounts().plus(tally for group in groups for tally in group.skips.tallies),
+    )
+
+
+def window_sizes(
+    state: WindowedState, first: int | None = None, last: int | None = None
+) -> Iterator[tuple[int, int]]:
+    """The first pane and the rows of each whole window that has any, from `first` to `last` if given."""
+    length = state.store.windows.panes
+    floor = max((pane for pane in (first, state.store.windows.first_start) if pane is not None), default=None)
+    sizes = _pane_sizes(state, floor, None if last is None else last + length)
+    panes = list(sizes)
+    rows_before = [0, *itertools.accumulate(sizes.values())]
+    for pane in panes:
+        # The windows that hold this pane and no earlier one that has rows.
+        earliest = pane - length + 1 if floor is None else max(pane - length + 1, floor)
+        latest = pane if last is None else min(pane, last)
+        for start in range(earliest, latest + 1):
+            before_start = rows_before[bisect.bisect_left(panes, start)]
+            before_end = rows_before[bisect.bisect_left(panes, start + length)]
+            yield start, before_end - before_start
+        floor = pane + 1
+
+
+def no_window(state: WindowedState) -> NoDataError:
+    """The error for a state in which no window has a row."""
+    advice = state.store.windows.advice(state.store.unplaced)
+    return no_data(replace(state, notes=(*advice, *state.notes)))
+
+
+def latest_start(state: WindowedState) -> int | None:
+    """The first pane of the latest window, or None if no window has a row."""
+    windows = state.store.windows
+    sizes = _pane_sizes(state)
+    if not sizes:
+        return None
+    start = windows.newest_pane(sizes) - windows.panes + 1
+    return start if windows.first_start is None else max(start, windows.first_start)
+
+
+def _pane_sizes(state: WindowedState, start: int | None = None, stop: int | None = None) -> dict[int, int]:
+    """The rows of each pane that has any, in order, within [start, stop) if those are given."""
+    sizes = {}
+    for pane, groups in sorted(state.store.table.panes.items()):
+        wanted = (start is None or pane >= start) and (stop is None or pane < stop)
+        if wanted and (rows := sum(group.sketch.n for group in groups.values())):
+            sizes[pane] = rows
+    return sizes
+
+
+def _merge_groups(
+    state: GroupedState, groups: Iterable[tuple[KeyName, GroupState]], order: Order
+) -> GroupTable:
+    """A new table of one pane, in which groups of the same name are merged."""
+    table = GroupTable()
+    for name, group in groups:
+        assert state.store.config
+        table.merge(0, name, group, state.store.config, state.salts, order)
+    return table
+
+
+def _only_group(shared: State[SingleStore], table: GroupTable) -> State[SingleStore]:
+    return next((group_state(shared, group) for _, _, group in table), shared)
+
+
+def _unplaced_notes(state: GroupedState) -> tuple[str, ...]:
+    """What every group and window should say of the rows that none of them got."""
+    unplaced = state.store.unplaced
+    other_rows = state.n + state.skips.total - unplaced.total
+    sentences = [unplaced.describe(other_rows), "They are counted over the whole stream."]
+    if sentences[0] is None:
+        return ()
+    if limits := [option(_LIMITS[reason]) for reason in unplaced.by_reason() if reason in _LIMITS]:
+        sentences.append(f"To keep them, raise {' and '.join(limits)}.")
+    sentences += state.store.windows.advice(unplaced)
+    return (" ".join(filter(None, sentences)),)

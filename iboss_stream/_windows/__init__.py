@@ -1,0 +1,1 @@
+"""Event times, the grid of panes, and the clock that closes windows."""

@@ -1,0 +1,213 @@
+"""The event time of each row, in microseconds since 1970, from whatever its column holds."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+
+from iboss_stream._data.batch import MISSING, OUT_OF_BOUNDS, Batch, Columns
+from iboss_stream._data.cells import NaiveSeconds, Seconds
+from iboss_stream._data.column import Fault, NumberColumn
+from iboss_stream._data.spelling import read_written
+from iboss_stream._design.design_batch import reject
+from iboss_stream._errors import InputError, OptionError, option
+from iboss_stream._options import TimeUnit
+from iboss_stream._windows import time_format, time_units
+from iboss_stream._windows.clock_rule import NO_TIME
+from iboss_stream._windows.time_units import MICROSECONDS
+from iboss_stream._windows.timegrid import DAY, EARLIEST, LATEST, from_local, zone
+
+_SECOND = 1_000_000
+_MOST_VOTES = 10_000
+_LARGEST_NUMBER = 1e19  # beyond any time in nanoseconds
+
+
+class EventTimes(NamedTuple):
+    times: np.ndarray
+    faults: list[Fault]
+    """Of the rows that have NO_TIME."""
+    reader: TimeReader
+    """The one that has seen these rows."""
+
+
+@dataclass(frozen=True)
+class TimeReader:
+    """The user's options for reading times, and what the rows so far have shown."""
+
+    time: str | None
+    """The column. None if times come beside the rows, as a Kafka record's do."""
+    time_unit: TimeUnit | None
+    time_format: str | None
+    assume_timezone: str | None
+
+    unit: TimeUnit | None = None
+    """Of times that are plain numbers, once it is known."""
+    historic: bool = False
+    """Whether some were before 1990. A small number is then an early time, and not one in another unit."""
+    naive: bool = False
+    """Whether a time has named no zone."""
+
+    @classmethod
+    def of(cls, time: Any, time_unit: Any, pattern: Any, assume_timezone: Any) -> TimeReader:
+        if time_unit not in (None, *get_args(TimeUnit)):
+            raise OptionError(f"{option('time_unit')} is one of {get_args(TimeUnit)}, not {time_unit!r}")
+        if pattern is not None and time_unit is not None:
+            raise OptionError(f"{option('time_format')} and {option('time_unit')} exclude each other")
+        for keyword, given in (("time_format", pattern), ("assume_timezone", assume_timezone)):
+            if given is not None and time is None:
+                raise OptionError(f"{option(keyword)} needs the column of times, {option('time')}")
+        if assume_timezone is not None:
+            zone(str(assume_timezone), "assume_timezone")
+        return cls(
+            None if time is None else str(time),
+            time_unit,
+            None if pattern is None else time_format.check_format(pattern),
+            None if assume_timezone is None else str(assume_timezone),
+            unit=time_unit,
+        )
+
+    def wanted(self, columns: Columns) -> Columns:
+        """A format needs the cells as they were written, which is how labels come."""
+        if self.time_format is None or self.time is None:
+            return replace(columns, time=self.time)
+        if self.time in columns.labels:
+            return columns
+        return replace(columns, labels=(*columns.labels, self.time), time_label=self.time)
+
+    def prepared(self, batch: Batch, may_refuse: bool) -> TimeReader:
+        """With the unit that a batch shows, if none is known yet. Otherwise `read` waits for one."""
+        if batch.time is None and self.time_format is None:
+            raise InputError(f"a window of time needs each row's time; name its column with {option('time')}")
+        if self.unit or self.time is None or self.time_format or batch.unattended:
+            return self
+        column = self._column(batch)
+        numbers = column.values[_needs_unit(column)]
+        numbers = numbers[:: len(numbers) // _MOST_VOTES + 1].astype(np.float64)
+        if not len(numbers):
+            return self
+        if unit := time_units.unit_of_most(numbers):
+            historic = bool(time_units.is_historic(numbers * MICROSECONDS[unit]).any())
+            return replace(self, unit=unit, historic=historic)
+        if may_refuse and (column.timed is None or not column.timed.any()):
+            raise InputError(
+                f"cannot tell the unit of the time {numbers[0]:.15g} in {self.time!r}; "
+                f"{time_units.advice(numbers)}"
+            )
+        return self
+
+    def read(self, batch: Batch) -> EventTimes:
+        column = self._column(batch)
+        reader = self
+        faults = list(column.faults)
+        unitless = None
+        if self.unit is None and self.time is not None and len(rows := np.flatnonzero(_needs_unit(column))):
+            # Numbers are skipped until one shows the unit, so the outcome is the same in any batching.
+            count, unit = time_units.first_plausible(column.values[rows])
+            reader = replace(reader, unit=unit)
+            unitless = rows[:count]
+        with np.errstate(all="ignore"):
+            scaled, historic = self._scaled(column, reader.unit)
+            if unitless is not None:
+                scaled[unitless] = np.nan
+            if not (scaled.min() >= EARLIEST and scaled.max() <= LATEST):
+                unusable = ~((scaled >= EARLIEST) & (scaled <= LATEST))
+                scaled[unusable] = NO_TIME
+                reject(faults, MISSING, self.time, np.isnan(column.values))
+                reject(faults, OUT_OF_BOUNDS, self.time, unusable, lambda row: _shown(column, unitless, row))
+        times = scaled.astype(np.int64)
+
+        naive = self.naive
+        if column.naive is not None and (local := column.naive & (times != NO_TIME)).any():
+            naive = True
+            if self.assume_timezone not in (None, "UTC"):
+                times[local] = _from_local(times[local], str(self.assume_timezone))
+        if (historic, naive) != (reader.historic, reader.naive):
+            reader = replace(reader, historic=historic, naive=naive)
+        return EventTimes(times, faults, reader)
+
+    def read_one(self, cell: Any) -> float:
+        """As `read` for one cell, unrounded and with no guess at the unit. NaN if it is no time."""
+        value = time_format.read_cell(cell, self.time_format) if self.time_format else read_written(cell)
+        if value is None:
+            return math.nan
+        time = value * (1e6 if isinstance(value, Seconds) else MICROSECONDS[self.unit or "s"])
+        if self.assume_timezone and type(value) is NaiveSeconds and EARLIEST <= time <= LATEST:
+            return from_local(self.assume_timezone, round(time))
+        return time
+
+    def merged(self, other: TimeReader) -> TimeReader:
+        return replace(
+            self,
+            unit=self.unit or other.unit,
+            historic=self.historic or other.historic,
+            naive=self.naive or other.naive,
+        )
+
+    def _column(self, batch: Batch) -> NumberColumn:
+        if self.time_format and self.time:
+            return time_format.read_column(batch.labels[self.time], self.time, self.time_format)
+        assert batch.time is not None
+        name = self.time or ""
+        return NumberColumn(batch.time, (), batch.timed.get(name), batch.naive.get(name))
+
+    def _scaled(self, column: NumberColumn, unit: TimeUnit | None) -> tuple[np.ndarray, bool]:
+        """Whole microseconds as floats, and `historic` after these rows."""
+        values = column.values
+        timed = column.timed
+        unit = unit if self.time else None  # times beside the rows are seconds
+        scale = MICROSECONDS[unit or "s"]
+        if unit == "ns" and values.dtype.kind in "iu":  # exact, where a float could round to the next day
+            times = (values // 1000).astype(np.float64)
+        elif timed is None or timed.all():
+            times = values * np.float64(scale if timed is None else 1e6)
+        else:
+            times = values * np.where(timed, 1e6, scale)
+
+        historic = self.historic
+        if unit and not self.time_unit and not time_units.all_plausible(times):
+            # A unit that was only guessed gives way for a number that is plausible in another.
+            plain = np.ones(len(values), bool) if timed is None else ~timed
+            after_historic = np.logical_or.accumulate(time_units.is_historic(times) & plain) | historic
+            historic = bool(after_historic[-1])
+            for other in MICROSECONDS.values():
+                fits = plain & time_units.is_plausible(values * np.float64(other))
+                if other > scale:
+                    fits &= ~after_historic
+                if other != scale:
+                    times = np.where(fits, values * np.float64(other), times)
+        return np.rint(times, out=times), historic
+
+
+def _needs_unit(column: NumberColumn) -> np.ndarray:
+    """The plain numbers, but for 0, which is the same time in every unit."""
+    if column.timed is not None and column.timed.all():
+        return ~column.timed
+    numbers = (column.values != 0) & (np.abs(column.values) < _LARGEST_NUMBER)
+    return numbers if column.timed is None else numbers & ~column.timed
+
+
+def _shown(column: NumberColumn, unitless: np.ndarray | None, row: int) -> object:
+    if unitless is None or row not in unitless:
+        return column.values.item(row)
+    return (
+        f"{column.values[row]:.15g} has no clear unit; give {option('time_unit')} or {option('time_format')}"
+    )
+
+
+def _from_local(local: np.ndarray, timezone: str) -> np.ndarray:
+    """`from_local` for many times. It is asked about each day, and about seconds only where clocks change."""
+
+    def offsets(moments: np.ndarray) -> np.ndarray:
+        return moments - np.array([from_local(timezone, each) for each in moments.tolist()], np.int64)
+
+    days, day_of = np.unique(local // DAY, return_inverse=True)
+    at_midnight = offsets(days * DAY)
+    offset = at_midnight[day_of]
+    changing = (offsets((days + 1) * DAY - 1) != at_midnight)[day_of]
+    if changing.any():
+        seconds, second_of = np.unique(local[changing] // _SECOND, return_inverse=True)
+        offset[changing] = offsets(seconds * _SECOND)[second_of]
+    return local - offset

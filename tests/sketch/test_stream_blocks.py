@@ -1,0 +1,160 @@
+"""Blocks of the stream, against the cross-products of the rows that each should hold."""
+
+import itertools
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import iboss_stream as ib
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def data(n, p=5, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, p))
+    X[:, 0] += 1e6 + np.arange(n)
+    return X, X[:, 1:].sum(axis=1) + rng.normal(size=n)
+
+
+def fed(X, y, step=None, w=None, position=None, **options):
+    sel = ib.Selector(**options)
+    for start in range(0, len(y), step or len(y)):
+        part = slice(start, start + (step or len(y)))
+        at = None if position is None else position + start
+        sel.update(X[part], y[part], w=None if w is None else w[part], position=at)
+    return sel
+
+
+def blocks_of(sel):
+    return sel.estimate("refined")._data.blocks
+
+
+def runs(n, most=16):
+    """The rows of each block, as docs/method.md gives them."""
+    length = next(2**power for power in itertools.count() if 2**power * most >= n)
+    return np.split(np.arange(n), range(length, n, length))
+
+
+def runs_as_in(blocks):
+    return np.split(np.arange(blocks.counts.sum()), np.cumsum(blocks.counts)[:-1])
+
+
+def assert_holds(blocks, X, y, members, w=None):
+    table = np.column_stack([X, y])
+    w = np.ones(len(y)) if w is None else w
+    assert blocks.counts.tolist() == [len(rows) for rows in members]
+    size = np.sqrt(w.sum()) * np.maximum(table.std(axis=0), 1)
+    for block, rows in zip(blocks, members, strict=True):
+        mean = np.average(table[rows], axis=0, weights=w[rows])
+        centred = table[rows] - mean
+        assert block.total == pytest.approx(w[rows].sum())
+        assert_allclose(block.origin + block.mean, mean, rtol=1e-13, atol=1e-10)
+        gap = block.scatter - centred.T @ (centred * w[rows, None])
+        assert_allclose(gap / np.outer(size, size), 0, atol=1e-9)
+    assert_allclose(blocks.scatters, [block.scatter for block in blocks])
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("n", [1, 3, 16, 17, 200, 1024, 1025, 20_011])
+def test_each_block_holds_a_run_of_valid_rows_in_any_batching(n, order):
+    X, y = data(n)
+    w = np.random.default_rng(1).lognormal(size=n)
+    # The same rows, among invalid ones that come singly and in a long run.
+    at = np.cumsum(np.random.default_rng(2).geometric(0.8, n)) + 500 * (np.arange(n) >= n // 3)
+    dirty = np.full((at[-1] + 40, 7), np.nan, order=order)
+    dirty[at] = np.column_stack([X, y, w])
+    for step in (None, 777):
+        assert_holds(blocks_of(fed(np.asarray(X, order=order), y, step)), X, y, runs(n))
+        assert_holds(blocks_of(fed(dirty[:, :5], dirty[:, 5], step)), X, y, runs(n))
+        assert_holds(blocks_of(fed(dirty[:, :5], dirty[:, 5], step, dirty[:, 6])), X, y, runs(n), w)
+
+
+@pytest.mark.parametrize("invalid", [[], [5, 9000], [9000], [17_000, 17_001], [29_999]], ids=str)
+@pytest.mark.parametrize("p", [5, 20], ids=["exact", "sketched"])
+def test_threads_give_the_same_blocks_wherever_rows_are_invalid(invalid, p, monkeypatch, early_sketch):
+    monkeypatch.setattr("iboss_stream._sketch.driver._THREAD_CELLS", 2**12)
+    X, y = data(30_000, p)
+    y[invalid] = np.nan
+    one, three = (fed(X, y, k=40, sample_size=200, threads=threads) for threads in (1, 3))
+    assert (three.n, three.skipped) == (one.n, one.skipped)
+    assert three.sample().to_dict() == one.sample().to_dict()
+    assert blocks_of(three).counts.tolist() == [len(rows) for rows in runs(one.n)]
+    assert_allclose(blocks_of(three).scatters, blocks_of(one).scatters, rtol=1e-7, atol=1e-6)
+
+
+def test_sketched_blocks_make_up_the_whole_and_have_exact_means(early_sketch):
+    X, y = data(30_000, 20)
+    est = fed(X, y, 7001).estimate("refined")
+    blocks, cross = est._data.blocks, est._data.cross
+    assert est.kappa > 1
+    assert_allclose(blocks.means + cross.origin, [np.c_[X, y][rows].mean(axis=0) for rows in runs(30_000)])
+    gaps = blocks.means - cross.mean
+    assert_allclose(blocks.scatters.sum(axis=0) + gaps.T * blocks.weights @ gaps, cross.scatter)
+
+
+@pytest.mark.parametrize("sizes", [(300, 70), (5000, 1300)], ids=["listed", "scanned"])
+def test_streams_merge_side_by_side_in_either_order(sizes):
+    n, m = sizes
+    X, y = data(n + m)
+    a, b = fed(X[:n], y[:n], stream="a"), fed(X[n:], y[n:], stream="b")
+    members = [np.concatenate([rows, n + rows[rows < m]]) for rows in runs(n)]
+    for merged in (a + b, b + a):
+        assert_holds(blocks_of(merged), X, y, members)
+
+
+def test_parts_of_one_stream_follow_each_other_in_either_order_and_go_on():
+    X, y = data(9000)
+    early = fed(X[:1700], y[:1700], stream="s")
+    late = fed(X[1700:7000], y[1700:7000], position=1700, stream="s")
+    for merged in (early + late, late + early):
+        merged.update(X[7000:], y[7000:])
+        blocks = blocks_of(merged)
+        assert_holds(blocks, X, y, runs_as_in(blocks))
+        assert len(blocks) == 9 and blocks.counts.max() < 1.5 * 1024
+
+
+def test_a_window_follows_its_panes_and_a_group_has_its_own_rows():
+    X, y = data(24_000)
+    frame = pd.DataFrame(X).add_prefix("x").assign(y=y, g=np.arange(24_000) % 2)
+    template = ib.Selector(target="y", features=[f"x{j}" for j in range(5)])
+    windowed, grouped = ib.Windowed(template, 12_000, 1500), ib.Grouped(template, "g")
+    windowed.update(frame)
+    grouped.update(frame)
+    blocks = windowed.estimate("refined")._data.blocks
+    assert_holds(blocks, X[12_000:], y[12_000:], runs_as_in(blocks))
+    assert len(blocks) == 12 and blocks.counts.max() < 1.2 * 1024
+    assert_holds(blocks_of(grouped[1]), X[1::2], y[1::2], runs(12_000))
+
+
+@pytest.mark.parametrize(("k", "most"), [(1000, 16), (30, 8)])
+def test_blocks_last_through_saving_and_new_levels(k, most):
+    X, y = data(6000, 1)
+    level = np.random.default_rng(1).integers(0, 1 + np.arange(6000) // 500)
+    frame = pd.DataFrame({"x": X[:, 0], "g": 11 - level, "y": y})
+    sel = ib.Selector(formula="y ~ x + C(g)", k=k)
+    for start in range(0, 6000, 700):
+        sel.update(frame[start : start + 700])
+        sel = ib.Selector.from_bytes(sel.to_bytes())
+    assert_holds(blocks_of(sel), np.column_stack([X, pd.get_dummies(frame.g)]), y, runs(6000, most))
+
+
+@pytest.mark.parametrize("p", [3, 40, 150])
+def test_blocks_take_less_than_the_rest_of_the_state(p):
+    X, y = data(4096, p)
+    assert len(fed(X, y).to_bytes()) < 2 * len(fed(X, y, refine=False).to_bytes())
+
+
+def test_an_old_state_has_no_blocks_and_nor_has_a_merge_with_it():
+    old = ib.load(FIXTURES / "v2-wide.iboss")
+    X, y = data(3000, 18)
+    new = ib.Selector(**old.options, stream="new")
+    new.update(pd.DataFrame(X, columns=old.features).assign(y=y, w=1.0))
+    merged = [old + new, new + old, ib.Selector.from_bytes((new + old).to_bytes()), old.clone() + old]
+    assert blocks_of(new) is not None
+    assert [blocks_of(sel) for sel in (old, *merged)] == [None] * 5
+    for sel in merged[1:3]:
+        assert_allclose(sel.estimate("refined").coef, merged[0].estimate("refined").coef, rtol=1e-8)
