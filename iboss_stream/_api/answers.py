@@ -52,8 +52,11 @@ __all__ = [
 ]
 
 
-def check_answerable(model: Any, method: str, cov: str | None) -> None:
-    """Refuse, from a model's `options` and before reading, what would be refused after."""
+def check_answerable(model: Any, method: str | None = None, cov: str | None = None) -> None:
+    """Refuse, from a model's `options` and before reading, what would be refused after.
+
+    What None stands for depends on the rows too. Read it from the answer: `Estimate.method` and `cov_type`.
+    """
     check_request(method, cov, model.options)
 
 
@@ -65,7 +68,7 @@ class Answers:
         self._data = fit_data_of(state, read)
         if state.options.weight is not None:
             self._data = replace(self._data, weight_column=WeightColumn(state.options.weight, weights_in))
-        self._estimates: dict[tuple[str, str | None], Estimate] = {}
+        self._estimates: dict[tuple[str | None, str | None], Estimate] = {}
 
     @property
     def subdata(self) -> Subdata:
@@ -75,7 +78,7 @@ class Answers:
     def sample(self) -> Subdata:
         return self._data.sample
 
-    def estimate(self, method: Method, cov: Cov | None) -> Estimate:
+    def estimate(self, method: Method | None = None, cov: Cov | None = None) -> Estimate:
         if (method, cov) not in self._estimates:
             self._require_rows()
             self._estimates[method, cov] = Estimate(self._data, solve(self._data, method, cov))

@@ -151,21 +151,23 @@ class Selector(Model):
         """
         return self._answering().sample
 
-    def estimate(self, method: Method = "iboss", cov: Cov | None = None) -> Estimate:
+    def estimate(self, method: Method | None = None, cov: Cov | None = None) -> Estimate:
         """Fit the rows seen so far. The answer is cached until more arrive.
 
         Parameters
         ----------
         method
-            "iboss" fits the subdata. "refined" has the accuracy of a fit to all rows, and is the one to
-            prefer. "weighted" adds the uniform sample and aims at the fit to all rows even if the model is
-            wrong. "uniform" fits the sample alone. "full" is exact, and needs `full=True`. "ridge", "lasso"
-            and "elasticnet" penalise the fit to the subdata.
+            The default is "refined", least squares on all rows; a state without their sums gives "iboss",
+            and says why. "iboss" is the paper's fit to the subdata. "weighted" adds the uniform sample to
+            that, and aims at the fit to all rows even if the model is wrong. "uniform" fits the sample alone.
+            "full" is always exact, and needs `full=True`. "ridge", "lasso" and "elasticnet" penalise the fit
+            to the subdata.
         cov
-            The default is "classic", which assumes independent rows with equal variances, and for "weighted"
-            adds the error of sampling rows. "robust", for the refined and full fits, allows for unequal
-            variances and for dependence between nearby rows. "hc3", for the fits to kept rows, allows for
-            unequal variances. With the option `cluster`, the refined and full fits default to "cluster".
+            For the refined and full fits the default is "cluster" with the option `cluster`, and otherwise
+            "robust", which allows for unequal variances and for dependence between nearby rows. With very
+            few rows, or a state without blocks, it is "classic", which assumes independent rows with equal
+            variances. That is the default of the fits to kept rows too, where "weighted" adds the error of
+            sampling rows, and "hc3" allows for unequal variances.
         """
         return self._answering().estimate(method, cov)
 

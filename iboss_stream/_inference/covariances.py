@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from iboss_stream._inference import clustered, robust, sandwich
 from iboss_stream._inference.data import FitData
-from iboss_stream._inference.needs import BLOCKS, CLUSTERS, NO_EFFECTS, Need
+from iboss_stream._inference.needs import BLOCKS, CLUSTERS, NO_EFFECTS, SPARE_ROWS, Need
 from iboss_stream._inference.solution import Regression, Solution
 from iboss_stream._options import Cov
 
@@ -25,6 +25,8 @@ class CovarianceSpec:
     weighted_note: str | None = None
     """What it says instead if the rows have weights."""
     needs: tuple[Need, ...] = ()
+    default_needs: tuple[Need, ...] = ()
+    """What it needs besides, to be chosen unasked."""
     limit: str = "suits other fits"
     """Why some methods do not offer it."""
 
@@ -57,6 +59,7 @@ ROBUST = CovarianceSpec(
         "is narrower than the classic one."
     ),
     needs=(NO_EFFECTS, BLOCKS),
+    default_needs=(SPARE_ROWS,),
     limit="comes from blocks of all rows",
 )
 CLUSTER = CovarianceSpec(

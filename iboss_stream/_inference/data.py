@@ -113,6 +113,12 @@ class FitData:
     def k(self) -> int:
         return len(self.selected.ids)
 
+    @property
+    def spare_rows(self) -> int:
+        """n - K, where K counts the coefficients of `overall_fit`."""
+        assert self.overall_fit is not None
+        return self.n - len(self.overall_fit.kept) - 1 - self.absorbed_df(self.n)
+
     def new_rows(self, X: Any) -> Iterator[NewRows]:
         """The raw rows of a prediction as the fit sees them, all at once or in several pieces."""
         for piece in [X] if self.cut is None else self.cut(X):

@@ -49,9 +49,11 @@ class Estimate:
     target : str
         The name of the response.
     method : str
-        The fit, as named to `Selector.estimate`.
+        The fit, by its name in `Selector.estimate`, also where that was left to the default.
     cov_type : {"classic", "hc3", "robust", "cluster", "sampling", None}
         How the standard errors were made. A penalised fit has none.
+    fallback : str or None
+        Why the default is not the refined fit, or its errors are classic, where that is so.
     kappa : float
         For the refined fit, the variance of its slopes over that of exact least squares on all rows, averaged
         over directions. The standard errors include it. It is 1 for an exact fit, and NaN for other methods.
@@ -81,6 +83,7 @@ class Estimate:
 
     method: str
     cov_type: str | None
+    fallback: str | None
     target: str
     n: int
     k: int
@@ -105,6 +108,7 @@ class Estimate:
             _coefficients=coefficients,
             method=solution.method,
             cov_type=solution.cov_type,
+            fallback=solution.fallback,
             target=data.target,
             n=data.n,
             k=data.k,
@@ -490,6 +494,7 @@ class Estimate:
             {
                 "method": self.method,
                 "cov_type": self.cov_type,
+                "fallback": self.fallback,
                 "target": self.target,
                 "n": self.n,
                 "k": self.k,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, get_args
 
 from iboss_stream._errors import OptionError, listing, option, require
@@ -57,7 +57,7 @@ REFINED = MethodSpec(
     title="Refined least squares on all rows",
     rows=RowSet.ALL,
     solver=solvers.fit_all_rows,
-    covariances=(CLUSTER, CLASSIC, ROBUST),
+    covariances=(CLUSTER, ROBUST, CLASSIC),
     needs=(CROSS_PRODUCTS,),
 )
 WEIGHTED = MethodSpec(
@@ -85,7 +85,7 @@ _TABLE = (
         title="Least squares on all rows",
         rows=RowSet.ALL,
         solver=solvers.fit_all_rows,
-        covariances=(CLUSTER, CLASSIC, ROBUST),
+        covariances=(CLUSTER, ROBUST, CLASSIC),
         needs=(EXACT_CROSS_PRODUCTS,),
     ),
     MethodSpec(
@@ -119,9 +119,20 @@ ON_ALL_ROWS = tuple(method.name for method in _TABLE if method.rows is RowSet.AL
 _COV_NAMES = get_args(Cov)
 
 
-def solve(data: FitData, method: str, cov: str | None) -> Solution:
+def solve(data: FitData, method: str | None = None, cov: str | None = None) -> Solution:
+    """What is None is the best that the data allow. The solution names it, and says why if second best."""
     spec, covariance = _choose(method, cov, lambda need: need.in_data(data))
-    return covariance.compute(data, spec.solver(data, spec.name))
+    solution = covariance.compute(data, spec.solver(data, spec.name))
+    if method is None and spec is not REFINED:
+        return replace(solution, fallback=f"This is the IBOSS fit, since {_lack(REFINED.needs, data)}.")
+    if cov is None and covariance is CLASSIC and ROBUST in spec.covariances:
+        lack = _lack(ROBUST.default_needs + ROBUST.needs, data)
+        return replace(solution, fallback=f"The errors are classic, since {lack}.")
+    return solution
+
+
+def _lack(needs: tuple[Need, ...], data: FitData) -> str:
+    return next(need.lack() for need in needs if not need.in_data(data))
 
 
 def solve_overall(data: FitData) -> Solution:
@@ -129,12 +140,12 @@ def solve_overall(data: FitData) -> Solution:
     return REFINED.solver(data, REFINED.name).solution
 
 
-def check_request(method: str, cov: str | None, options: Mapping[str, Any]) -> None:
+def check_request(method: str | None, cov: str | None, options: Mapping[str, Any]) -> None:
     """Refuse a fit that a model with these options could never give."""
     _choose(method, cov, lambda need: need.in_options(options))
 
 
-def implied_options(method: str) -> dict[str, Any]:
+def implied_options(method: str | None = None) -> dict[str, Any]:
     """The options to make a model with, beyond the defaults, so that it can give this fit.
 
     A name that is no method's implies none. It is refused when the fit is asked for.
@@ -143,8 +154,14 @@ def implied_options(method: str) -> dict[str, Any]:
     return {name: value for need in needs for name, value in need.implies.items()}
 
 
-def _choose(method: str, cov: str | None, met: Callable[[Need], bool]) -> tuple[MethodSpec, CovarianceSpec]:
+def _choose(
+    method: str | None, cov: str | None, met: Callable[[Need], bool]
+) -> tuple[MethodSpec, CovarianceSpec]:
     """The table's entries for a request, or an OptionError that says why it cannot be served."""
+    if method is None:
+        # Errors that only a fit to all rows has are refused for what that fit lacks.
+        on_all_rows = cov in (ROBUST.name, CLUSTER.name) or all(map(met, REFINED.needs))
+        method = REFINED.name if on_all_rows else IBOSS.name
     if not isinstance(method, str) or method not in METHODS:
         raise OptionError(f"method must be one of {listing(METHODS, len(METHODS))}, not {method!r}")
     spec = METHODS[method]
@@ -162,7 +179,7 @@ def _choose(method: str, cov: str | None, met: Callable[[Need], bool]) -> tuple[
 
 def _default_covariance(spec: MethodSpec, met: Callable[[Need], bool]) -> CovarianceSpec:
     for covariance in spec.covariances:
-        if all(map(met, covariance.needs)):
+        if all(map(met, covariance.needs + covariance.default_needs)):
             return covariance
     return spec.covariances[0]  # its refusal will say what is missing
 
@@ -176,7 +193,10 @@ def _named_covariance(spec: MethodSpec, cov: str) -> CovarianceSpec:
     why = COVARIANCES[cov].limit if spec.has_errors else "would be invalid after a penalty"
     refusal = f"{option('cov', cov)} {why}, so it is not available with {option('method', spec.name)}"
     if cov == HC3.name and ROBUST in spec.covariances:
-        refusal += f". Use {option('cov', ROBUST.name)}, which allows for unequal variances too"
+        refusal += (
+            f". Its default errors allow for unequal variances too. For HC3 on the subdata, add "
+            f"{option('method', IBOSS.name)}"
+        )
     elif COVARIANCES[cov] in REFINED.covariances:
-        refusal += f". Use {option('method', REFINED.name)}"
+        refusal += f". Leave out {option('method')}, to fit all rows"
     raise OptionError(refusal)

@@ -9,6 +9,9 @@ from typing import Any
 from iboss_stream._errors import option
 from iboss_stream._inference.data import FitData
 
+_LEAST_SPARE_ROWS = 10
+"""With fewer, robust intervals are needlessly wide: 2.8 times the classic ones for five rows."""
+
 
 @dataclass(frozen=True, eq=False)
 class Need:
@@ -20,6 +23,8 @@ class Need:
     """The message, less its subject. It is made late, because a command names options by their flags."""
     implies: Mapping[str, Any] = field(default_factory=dict)
     """Options that are off by default, and are turned on where one call both makes a model and asks it."""
+    lack: Callable[[], str] = str
+    """Why a default that needs it gave way to another. It follows "since"."""
 
 
 def _absorbs(options: Mapping[str, Any]) -> bool:
@@ -41,12 +46,15 @@ EXACT_CROSS_PRODUCTS = Need(
 )
 CROSS_PRODUCTS = Need(
     in_options=lambda options: options["refine"] or options["full"] or _has_keys(options),
-    in_data=lambda data: data.cross is not None or data.full,
+    in_data=lambda data: data.cross is not None or data.n == data.k,
     refusal=lambda: (
         "is not available: it needs sums kept from the first row on. "
         f"There are none with {option('refine', False)}, in a state saved by release 0.1.0 (format "
         "version 1), or after a merge with either. Read the data again into a new state, or use "
         f"{option('method', 'weighted')}, which also aims at the fit to all rows"
+    ),
+    lack=lambda: (
+        f"the state has no sums of all rows: some came with {option('refine', False)}, or from release 0.1.0"
     ),
 )
 BLOCKS = Need(
@@ -57,6 +65,9 @@ BLOCKS = Need(
         "There are none in a state saved in format version 1 or 2 (releases 0.1.0 and 0.2.0), or after a "
         "merge with one. Read the data again into a new state"
     ),
+    lack=lambda: (
+        f"the state has no blocks: some rows came with {option('refine', False)}, or before release 0.3.0"
+    ),
 )
 NO_EFFECTS = Need(
     in_options=lambda options: not _absorbs(options),
@@ -65,6 +76,13 @@ NO_EFFECTS = Need(
         "is not available with absorbed effects, since blocks would multiply their memory. Name a column of "
         f"periods, such as the day, with {option('cluster')}"
     ),
+    lack=lambda: f"absorbed effects have no blocks, and there is no {option('cluster')}",
+)
+SPARE_ROWS = Need(
+    in_options=lambda options: True,
+    in_data=lambda data: data.spare_rows >= _LEAST_SPARE_ROWS,
+    refusal=str,
+    lack=lambda: f"there are fewer than {_LEAST_SPARE_ROWS} rows beyond one for each coefficient",
 )
 CLUSTERS = Need(
     in_options=lambda options: options["cluster"] is not None,

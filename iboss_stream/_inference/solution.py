@@ -83,6 +83,8 @@ class Solution:
     """The places in `coef` of slopes for which `factor` means nothing, so that `floor` alone counts."""
     aliasing: Aliasing | None = None
     """How the other features depend on `kept`, if there are any."""
+    fallback: str | None = None
+    """Why the method or the errors are not the usual default, if they were left to it."""
 
     @property
     def t_df(self) -> int:

@@ -100,6 +100,8 @@ def estimate_summary(
     if solution.penalty is not None:
         rows = [row[:2] for row in rows]
     notes = [_about(data, solution)]
+    if solution.fallback:
+        notes.append(solution.fallback)
     if solution.classic_only:
         names = listing(data.features[solution.kept[at]] for at in solution.classic_only)
         notes.append(f"These rest on one or two blocks, and so have classic errors: {names}.")
