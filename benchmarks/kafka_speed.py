@@ -29,12 +29,12 @@ from kafka import KafkaConsumer
 import iboss_stream as ib
 from benchmarks.harness import Table, against, process
 from iboss_stream.kafka import Daemon
-from iboss_stream.kafka._cluster import Cluster
-from iboss_stream.kafka._encode import arrow_messages, json_messages
+from iboss_stream.kafka._client.cluster import Cluster
+from iboss_stream.kafka._produce.encode import arrow_messages, json_messages
 from iboss_stream.study import simulate
 from tests.kafka.broker import Broker
 from tests.kafka.support import COMMAND
-from tests.read.messages.reading import StubRegistry, compile_protobuf, framed, pool_of, record
+from tests.messages.reading import StubRegistry, compile_protobuf, framed, pool_of, record
 
 FEATURES = [f"z{number}" for number in range(1, 11)]
 COLUMNS = [*FEATURES, "y"]

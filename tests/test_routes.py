@@ -18,9 +18,9 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import iboss_stream as ib
-from iboss_stream._read.messages.decoder import Decoder
-from iboss_stream._read.messages.table import Message, Messages
 from iboss_stream.dask import select
+from iboss_stream.kafka._messages.decoder import Decoder
+from iboss_stream.kafka._messages.table import Message, Messages
 from tests.read.files.reading import scanner
 
 DATE = dt.datetime(2020, 1, 2, 3, 4, 5)

@@ -49,7 +49,7 @@ class WindowDisplay:
         return {"on_window": self._show}
 
     def finish(self, last: Snapshot) -> None:
-        from iboss_stream.kafka._windowing import edge_number
+        from iboss_stream.kafka._partitions.windows import edge_number
 
         for window in last.selector.windows():
             if self._printed_rows.get(edge_number(window.start)) != window.model.n:
@@ -58,7 +58,7 @@ class WindowDisplay:
 
     def _show(self, window: Window) -> None:
         from iboss_stream._api.segments import segments
-        from iboss_stream.kafka._windowing import edge_number
+        from iboss_stream.kafka._partitions.windows import edge_number
 
         self._printer.show(segments(window), window.model)
         self._printed_rows[edge_number(window.start)] = window.model.n

@@ -23,7 +23,7 @@ from iboss_stream._errors import InputError, OptionError
 
 if TYPE_CHECKING:
     from iboss_stream._data.batch import Batch, Remarks
-    from iboss_stream.kafka._encode import ColumnArrays
+    from iboss_stream.kafka._produce.encode import ColumnArrays
 
 
 def _option(panel: str, text: str, *names: str, **more: Any) -> Any:
@@ -84,11 +84,11 @@ def produce(
     """Send files, or a simulated stream, to a Kafka topic."""
     from kafka.errors import KafkaError
 
-    from iboss_stream.kafka._cluster import Cluster
-    from iboss_stream.kafka._daemon_options import check_topic_name
-    from iboss_stream.kafka._encode import Encoding
-    from iboss_stream.kafka._failures import to_cluster_error
-    from iboss_stream.kafka._produce import Sender
+    from iboss_stream.kafka._client.cluster import Cluster
+    from iboss_stream.kafka._client.failures import to_cluster_error
+    from iboss_stream.kafka._options import check_topic_name
+    from iboss_stream.kafka._produce.encode import Encoding
+    from iboss_stream.kafka._produce.sender import Sender
 
     if bool(files) == (simulation.simulate is not None):
         raise OptionError("give either files to send or --simulate CASE")

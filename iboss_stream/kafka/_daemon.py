@@ -20,26 +20,26 @@ from iboss_stream._api.answers import check_answerable
 from iboss_stream._api.kinds import AnyModel
 from iboss_stream._errors import ClusterError, OptionError, option
 from iboss_stream._options import Cov, Method, ValueFormat
-from iboss_stream._read.messages.decoder import NOT_BAD, Decoder, compile_readers
-from iboss_stream._read.messages.registry import SchemaRegistry
-from iboss_stream.kafka._checkpoint import START, CheckpointStore
-from iboss_stream.kafka._cluster import Cluster, abandon, require_complete
-from iboss_stream.kafka._daemon_options import DaemonOptions, check_model
-from iboss_stream.kafka._failures import is_retriable, to_cluster_error
-from iboss_stream.kafka._health import Health
+from iboss_stream.kafka._checkpoints.frames import START, CheckpointStore
+from iboss_stream.kafka._checkpoints.state_file import StateFile
+from iboss_stream.kafka._checkpoints.state_topic import StateTopic
+from iboss_stream.kafka._client.cluster import Cluster, abandon, require_complete
+from iboss_stream.kafka._client.failures import is_retriable, to_cluster_error
+from iboss_stream.kafka._client.splitter import compile_splitter
+from iboss_stream.kafka._consume.health import Health
+from iboss_stream.kafka._consume.member import Member
+from iboss_stream.kafka._consume.skips import DEAD_LETTER_SETTINGS, SkipReporter
 from iboss_stream.kafka._kind import kind_of
 from iboss_stream.kafka._log import Throttle, log
-from iboss_stream.kafka._member import Member
-from iboss_stream.kafka._offset_validator import OffsetValidator
-from iboss_stream.kafka._partition_states import PartitionStates
-from iboss_stream.kafka._publisher import Publisher
+from iboss_stream.kafka._messages.decoder import NOT_BAD, Decoder, compile_readers
+from iboss_stream.kafka._messages.registry import SchemaRegistry
+from iboss_stream.kafka._options import DaemonOptions, check_model
+from iboss_stream.kafka._partitions.states import PartitionStates
+from iboss_stream.kafka._partitions.validator import OffsetValidator
+from iboss_stream.kafka._publish.publisher import Publisher
 from iboss_stream.kafka._signals import stopping_on_signals
-from iboss_stream.kafka._skips import DEAD_LETTER_SETTINGS, SkipReporter
 from iboss_stream.kafka._snapshot import Snapshot
-from iboss_stream.kafka._splitter import compile_splitter
 from iboss_stream.kafka._start import start_offsets
-from iboss_stream.kafka._state_file import StateFile
-from iboss_stream.kafka._state_topic import StateTopic
 
 T = TypeVar("T")
 _WATCH_SECONDS = 0.5  # how often the topic's ends and the other members' checkpoints are read
@@ -253,7 +253,7 @@ class Daemon:
         health = Health(states, skips, options.stuck_after)
         validator = OffsetValidator(cluster, states)
         if options.http is not None:
-            from iboss_stream.kafka._http import serving
+            from iboss_stream.kafka._serve.http import serving
 
             self.url = stack.enter_context(serving(options.http, options, kind, states, health, skips))
             log.info("serving %s", self.url)

@@ -8,7 +8,7 @@ from typing import Any
 from iboss_stream._api.segments import Segment
 from iboss_stream._data.cells import to_label
 from iboss_stream._errors import OptionError, listing
-from iboss_stream.kafka._failures import NotFoundError
+from iboss_stream.kafka._client.failures import NotFoundError
 
 Query = Mapping[str, list[str]]
 """All the values of each parameter in a URL."""

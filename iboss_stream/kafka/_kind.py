@@ -11,14 +11,14 @@ from kafka import KafkaProducer
 from iboss_stream import Window, Windowed
 from iboss_stream._api.kinds import AnyModel
 from iboss_stream._errors import OptionError
-from iboss_stream.kafka._backpressure import Backpressure, NoBackpressure, WindowBackpressure
-from iboss_stream.kafka._cluster import Cluster
-from iboss_stream.kafka._daemon_options import DaemonOptions
+from iboss_stream.kafka._client.cluster import Cluster
+from iboss_stream.kafka._consume.backpressure import Backpressure, NoBackpressure, WindowBackpressure
 from iboss_stream.kafka._grouping import Grouping, Groups, NoGroups
-from iboss_stream.kafka._partition_states import PartitionStates
-from iboss_stream.kafka._publisher import EstimatePublisher, GroupPublisher, Publisher
-from iboss_stream.kafka._window_publisher import WindowPublisher
-from iboss_stream.kafka._windowing import NoWindows, Windowing, WithWindows, with_default_grace
+from iboss_stream.kafka._options import DaemonOptions
+from iboss_stream.kafka._partitions.states import PartitionStates
+from iboss_stream.kafka._partitions.windows import NoWindows, Windowing, WithWindows, with_default_grace
+from iboss_stream.kafka._publish.publisher import EstimatePublisher, GroupPublisher, Publisher
+from iboss_stream.kafka._publish.windows import WindowPublisher
 
 _MakePublisher = Callable[[DaemonOptions, Cluster, PartitionStates, KafkaProducer | None], Publisher]
 

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from typing import Literal
 
 from iboss_stream._errors import OptionError, option
-from iboss_stream.kafka._cluster import Cluster, Topic, require_complete
+from iboss_stream.kafka._client.cluster import Cluster, Topic, require_complete
 
 Start = Literal["earliest", "latest"] | datetime
 

@@ -17,9 +17,9 @@ from kafka.record.default_records import DefaultRecordBatch, DefaultRecordBatchB
 from kafka.record.legacy_records import LegacyRecordBatchBuilder
 from kafka.record.util import decode_varint
 
-from iboss_stream.kafka import _batch_kernels
-from iboss_stream.kafka._compression import Unpacker
-from iboss_stream.kafka._splitter import Splitter
+from iboss_stream.kafka._client import batch_kernels as _batch_kernels
+from iboss_stream.kafka._client.compression import Unpacker
+from iboss_stream.kafka._client.splitter import Splitter
 
 CODECS = {None: 0, "gzip": 1, "snappy": 2, "lz4": 3, "zstd": 4}
 

@@ -23,8 +23,8 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 
 import iboss_stream as ib
 from iboss_stream.kafka import Daemon
-from iboss_stream.kafka._clients import NetClient
-from iboss_stream.kafka._cluster import Cluster
+from iboss_stream.kafka._client.cluster import Cluster
+from iboss_stream.kafka._client.internals import NetClient
 
 PATIENCE = 120
 COMMAND = [sys.executable, "-m", "iboss_stream"]

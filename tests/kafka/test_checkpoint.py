@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 import iboss_stream as ib
 from iboss_stream.kafka import Snapshot
-from iboss_stream.kafka._checkpoint import START, Checkpoint, GroupMark, read_frames
-from iboss_stream.kafka._chunks import CHUNK_BYTES, ChunkAssembler, to_chunks
-from iboss_stream.kafka._state_file import StateFile
+from iboss_stream.kafka._checkpoints.chunks import CHUNK_BYTES, ChunkAssembler, to_chunks
+from iboss_stream.kafka._checkpoints.frames import START, Checkpoint, GroupMark, read_frames
+from iboss_stream.kafka._checkpoints.state_file import StateFile
 
 FROZEN = Path(__file__).with_name("checkpoint-v1.bin")
 

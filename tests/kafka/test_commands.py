@@ -13,7 +13,7 @@ import pytest
 import yaml
 
 import iboss_stream as ib
-from iboss_stream.kafka._encode import arrow_messages, json_messages
+from iboss_stream.kafka._produce.encode import arrow_messages, json_messages
 from tests.kafka.broker import Broker, free_ports
 from tests.kafka.support import PATIENCE, Feed, Process, cli, wait_for
 

@@ -9,7 +9,7 @@ import pytest
 from kafka import KafkaConsumer, TopicPartition, errors
 
 import iboss_stream as ib
-from iboss_stream.kafka._state_topic import StateTopic
+from iboss_stream.kafka._checkpoints.state_topic import StateTopic
 from tests.kafka.support import PATIENCE, request, wait_for
 
 

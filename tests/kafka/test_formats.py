@@ -28,7 +28,7 @@ from google.protobuf import message_factory
 import iboss_stream as ib
 from iboss_stream.kafka import RegistryError
 from tests.kafka.support import PATIENCE, cli, request, wait_for
-from tests.read.messages.reading import StubRegistry, compile_protobuf, framed, pool_of, record
+from tests.messages.reading import StubRegistry, compile_protobuf, framed, pool_of, record
 from tests.snippets import ROOT, blocks
 
 MOMENT = dt.datetime(2024, 2, 29, tzinfo=dt.UTC)

@@ -1,4 +1,4 @@
-"""All that `kafka/_clients.py` relies on inside kafka-python. Run this before admitting a new version."""
+"""All that `_client/internals.py` relies on in kafka-python. Run this before admitting a new version."""
 
 import inspect
 import re
@@ -19,7 +19,7 @@ from kafka.protocol.consumer import FetchRequest, FetchResponse
 from kafka.protocol.parser import KafkaProtocol
 
 import iboss_stream
-from iboss_stream.kafka._clients import _Receiver
+from iboss_stream.kafka._client.internals import _Receiver
 
 # The methods that we call or replace, with their first parameters.
 METHODS = {
@@ -91,7 +91,7 @@ def test_no_other_module_imports_the_internals():
         )
     }
     public = ("kafka.protocol.", "kafka.record", "kafka.net.sasl.oauth", "kafka.errors")
-    assert {name for name, module in imported if not module.startswith(public)} == {"_clients.py"}
+    assert {name for name, module in imported if not module.startswith(public)} == {"internals.py"}
 
 
 def fetch_response(parser, records):

@@ -10,10 +10,10 @@ from confluent_kafka.schema_registry import Schema, SchemaRegistryClient
 
 import iboss_stream as ib
 from iboss_stream._data.batch import Columns
-from iboss_stream._read.messages.decoder import Decoder
-from iboss_stream._read.messages.options import MessageOptions
-from iboss_stream._read.messages.table import Message, Messages
-from iboss_stream.kafka._debezium import SnapshotWatcher
+from iboss_stream.kafka._messages.debezium import SnapshotWatcher
+from iboss_stream.kafka._messages.decoder import Decoder
+from iboss_stream.kafka._messages.options import MessageOptions
+from iboss_stream.kafka._messages.table import Message, Messages
 from tests.kafka.support import PATIENCE
 
 ROW = {"z1": 1.0, "z2": 2.0, "z3": 3.0, "y": 4.0}

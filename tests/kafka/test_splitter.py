@@ -16,9 +16,9 @@ import pytest
 from kafka import KafkaConsumer, TopicPartition
 from kafka.record.legacy_records import LegacyRecordBatchBuilder
 
-from iboss_stream.kafka._cluster import Cluster
-from iboss_stream.kafka._compression import Unpacker
-from iboss_stream.kafka._splitter import Splitter
+from iboss_stream.kafka._client.cluster import Cluster
+from iboss_stream.kafka._client.compression import Unpacker
+from iboss_stream.kafka._client.splitter import Splitter
 from tests.kafka.batches import (
     CODECS,
     batch,

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 import pytest
 
 from iboss_stream.kafka import _daemon
-from iboss_stream.kafka._member import Member
+from iboss_stream.kafka._consume.member import Member
 from tests.kafka.support import PATIENCE, cli, wait_for
 
 NOON = datetime(2024, 5, 1, 12, tzinfo=UTC)

@@ -9,9 +9,9 @@ from kafka.admin import ConfigResource
 
 import iboss_stream as ib
 from iboss_stream.kafka import ClusterError
-from iboss_stream.kafka._checkpoint import Checkpoint
-from iboss_stream.kafka._chunks import CHUNK_BYTES, to_chunks
-from iboss_stream.kafka._state_topic import NEEDED_SETTINGS, StateTopic
+from iboss_stream.kafka._checkpoints.chunks import CHUNK_BYTES, to_chunks
+from iboss_stream.kafka._checkpoints.frames import Checkpoint
+from iboss_stream.kafka._checkpoints.state_topic import NEEDED_SETTINGS, StateTopic
 from tests.inference.test_absorbed import assert_equal_to, sales, with_dummies
 from tests.kafka.support import PATIENCE, arrow, cli, wait_for
 
@@ -379,7 +379,7 @@ def test_a_policy_that_forbids_the_state_topic_is_given_with_the_remedy(feed):
 
 
 def test_partitions_that_are_cheap_to_replay_take_turns_and_all_are_saved_in_the_end(new_feed, monkeypatch):
-    monkeypatch.setattr("iboss_stream.kafka._checkpointer.ALLOWANCE_BYTES", 1)
+    monkeypatch.setattr("iboss_stream.kafka._consume.checkpointer.ALLOWANCE_BYTES", 1)
     write, rounds = StateTopic.write, []
 
     def noting(store, checkpoints):

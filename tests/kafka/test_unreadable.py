@@ -7,7 +7,7 @@ import confluent_kafka
 import pytest
 
 import iboss_stream as ib
-from iboss_stream.kafka import _member
+from iboss_stream.kafka._consume import member as _member
 from tests.kafka.batches import old_entry, segments, stored_batches
 from tests.kafka.support import PATIENCE, request, wait_for
 

@@ -10,7 +10,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import iboss_stream as ib
-from iboss_stream.kafka import _finality
+from iboss_stream.kafka._partitions import finality as _finality
 from tests.kafka.support import PATIENCE, Feed, cli, request, wait_for
 from tests.kafka.windows import FOR_EVER, START, Offline, last_values
 

@@ -1,0 +1,1 @@
+"""Checkpoints, and the file or topic that holds them."""

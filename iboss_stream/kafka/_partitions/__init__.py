@@ -1,0 +1,1 @@
+"""How far each partition has been counted, its model there, and the merge of them all."""

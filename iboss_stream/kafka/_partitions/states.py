@@ -1,0 +1,205 @@
+"""What is known of every partition: live state for ours, checkpoints for the others."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from iboss_stream._api.kinds import AnyModel
+from iboss_stream._data.spelling import fold
+from iboss_stream._errors import NoDataError, StateError, option
+from iboss_stream.kafka._checkpoints.frames import START, Checkpoint, CheckpointStore, GroupMark, pack
+from iboss_stream.kafka._client.cluster import Topic
+from iboss_stream.kafka._partitions.partition import Partition
+from iboss_stream.kafka._partitions.windows import Windowing
+from iboss_stream.kafka._snapshot import Snapshot
+
+Progress = Partition | Checkpoint
+"""How far a partition has been counted, and its model there."""
+
+_SLOW_MERGE_SECONDS = 0.1
+_REUSE_FACTOR = 4  # a slow snapshot serves this many times as long as it took, counted from its start
+_LIMITS = ("max_groups", "max_panes", "max_memory")
+_MAY_CHANGE = (*_LIMITS, "refine")  # models with and without refined sums merge, and older states have none
+
+
+class PartitionStates:
+    def __init__(
+        self,
+        template: AnyModel,
+        windowing: Windowing,
+        topic: Topic,
+        store: CheckpointStore,
+        csv_columns: Sequence[str] | None,
+    ) -> None:
+        self._template = template
+        self.windowing = windowing
+        self.topic = topic
+        self.store = store
+        self.owned: dict[int, Partition] = {}
+        """Other threads read this, so the dict is replaced, never changed."""
+        self.starts: dict[int, int] | None = None
+        """Where counting began, for the partitions that the group began with. None until `load`."""
+        self.notes: list[str] = []
+        """What every answer should say of the topic itself."""
+        self._csv_fields = None if csv_columns is None else _fields_used(template, csv_columns)
+        self._shared: Snapshot | None = None
+        self._shared_until = 0.0
+        self._forgotten: set[object] = set()
+        self._sharing = threading.Lock()
+
+    def load(self) -> None:
+        """Take up what the store holds, unless it is for other records or another model."""
+        for each in self.store.latest.values():
+            self.check(each)
+        start = self.store.marks.get(START)
+        if start is not None:
+            self._check_origin(start)
+        self.starts = {} if start is None else {int(n): offset for n, offset in start.content.items()}
+
+    def mark(self, name: str, content: object) -> None:
+        self.store.write_mark(GroupMark(self.topic.name, self.topic.id, name, content))
+
+    def check(self, checkpoint: Checkpoint) -> Checkpoint:
+        """Refuse a checkpoint that was made from other records, or for another model."""
+        self._check_origin(checkpoint)
+        saved = checkpoint.model.options
+        asked = self._template.options
+        if changed := [name for name in _differences(saved, asked) if name not in _MAY_CHANGE]:
+            was = ", ".join(f"{name}={saved.get(name)!r}" for name in changed)
+            now = ", ".join(f"{name}={asked.get(name)!r}" for name in changed)
+            raise StateError(
+                f"{self.store.where} was made with {was}, not {now}; "
+                f"resume with the same options, or to start afresh, {self.store.afresh}"
+            )
+        self._check_csv_fields(checkpoint)
+        return checkpoint
+
+    def _check_csv_fields(self, checkpoint: Checkpoint) -> None:
+        """A CSV line does not name its fields, so other names would swap columns in silence."""
+        saved = checkpoint.csv_fields
+        asked = self._csv_fields
+        if saved is None or asked is None or not checkpoint.model.n:
+            return
+        for name in sorted(saved.keys() & asked.keys()):
+            if saved[name] != asked[name]:
+                raise StateError(
+                    f"{self.store.where} was made with {name!r} as field {saved[name] + 1} of each line, but "
+                    f"{option('columns')} makes it field {asked[name] + 1}; resume with the same columns, or "
+                    f"to start afresh, {self.store.afresh}"
+                )
+
+    def _check_origin(self, saved: Checkpoint | GroupMark) -> None:
+        if saved.topic != self.topic.name:
+            raise StateError(
+                f"{self.store.where} belongs to topic {saved.topic!r}; to read another, {self.store.afresh}"
+            )
+        self.check_topic_id(saved.topic_id)
+
+    def check_topic_id(self, other: str) -> None:
+        if other != self.topic.id:
+            raise StateError(
+                f"topic {self.topic.name!r} was deleted and created again, so the offsets in "
+                f"{self.store.where} refer to other records; to start afresh, {self.store.afresh}"
+            )
+
+    def blank(self, number: int, first: int) -> Checkpoint:
+        """The checkpoint of a partition that has counted nothing, and begins at `first`."""
+        packed = pack(self._clone(number).to_bytes())
+        return Checkpoint(self.topic.name, self.topic.id, number, first, first, (), None, packed)
+
+    def resume(self, checkpoint: Checkpoint) -> Partition:
+        model: Any = self.check(checkpoint).unpack()
+        if set(_differences(model.options, self._template.options)).intersection(_LIMITS):
+            model = self._clone(checkpoint.partition) + model  # a sum has the limits of its left side
+        model.threads = self._template.threads
+        start = replace(checkpoint, csv_fields=self._csv_fields or checkpoint.csv_fields)
+        return Partition(start, model, self.windowing)
+
+    def _clone(self, number: int) -> AnyModel:
+        """Each partition is a stream of its own, so a row is known by its partition, offset and item."""
+        model = self._template.clone(f"{self.topic.name}/{number}")
+        self.windowing.keep_all(model)
+        return model
+
+    def saved_offset(self, number: int) -> int:
+        """Of the partition's checkpoint, or -1 if it has none."""
+        saved = self.store.latest.get(number)
+        return -1 if saved is None else saved.offset
+
+    def unsaved(self, partitions: Iterable[Partition]) -> list[Partition]:
+        return [each for each in partitions if each.offset > self.saved_offset(each.partition)]
+
+    def furthest(self) -> dict[int, Progress]:
+        """Each partition's live state or its checkpoint, whichever has counted more."""
+        owned = self.owned
+        found: dict[int, Progress] = dict(self.store.latest)
+        for number, live in owned.items():
+            if number not in found or live.offset >= found[number].offset:
+                found[number] = live
+        return dict(sorted(found.items()))
+
+    def offsets(self) -> dict[int, int]:
+        return {number: each.offset for number, each in self.furthest().items()}
+
+    def snapshot(self) -> Snapshot:
+        """Merge all partitions. Only the one that is being merged has to wait."""
+        total: Any = self._template.clone()
+        offsets = {}
+        gaps = {}
+        for number, each in self.furthest().items():
+            with self._unchanging(each):
+                total.merge(each.model)
+                offsets[number] = each.offset
+                if each.gaps:
+                    gaps[number] = each.gaps
+        for note in self.notes:
+            total.note(note)
+        return Snapshot(total, self.topic.name, offsets, gaps)
+
+    def _unchanging(self, progress: Progress) -> contextlib.AbstractContextManager[Any]:
+        if isinstance(progress, Partition):
+            return progress.lock
+        self.check(progress)  # another member wrote it, perhaps with other options
+        return contextlib.nullcontext()
+
+    def shared_snapshot(self, fresh: bool = False) -> Snapshot:
+        """For reading only. It is kept, with the fits that it has cached, until the models change.
+
+        Unless it must be `fresh`, one that was slow to merge is kept a little longer, so that requests
+        cannot crowd out reading.
+        """
+        if self.starts is None:
+            raise NoDataError(f"{self.store.where} has not been read yet")
+        with self._sharing:
+            now = time.monotonic()
+            # Forgetting a window changes a model without moving its offset.
+            forgotten: set[object] = {
+                self.windowing.forgotten_before(each.model) for each in self.owned.values()
+            }
+            shared = self._shared
+            if shared is not None:
+                if not fresh and now < self._shared_until:
+                    return shared
+                if shared.offsets == self.offsets() and self._forgotten == forgotten:
+                    return shared
+            self._shared = self.snapshot()
+            self._forgotten = forgotten
+            took = time.monotonic() - now
+            self._shared_until = now + _REUSE_FACTOR * took if took > _SLOW_MERGE_SECONDS else now
+            return self._shared
+
+
+def _fields_used(model: AnyModel, csv_columns: Sequence[str]) -> dict[str, int]:
+    """The place in a line of each column that the model reads. The other fields may be renamed freely."""
+    folded = {fold(name): place for place, name in enumerate(csv_columns)}
+    exact = {name: place for place, name in enumerate(csv_columns)}
+    return {name: exact.get(name, folded[fold(name)]) for name in model.wanted.names if fold(name) in folded}
+
+
+def _differences(saved: dict[str, Any], asked: dict[str, Any]) -> list[str]:
+    return [name for name in saved | asked if saved.get(name) != asked.get(name)]

@@ -1,0 +1,1 @@
+"""Sending rows to a topic, for `iboss-stream produce`."""

@@ -1,0 +1,131 @@
+"""Turns batches of rows into messages, in a form that the daemon reads."""
+
+from __future__ import annotations
+
+import io
+import json
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from iboss_stream._errors import InputError, OptionError, listing, option, require
+from iboss_stream.kafka._messages.registry import SchemaRegistry
+
+ColumnArrays = Mapping[str, np.ndarray]
+"""Equally long columns: numbers with NaN for an empty cell, or objects (text or None)."""
+
+_MESSAGE_BYTES = 900_000  # a broker's default limit is a little over 1,000,000
+_SLICE_ROWS = 4096  # only about so many rows are Python objects at a time
+
+
+class Encoding(NamedTuple):
+    """How rows become messages."""
+
+    encode: Callable[[ColumnArrays, int], Iterator[tuple[bytes, int]]]
+    rows_per_message: int
+
+    @classmethod
+    def of(
+        cls, topic: str, value_format: str, rows_per_message: int | None, registry: SchemaRegistry | None
+    ) -> Encoding:
+        if value_format == "json":
+            return cls(json_messages, rows_per_message or 1)
+        if value_format == "arrow":
+            return cls(arrow_messages, rows_per_message or 10_000)
+        if registry is None:
+            raise OptionError(f"{option('value_format', 'avro')} needs {option('schema_registry')}")
+        if rows_per_message not in (None, 1):
+            raise OptionError(f"an Avro message holds one row, so leave out {option('rows_per_message')}")
+        return cls(AvroMessages(registry, f"{topic}-value"), 1)
+
+
+def json_messages(columns: ColumnArrays, size: int) -> Iterator[tuple[bytes, int]]:
+    """One object a message, or JSON Lines of `size` of them, each with its number of rows."""
+    encoder = msgspec.json.Encoder()
+    step = size * max(1, _SLICE_ROWS // size)  # a whole number of messages
+    for start in range(0, _length(columns), step):
+        cells = [_cells(column[start : start + step]) for column in columns.values()]
+        rows = [dict(zip(columns, row, strict=True)) for row in zip(*cells, strict=True)]
+        for first in range(0, len(rows), size):
+            part = rows[first : first + size]
+            yield encoder.encode_lines(part)[:-1], len(part)
+
+
+def arrow_messages(columns: ColumnArrays, size: int) -> Iterator[tuple[bytes, int]]:
+    """Arrow IPC streams of one batch, of `size` rows or as many as fit in a message."""
+    import pyarrow as pa
+
+    table = pa.table(
+        {
+            name: pa.array(column, pa.string() if column.dtype == object else None, from_pandas=True)
+            for name, column in columns.items()
+        }
+    )
+    start = 0
+    while start < table.num_rows:
+        part = table.slice(start, size)
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, part.schema) as writer:
+            writer.write_table(part)
+        value = sink.getvalue()
+        if value.size > _MESSAGE_BYTES and part.num_rows > 1:
+            # Try again with as many rows as should fit, less a margin since rows differ in size.
+            size = max(1, int(part.num_rows * 0.95 * _MESSAGE_BYTES / value.size))
+        else:
+            yield value.to_pybytes(), part.num_rows
+            start += part.num_rows
+
+
+class AvroMessages:
+    """One record a message, framed with the id of a schema that is registered before its first use."""
+
+    def __init__(self, registry: SchemaRegistry, subject: str) -> None:
+        self._fastavro = require("fastavro", "registry")
+        self._registry = registry
+        self._subject = subject
+        self._frames: dict[str, bytes] = {}
+
+    def __call__(self, columns: ColumnArrays, _: int) -> Iterator[tuple[bytes, int]]:
+        if unfit := [name for name in columns if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name)]:
+            raise InputError(
+                f"an Avro field's name has only letters, digits and '_', and starts with no digit, so "
+                f"{listing(unfit)} cannot be sent; rename with {option('columns')}, or send JSON"
+            )
+        fields = [
+            {
+                "name": name,
+                "type": ["null", "string" if column.dtype == object else "double"],
+                "default": None,
+            }
+            for name, column in columns.items()
+        ]
+        schema = {"type": "record", "name": "Row", "namespace": "iboss_stream", "fields": fields}
+        if (text := json.dumps(schema)) not in self._frames:
+            # The registry's framing is a zero byte, and the schema's id in four bytes.
+            self._frames[text] = b"\0" + self._registry.register(self._subject, text).to_bytes(4)
+        parsed = self._fastavro.parse_schema(schema)
+        for start in range(0, _length(columns), _SLICE_ROWS):
+            parts = (column[start : start + _SLICE_ROWS] for column in columns.values())
+            cells = [(part if part.dtype == object else part.astype(float)).tolist() for part in parts]
+            for row in zip(*cells, strict=True):
+                # NaN alone differs from itself. It is left out, and so written as null.
+                record = {name: cell for name, cell in zip(columns, row, strict=True) if cell == cell}
+                out = io.BytesIO()
+                self._fastavro.schemaless_writer(out, parsed, record)
+                yield self._frames[text] + out.getvalue(), 1
+
+
+def _length(columns: ColumnArrays) -> int:
+    return len(next(iter(columns.values())))
+
+
+def _cells(column: np.ndarray) -> list[Any]:
+    """NaN is written as null. JSON has no infinity either, so that goes as text."""
+    cells = column.tolist()
+    if column.dtype.kind == "f" and np.isinf(column).any():
+        return [str(cell) if math.isinf(cell) else cell for cell in cells]
+    return cells

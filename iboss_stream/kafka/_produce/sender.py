@@ -1,0 +1,83 @@
+"""Sends batches of rows to a topic, for `iboss-stream produce`."""
+
+from __future__ import annotations
+
+import itertools
+import time
+from collections import deque
+from collections.abc import Iterable
+from typing import Any
+
+from kafka import errors
+
+from iboss_stream._errors import OptionError, option
+from iboss_stream.kafka._client.cluster import Cluster, abandon
+from iboss_stream.kafka._produce.encode import ColumnArrays, Encoding
+
+_MOST_PENDING_BYTES = 2**24
+
+
+class Sender:
+    """Deals messages to the partitions in turn, and counts the rows that the cluster has acknowledged."""
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        topic: str,
+        encoding: Encoding,
+        *,
+        partitions: int = 1,
+        compression: str | None = None,
+        rate: float | None = None,
+    ) -> None:
+        self._topic = topic
+        self._partitions = itertools.cycle(cluster.ensure(topic, partitions).partitions)
+        self._encoding = encoding
+        self._rate = rate
+        self._producer = cluster.producer(compression_type=compression, batch_size=2**18, linger_ms=20)
+        self._pending: deque[tuple[Any, int, int]] = deque()
+        self._pending_bytes = 0
+        self.rows = self.messages = 0
+
+    def send(self, batches: Iterable[ColumnArrays]) -> None:
+        """Send them all and close. Whatever interrupts, `rows` and `messages` say what arrived."""
+        start = time.monotonic()
+        offered = 0
+        try:
+            for columns in batches:
+                for value, rows in self._encoding.encode(columns, self._encoding.rows_per_message):
+                    if self._rate is not None:
+                        time.sleep(max(0, start + offered / self._rate - time.monotonic()))
+                        offered += rows
+                    self._offer(value, rows)
+        except errors.KafkaError:
+            self._pending.clear()  # waiting for the others would only repeat the error, slowly
+            raise
+        finally:
+            try:
+                self._wait(0)
+            finally:
+                abandon(self._producer)
+
+    def _offer(self, value: bytes, rows: int) -> None:
+        try:
+            sent = self._producer.send(self._topic, value, partition=next(self._partitions))
+        except errors.MessageSizeTooLargeError:
+            raise OptionError(
+                f"a message of {rows:,} rows takes {len(value):,} bytes, which is too many for Kafka; "
+                f"lower {option('rows_per_message')}"
+            ) from None
+        size = len(value) + 1000  # a pending send costs more than its bytes
+        self._pending.append((sent, rows, size))
+        self._pending_bytes += size
+        self._wait(_MOST_PENDING_BYTES)
+
+    def _wait(self, most_bytes: int) -> None:
+        """kafka-python buffers without limit, and only the future of a send tells whether it failed."""
+        while self._pending and (self._pending_bytes > most_bytes or self._pending[0][0].is_done):
+            sent, rows, size = self._pending[0]
+            sent.get()
+            self._pending.popleft()
+            self._pending_bytes -= size
+            self.rows += rows
+            self.messages += 1

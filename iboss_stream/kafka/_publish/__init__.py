@@ -1,0 +1,1 @@
+"""Results for the output topic and for `on_window`."""

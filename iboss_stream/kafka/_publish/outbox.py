@@ -1,0 +1,135 @@
+"""Sends the results of groups and windows, so that the last message under each key is the right one.
+
+What has been sent is learnt by reading the output topic. So a member that takes over repeats nothing, and
+mends what a member that was paused has sent late.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+from collections.abc import Iterable
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from kafka import KafkaProducer, errors
+
+from iboss_stream._api.segments import Segment
+from iboss_stream.kafka._client.cluster import Cluster, require_complete
+from iboss_stream.kafka._client.topic_reader import TopicReader
+from iboss_stream.kafka._grouping import labels
+from iboss_stream.kafka._options import DaemonOptions
+from iboss_stream.kafka._partitions.windows import edge_number
+from iboss_stream.kafka._snapshot import Snapshot, coverage
+
+DELIVERY_SECONDS = 30
+"""How long a publisher waits for the cluster to acknowledge a result."""
+
+
+class _LastMessage(NamedTuple):
+    """The last message under a key."""
+
+    completeness: tuple[int, bool]
+    """Its rows, used or skipped, and whether it is final. A message replaces only a less complete one."""
+    revision: int
+    start: float
+    partition: int
+    offset: int
+
+
+class Outbox:
+    def __init__(self, options: DaemonOptions, cluster: Cluster, producer: KafkaProducer) -> None:
+        self._options = options
+        self._name = str(options.output_topic)
+        self._cluster = cluster
+        self._producer = producer
+        self._reader: TopicReader | None = None
+        self._topic_id: str | None = None
+        self._doubtful = False
+        self._last: dict[bytes, _LastMessage] = {}
+
+    def read(self, bookmark: Any) -> bool:
+        """Catch up with the topic. Returns whether it may have lost ground, so that all must be compared."""
+        if (topic := self._cluster.find(self._name)) is None:
+            raise errors.UnknownTopicOrPartitionError(self._name)
+        ends = require_complete(self._cluster.end_offsets(topic, committed=False), topic)
+        if self._reader is None:
+            self._reader = TopicReader(self._cluster, self._name)
+        reader = self._reader
+        shrunk = any(ends.get(partition, 0) < offset for partition, offset in reader.positions.items())
+        if shrunk or topic.id != self._topic_id or ends.keys() != reader.positions.keys():
+            # Without a bookmark nothing has been sent yet, and what is there is from an earlier group.
+            known = bookmark and bookmark["topic_id"] == topic.id
+            starts = {int(n): offset for n, offset in bookmark["offsets"].items()} if known else ends
+            self._topic_id = topic.id
+            self._last = {}
+            self._doubtful = True
+            reader.restart({partition: min(end, starts.get(partition, 0)) for partition, end in ends.items()})
+        prefix = f"{self._options.output_key}/".encode()
+        for record in reader.read_to(ends):
+            if record.key and record.key.startswith(prefix):
+                self._doubtful |= self._remember(record)
+        doubtful = self._doubtful
+        self._doubtful = False  # kept until now, since the read may fail
+        return doubtful
+
+    def bookmark(self, horizon: float) -> dict[str, Any]:
+        """Where a successor must begin to read, to learn of every result that may still change."""
+        assert self._reader is not None
+        self._last = {key: each for key, each in self._last.items() if each.start >= horizon}
+        offsets = dict(self._reader.positions)
+        for each in self._last.values():
+            offsets[each.partition] = min(each.offset, offsets.get(each.partition, 0))
+        return {"topic_id": self._topic_id, "offsets": {str(n): offset for n, offset in offsets.items()}}
+
+    def send(self, results: Iterable[Segment], snapshot: Snapshot) -> None:
+        """Send those that are more complete than the topic's last. Returns once they are delivered."""
+        covered = coverage(snapshot)
+        sent = []
+        for result in results:
+            key = self._key(result)
+            last = self._last.get(key)
+            rows = result.selector.n + sum(result.selector.skipped.values())
+            final = bool(result.window and result.window.final)
+            if last is not None and (rows, final) <= last.completeness:
+                continue
+            revision = 0 if last is None else last.revision + 1
+            options = self._options
+            content = result.to_dict(options.method, options.cov, options.anytime) | {"revision": revision}
+            value = json.dumps(content | covered, allow_nan=False).encode()
+            sent.append(self._producer.send(self._name, value, key))
+        for each in sent:
+            each.get(timeout=DELIVERY_SECONDS)
+
+    def close(self) -> None:
+        if self._reader is not None:
+            self._reader.close()
+
+    def _key(self, result: Segment) -> bytes:
+        """The group's name, any window's start, and any key's cells, with slashes between them."""
+        parts = [self._options.output_key]
+        if result.window is not None:
+            parts.append(str(result.place()["start"]))
+        for label in labels(tuple((result.key or {}).values())):
+            parts.append(label.replace("%", "%25").replace("/", "%2F"))
+        return "/".join(parts).encode(errors="backslashreplace")
+
+    def _remember(self, record: Any) -> bool:
+        """Note the last message under a key. Returns whether it is less complete than the one before."""
+        with contextlib.suppress(ValueError, KeyError, TypeError, AttributeError):  # not one of ours
+            value = json.loads(record.value)
+            before = self._last.get(record.key)
+            start = value.get("start", math.inf)  # a group without windows may always change
+            if isinstance(start, str):
+                start = edge_number(datetime.fromisoformat(start))
+            now = _LastMessage(
+                completeness=(value["n"] + sum(value["skipped"].values()), value.get("final", False)),
+                revision=max(value["revision"], before.revision if before else 0),
+                start=start,
+                partition=record.partition,
+                offset=record.offset,
+            )
+            self._last[record.key] = now
+            return before is not None and now.completeness < before.completeness
+        return False

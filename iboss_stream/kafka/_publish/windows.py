@@ -1,0 +1,172 @@
+"""Sends each window when it is final and again when it has changed, and decides which to stop holding."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+from kafka import KafkaProducer
+
+from iboss_stream import Window, Windowed
+from iboss_stream._api.segments import Segment, segments
+from iboss_stream._errors import option
+from iboss_stream.kafka._checkpoints.frames import Checkpoint
+from iboss_stream.kafka._client.cluster import Cluster
+from iboss_stream.kafka._log import Throttle
+from iboss_stream.kafka._options import DaemonOptions
+from iboss_stream.kafka._partitions import finality as _finality
+from iboss_stream.kafka._partitions.finality import (
+    Finality,
+    PartitionClock,
+    SentMark,
+    Span,
+    sealed_until,
+    watermark,
+    window_sizes,
+)
+from iboss_stream.kafka._partitions.states import PartitionStates
+from iboss_stream.kafka._partitions.windows import WithWindows
+from iboss_stream.kafka._publish.publisher import KeyedPublisher
+from iboss_stream.kafka._snapshot import Snapshot
+
+_LONGEST_INTERVAL = 0.5  # a window goes out when it is final, however seldom estimates are refreshed
+
+
+class _WindowStatus(NamedTuple):
+    """A window is compared with the output again when this changes."""
+
+    rows: int
+    sealed: bool
+    """Skipped rows do not show in `rows`, so a window is compared once more when it can take no more."""
+
+
+class WindowPublisher(KeyedPublisher):
+    def __init__(
+        self,
+        options: DaemonOptions,
+        cluster: Cluster,
+        states: PartitionStates,
+        producer: KafkaProducer | None,
+        *,
+        windows: WithWindows,
+        on_window: Callable[[Window], object] | None,
+    ) -> None:
+        super().__init__(options, cluster, states, producer)
+        self._windows = windows
+        self._on_window = on_window
+        self._throttle = Throttle(3600)
+        self._finality = Finality()
+        self._compared: dict[Span, _WindowStatus] = {}
+        self._given: dict[Span, int] | None = None
+        """The rows that each window had when `on_window` got it. None until we publish."""
+
+    @property
+    def interval(self) -> float:
+        return min(self._options.every, _LONGEST_INTERVAL)
+
+    def _reset(self) -> None:
+        self._compared = {}
+        self._given = None
+
+    def _doubt_output(self) -> None:
+        self._compared = {}
+
+    def _publish(self, ended: bool) -> None:
+        saved = self._states.store.latest
+        partitions = self._states.furthest()
+        if partitions.keys() != set(self._states.topic.partitions):
+            return  # the windows would lack a partition's rows
+        self._read_output()
+        before = SentMark.of(self._states)
+        clocks = {n: PartitionClock(each.offset, watermark(each)) for n, each in partitions.items()}
+        final = self._final_until(clocks, before.final, ended)
+
+        # The partitions have moved on since `saved` and `clocks`, so these hold at least their rows.
+        sizes = window_sizes(partitions.values())
+        held = {span: rows for span, rows in sizes.items() if span.start >= before.horizon}
+        if self._given is None:  # whoever published before us has given the final ones
+            self._given = {span: rows for span, rows in held.items() if span.end <= before.final}
+        sealed = sealed_until(held, min(clock.watermark for clock in clocks.values()))
+        statuses = {
+            span: _WindowStatus(rows, span.end <= sealed)
+            for span, rows in held.items()
+            if ended or span.end <= final
+        }
+        due = [span for span, status in statuses.items() if status != self._compared.get(span)]
+        if due and (self._outbox or self._on_window):
+            snapshot = self._states.shared_snapshot(fresh=True)
+            if any(snapshot.offsets.get(n, -1) < clock.offset for n, clock in clocks.items()):
+                return  # a rebalance has taken partitions back to their checkpoints
+            self._send(snapshot, due, final, self._given)
+        self._compared = statuses
+        self._given = {span: rows for span, rows in self._given.items() if span in held}
+
+        closed = [span for span in held if span.end <= final]
+        quiet = [n for n, clock in clocks.items() if clock.watermark < final]
+        horizon = self._horizon(closed, clocks, saved, quiet)
+        self._write_mark(SentMark(final, max(before.horizon, horizon)))
+
+    def _final_until(self, clocks: Mapping[int, PartitionClock], before: float, ended: bool) -> float:
+        """Windows that end here or earlier are final. It never moves back from `before`."""
+        highest = max(clock.watermark for clock in clocks.values())
+        if ended or self._finality.needs_target(highest, before, len(clocks)):
+            self._finality.set_target(highest, self._cluster.end_offsets(self._states.topic))
+        return max(before, self._finality.final_until(clocks))
+
+    def _send(self, snapshot: Snapshot, spans: list[Span], final: float, given: dict[Span, int]) -> None:
+        model = cast(Windowed, snapshot.model)
+
+        def results() -> Iterator[Segment]:
+            """One window at a time, since each is a merge of panes and a backlog may have many."""
+            for span in spans:
+                try:
+                    window = model.window(self._windows.to_edge(span.start))
+                except KeyError:  # a member that published before us was done with it
+                    continue
+                window = replace(window, final=span.end <= final)
+                if self._on_window is not None and given.get(span) != window.model.n:
+                    self._on_window(window)
+                    given[span] = window.model.n
+                yield from segments(window)
+
+        if self._outbox is not None:
+            self._outbox.send(results(), snapshot)
+        else:
+            list(results())  # for `on_window` alone
+
+    def _horizon(
+        self, closed: list[Span], partitions: Iterable[int], saved: Mapping[int, Checkpoint], quiet: list[int]
+    ) -> float:
+        """The start of the oldest window to hold. No row before it can come, even in a replay."""
+        keep = self._windows.keep
+        if keep is None or len(closed) <= keep:
+            return -math.inf
+        oldest_kept = closed[-max(keep, 1)]
+        # A replay begins at a checkpoint, so only the watermarks of checkpoints count.
+        durable = {n: watermark(saved[n]) if n in saved else -math.inf for n in partitions}
+
+        def first_needed(watermarks: Iterable[float]) -> int:
+            sealed = sealed_until(closed, min(watermarks, default=-math.inf))
+            return next(span.start for span in closed if span.end > sealed or span == oldest_kept)
+
+        horizon = first_needed(durable.values())
+        most_windows = _finality.MOST_WINDOWS + keep
+        too_large = any(len(each.packed) > _finality.MOST_BYTES for each in saved.values())
+        if not quiet or not (too_large or len(closed) > most_windows):
+            return horizon
+
+        # Stop waiting for the quiet partitions. With many windows, only the oldest go, but a large state
+        # must shrink at once.
+        cut = first_needed(passed for n, passed in durable.items() if n not in quiet)
+        if not too_large:
+            cut = min(cut, closed[-most_windows].start)
+        if cut <= horizon:
+            return horizon
+        self._throttle.warn(
+            "partition %d is quiet, and old windows are no longer held for it; rows that it brings "
+            f"for them will be counted as late (raise {option('keep')} to hold more)",
+            quiet[0],
+        )
+        return cut

@@ -1,0 +1,1 @@
+"""Answers, metrics and the page, over HTTP."""

@@ -1,0 +1,112 @@
+"""What the daemon's page says of the daemon itself, above the report."""
+
+from __future__ import annotations
+
+import html
+import math
+import time
+from collections.abc import Iterable
+from datetime import UTC, datetime
+
+from iboss_stream.kafka._consume.health import Health
+from iboss_stream.kafka._options import DaemonOptions
+from iboss_stream.kafka._partitions.states import PartitionStates
+
+# The report has these rules too. This page stands in for it, and needs no extra.
+_WAITING_PAGE = """<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>iboss-stream</title>
+<style>
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff; }
+body { max-width: 1080px; margin: 1.5rem auto; padding: 0 1rem; }
+h1 { font-size: 1.5rem; margin: 0; }
+.warning { border-left: 4px solid #d55e00; background: #fdf3ec; padding: .4rem .7rem; }
+</style>
+</head>
+<body>
+%s
+</body>
+</html>
+"""
+_STYLE = """<style>
+#status { border-bottom: 1px solid #e3e3e3; margin-bottom: 1.2rem; padding-bottom: .8rem; }
+#status dl { display: flex; flex-wrap: wrap; gap: .4rem 2.2rem; margin: 0 0 .5rem; }
+#status dt { color: #595959; }
+#status dd { margin: 0; font-size: 1rem; font-weight: 600; overflow-wrap: anywhere; }
+#status .partitions { overflow: auto; max-height: 12rem; }
+#status table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
+#status th, #status td { padding: .15rem .6rem; text-align: right; white-space: nowrap; }
+#status th { background: #f4f4f4; }
+</style>"""
+_HEADINGS = ("Partition", "Read by", "Next offset", "Lag", "Last record read")
+
+
+class Status:
+    """It is made anew for each request, since lag and health change while the report does not."""
+
+    def __init__(self, options: DaemonOptions, states: PartitionStates, health: Health) -> None:
+        self._options = options
+        self._states = states
+        self._health = health
+
+    def above(self, page: str) -> str:
+        """The page, with the status at its top. Any text before its body is escaped, so that tag is first."""
+        return page.replace("<body>", f"<body>\n{self._section()}", 1)
+
+    def waiting(self, reason: str) -> str:
+        """The page while there is nothing to report."""
+        return self.above(_WAITING_PAGE % f"<h1>No report yet</h1>\n<p>error: {html.escape(reason)}</p>")
+
+    def _section(self) -> str:
+        options = self._options
+        offsets = self._states.offsets()
+        ends = self._health.ends
+        lags = {number: max(ends[number] - offset, 0) for number, offset in offsets.items() if number in ends}
+        problems = self._health.problems()
+        is_lag_known = lags.keys() >= set(self._states.topic.partitions)
+        facts = {
+            "Topic": options.topic,
+            "Group": options.group or "none",
+            "Health": "unhealthy" if problems else "healthy",
+            "Lag": f"{sum(lags.values()):,} offsets" if is_lag_known else "not known yet",
+            "Updated": datetime.now(UTC).strftime("%Y-%m-%d %H:%M:%S UTC"),
+        }
+        terms = [f"<div><dt>{name}</dt>{_each('dd', [value])}</div>" for name, value in facts.items()]
+        warnings = [f'<p class="warning">{html.escape(text[:1].upper() + text[1:])}</p>' for text in problems]
+        rows = [
+            f"<tr>{_each('td', self._cells(number, offsets.get(number), lags.get(number)))}</tr>"
+            for number in self._states.topic.partitions
+        ]
+        return "\n".join(
+            [
+                f'{_STYLE}<section id="status" aria-label="The daemon"><dl>',
+                *terms,
+                "</dl>",
+                *warnings,
+                f'<div class="partitions"><table><thead><tr>{_each("th", _HEADINGS)}</tr></thead><tbody>',
+                *rows,
+                "</tbody></table></div>",
+                "<small>What follows may be a few seconds older, as it takes a while to draw.</small>",
+                "</section>",
+            ]
+        )
+
+    def _cells(self, number: int, offset: int | None, lag: int | None) -> list[str]:
+        """Another member's partition is known only as of its checkpoint."""
+        own = self._states.owned.get(number)
+        read_at = None if own is None else own.read_at
+        return [
+            str(number),
+            "this member" if own is not None else "not this member",
+            "n/a" if offset is None else f"{offset:,}",
+            "n/a" if lag is None else f"{lag:,}",
+            "n/a" if read_at is None else f"{math.floor(time.monotonic() - read_at):,} s ago",
+        ]
+
+
+def _each(tag: str, texts: Iterable[str]) -> str:
+    return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
