@@ -44,7 +44,7 @@ class MissingExtraError(IBOSSError, ImportError):
 
 
 class PredictionWarning(UserWarning):
-    """The data do not determine some predictions, or their intervals rest on a guess."""
+    """The data do not determine some predictions, or their intervals."""
 
     __module__ = "iboss_stream"
 

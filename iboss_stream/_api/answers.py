@@ -20,7 +20,6 @@ from iboss_stream._inference.methods import (
     solve,
 )
 from iboss_stream._inference.prediction import (
-    UNSTATED_WEIGHT,
     IntervalRequest,
     Predictions,
     describe_doubts,
@@ -36,7 +35,6 @@ __all__ = [
     "IBOSS",
     "METHODS",
     "REFINED",
-    "UNSTATED_WEIGHT",
     "WEIGHTED",
     "Answers",
     "BlockFits",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from iboss_stream._api.answers import UNSTATED_WEIGHT, Answers, Estimate, IntervalRequest, check_answerable
+from iboss_stream._api.answers import Answers, Estimate, IntervalRequest, check_answerable
 from iboss_stream._api.base import wrap_state
 from iboss_stream._api.predicting import Assignment, Predictor, by_group, name_of_key
 from iboss_stream._api.segmented import SegmentedModel
@@ -215,7 +215,7 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
         method: Method = "iboss",
         cov: Cov | None = None,
         *,
-        w: ArrayLike = UNSTATED_WEIGHT,
+        w: ArrayLike | None = None,
     ) -> np.ndarray:
         """Give each row's interval by its own group's model.
 

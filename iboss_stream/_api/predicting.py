@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from iboss_stream._api.answers import (
-    UNSTATED_WEIGHT,
     Estimate,
     IntervalRequest,
     Predictions,
@@ -64,7 +63,7 @@ class Predictor:
         return result, assignments
 
     def _weights(self, X: Any, interval: IntervalRequest, rows: int) -> np.ndarray | None:
-        if interval.weights is not UNSTATED_WEIGHT:
+        if interval.weights is not None:
             return one_weight_each(interval.weights, rows)
         return None if self.columns.weight is None else weights_in(X, self.columns.weight)
 

@@ -11,7 +11,7 @@ from typing import Any, Self, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from iboss_stream._api.answers import UNSTATED_WEIGHT, IntervalRequest, check_answerable
+from iboss_stream._api.answers import IntervalRequest, check_answerable
 from iboss_stream._api.base import wrap_state
 from iboss_stream._api.grouped import Grouped
 from iboss_stream._api.predicting import Assignment, Predictor, by_group
@@ -244,7 +244,7 @@ class Windowed(SegmentedModel):
         method: Method = "iboss",
         cov: Cov | None = None,
         *,
-        w: ArrayLike = UNSTATED_WEIGHT,
+        w: ArrayLike | None = None,
     ) -> np.ndarray:
         """Give each row's interval, from the window that `predict` uses.
 

@@ -18,7 +18,7 @@ from iboss_stream._inference.goodness import Goodness, goodness_of
 from iboss_stream._inference.heterogeneity import too_narrow
 from iboss_stream._inference.hypotheses import INTERCEPT, restrictions
 from iboss_stream._inference.jackknife import BlockFits, block_fits
-from iboss_stream._inference.prediction import UNSTATED_WEIGHT, FitPredictor, IntervalRequest
+from iboss_stream._inference.prediction import FitPredictor, IntervalRequest
 from iboss_stream._inference.solution import Solution
 from iboss_stream._inference.summary import Summary, estimate_summary
 from iboss_stream._inference.tables import Coefficients, columns_of, effects_columns, tidy_notes, to_native
@@ -268,7 +268,7 @@ class Estimate:
         Raises
         ------
         OptionError
-            If `level` is not between 0 and 1.
+            If `level` is below 0.5, or not below 1.
         """
         return self._table(level, anytime)[1:, 4:]
 
@@ -288,7 +288,7 @@ class Estimate:
         Raises
         ------
         OptionError
-            If `level` is not between 0 and 1.
+            If `level` is below 0.5, or not below 1.
         """
         return self._table(level, anytime)[0, 4:]
 
@@ -361,7 +361,7 @@ class Estimate:
         level: float = 0.95,
         kind: Interval = "prediction",
         *,
-        w: ArrayLike = UNSTATED_WEIGHT,
+        w: ArrayLike | None = None,
     ) -> np.ndarray:
         """Give intervals for new responses, or for the mean response.
 
@@ -388,12 +388,13 @@ class Estimate:
         OptionError
             If `level` or `kind` has another value.
         InputError
-            If `X` does not have the model's columns, or `w` does not have a number for each row.
+            If `X` does not have the model's columns, or `w` does not have a number for each row; and if the
+            fit has weights but the new responses have none.
 
         Warns
         -----
         PredictionWarning
-            As for `predict`, and if the fit has weights but the new rows have none.
+            As for `predict`.
         """
         return self._predictor.predict(X, IntervalRequest(level, kind, w)).warned().bounds
 
@@ -417,7 +418,7 @@ class Estimate:
         Raises
         ------
         OptionError
-            If `level` is not between 0 and 1.
+            If `level` is below 0.5, or not below 1.
         """
         table = self._table(level, anytime)
         told = self.warnings if warnings else ()

@@ -21,8 +21,12 @@ they forget their error twice as fast. A variance from blocks is renewed too, wh
 
 
 def _alpha(level: float) -> float:
-    if not 0 < level < 1:
-        raise OptionError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
+    if not 0.5 <= level < 1:
+        # statsmodels takes the chance of a miss in this place.
+        meant = (
+            f". It is the confidence, so for alpha = {level:g} give {1 - level:g}" if 0 < level < 1 else ""
+        )
+        raise OptionError(f"level must be at least 0.5 and below 1, such as 0.95, not {level!r}{meant}")
     return 1 - level
 
 

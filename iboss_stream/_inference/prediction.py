@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from iboss_stream._errors import InputError, OptionError, PredictionWarning, listing
+from iboss_stream._errors import InputError, OptionError, PredictionWarning, listing, option
 from iboss_stream._inference.data import FitData, NewRows
 from iboss_stream._inference.estimability import count_distinct, has_enough_rows, is_among, residual_df
 from iboss_stream._inference.intervals import StudentT
@@ -20,18 +20,11 @@ from iboss_stream._inference.solution import Solution
 from iboss_stream._options import Interval
 
 
-class _Unstated(float):
-    """A default that can be told from the same number given on purpose."""
-
-
-UNSTATED_WEIGHT = _Unstated(1.0)
-
-
 @dataclass(frozen=True)
 class IntervalRequest:
     level: float
     kind: Interval
-    weights: ArrayLike = UNSTATED_WEIGHT
+    weights: ArrayLike | None = None
     """Of the new rows: one for all, or one for each."""
 
     def __post_init__(self) -> None:
@@ -102,12 +95,9 @@ class FitPredictor:
 
         if interval.kind == "prediction":
             weights = self._weights(X, interval, len(mean))
-            if weights is None:
-                result.doubts[self._without_weights()] = int(usable.sum())
-            else:
-                result.doubts[_BAD_WEIGHT] = int((usable & np.isnan(weights)).sum())
+            result.doubts[_BAD_WEIGHT] = int((usable & np.isnan(weights)).sum())
             # The noise keeps its own degrees of freedom, which are many even where the covariance has few.
-            noise = solution.sigma2 / (1.0 if weights is None else weights)
+            noise = solution.sigma2 / weights
             squared += StudentT(solution.df).critical(interval.level) ** 2 * noise
         half = np.where(undetermined & ~np.isnan(squared), np.inf, np.sqrt(squared))
         result.bounds = np.column_stack([result.mean - half, result.mean + half])
@@ -196,26 +186,19 @@ class FitPredictor:
         """Whether the fit passes through every distinct row, as it would through any so few."""
         return self._solution.penalty is None and residual_df(self._distinct, len(self._solution.kept)) <= 0
 
-    def _weights(self, X: Any, interval: IntervalRequest, rows: int) -> np.ndarray | None:
-        """Those of the new rows, or None if they matter and are not known."""
-        data = self._data
-        weights = interval.weights
-        if weights is UNSTATED_WEIGHT:
-            column = data.weight_column
-            in_column = None if column is None else column.reader(X, column.name)
-            if in_column is not None:
-                weights = in_column
-            elif data.selected.values.weights is not None:
-                return None
-        return one_weight_each(weights, rows)
-
-    def _without_weights(self) -> str:
+    def _weights(self, X: Any, interval: IntervalRequest, rows: int) -> np.ndarray:
+        """Those of the new rows."""
         column = self._data.weight_column
-        lack = "no w was given" if column is None else f"there is no column {column.name!r}"
-        return (
-            f"the interval is that of a response of weight 1, since the fit has weights but {lack}. It is "
-            "too narrow for a lighter row, and too wide for a heavier one"
-        )
+        weights = interval.weights
+        if weights is None and column is not None:
+            weights = column.reader(X, column.name)
+        if weights is None and self._data.selected.values.weights is not None:
+            in_column = "" if column is None else f", or a column {column.name!r}"
+            raise InputError(
+                "the fit has weights, so the interval for a new response depends on its weight: give w"
+                f"{in_column}. The interval for the mean, {option('kind', 'confidence')}, needs none"
+            )
+        return one_weight_each(1.0 if weights is None else weights, rows)
 
     def _off_the_relations(self) -> str:
         aliasing = self._solution.aliasing
