@@ -14,6 +14,7 @@ import numpy as np
 from iboss_stream._data.skips import SkipCounts, Tally
 from iboss_stream._design.level_names import LevelNames
 from iboss_stream._errors import OptionError, StateError
+from iboss_stream._migrations.clocks import with_version_3_clocks
 from iboss_stream._options import Path
 from iboss_stream._sketch.container import PREFIX, Arrays, Opened, check_prefix, expect, seal
 from iboss_stream._sketch.crossproducts import CrossProducts
@@ -115,6 +116,8 @@ def _restore(opened: Opened) -> State:
     options = header.options.checked()
     if opened.version == 1 and header.n and not options.full:
         options = replace(options, refine=False)  # that version has no refined sums
+    if opened.version == 2 and header.split:
+        header.split = with_version_3_clocks(header.split)
 
     empty = State.new(options, _empty_store(header.split), header.stream, header.levels)
     expect(empty.store.kind == header.kind, f"a {empty.store.kind}, not {header.kind!r:.40}")

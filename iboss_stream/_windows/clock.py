@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +58,7 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True)
 class Clock:
-    """Its fields are saved. States before version 3 have only the first two."""
+    """Its fields are saved."""
 
     time: int = NO_TIME
     recent: tuple[int, ...] = (NO_TIME,) * VOTES
@@ -153,29 +153,14 @@ class Clock:
             time = self.ahead.last
         elif self.ahead.votes >= max(LEAST_RUN, least_rows - MIDDLE):
             time = self.ahead.top
-        usual = PACES * max(self.pace, self._spacing())
+        usual = PACES * max(self.pace, self.spacing)
         for recent in sorted(self.seen):
             if time < recent <= time + usual:
                 time = recent
         return time
 
-    def upgraded(self, left: int | None, step: int, grace: int | None) -> Clock:
-        """A clock of an older release, which believed any five times in a row.
-
-        `left` is where it jumped from, if no rows lead up to its time. If the recent times are back there,
-        it is stuck on a wild burst, and it returns to them.
-        """
-        horizon = step + (grace or 0)
-        clock = replace(self, pace=self._spacing(), rows=VOTES)
-        if grace is None:
-            clock = replace(clock, stragglers=sum(time < self.time - step // 4 for time in self.seen))
-        if left is None or grace is None:
-            return replace(clock, landed=self.time - horizon)
-        if left - horizon < self.median < self.time - horizon:
-            return replace(clock, time=self.median, landed=self.median - horizon, abandoned=self.time)
-        return replace(clock, left=left, landed=self.time)
-
-    def _spacing(self) -> int:
+    @property
+    def spacing(self) -> int:
         """Between the recent times, as the older half of them shows it. The newer half may be wild."""
         older = sorted(time for time in self.seen if time <= self.median)
         gaps = sorted(later - earlier for earlier, later in itertools.pairwise(older))

@@ -256,25 +256,8 @@ class TimeWindows(Windows):
             self.reader, unit=saved.unit or self.reader.time_unit, historic=saved.historic, naive=saved.naive
         )
         restored = super().restore(header, panes, own)
-        first_pane = restored.first_pane
-        for stream, clock in saved.clocks.items():
-            if clock.time != NO_TIME and not clock.rows:  # saved before version 3
-                clock = clock.upgraded(self._jumped_from(clock, panes), step, self.grace)
-                saved.clocks[stream] = clock
-                if first_pane is not None and clock.abandoned != NO_TIME:
-                    first_pane = min(first_pane, self.grid.pane(clock.time))
         live_stream = own if saved.following else None
-        return replace(
-            restored, reader=reader, clocks=saved.clocks, live_stream=live_stream, first_pane=first_pane
-        )
-
-    def _jumped_from(self, clock: Clock, held: list[int]) -> int | None:
-        """The start of the last pane before the clock's, unless rows lead up to the clock."""
-        clock_pane = self.grid.pane(clock.time)
-        before = max((pane for pane in held if pane < clock_pane), default=None)
-        if before is None:
-            return EARLIEST
-        return self.grid.start(before) if before < self.grid.pane(clock.time - self.horizon) else None
+        return replace(restored, reader=reader, clocks=saved.clocks, live_stream=live_stream)
 
     def _past_limit(
         self, held: Collection[int], panes: np.ndarray, frontiers: np.ndarray, rejected: list[Fault]
