@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from iboss_stream import Selector
+from iboss_stream import Estimate, Selector
 from iboss_stream.study._baselines import SAMPLERS, Baselines, BlocksFit, RowsFit, elastic_net_slopes, gram
 from iboss_stream.study._cases import NOISE_VARIANCE, simulate
 from iboss_stream.study._presets import Settings
@@ -64,7 +64,7 @@ def cases(case: int, settings: Settings, draw: Draw) -> Measured:
         found = {method: _errors(fit, rivals, new) for method, fit in fits.items()}
         extra = _refined_excess(selector, fits["FULL"].coefficients(y[:n]), rivals, new)
         found["REFINED"] = {measure: found["FULL"][measure] + extra[measure] for measure in extra}
-        found["IBOSS"]["realised"] = np.sum((selector.estimate().coef - 1) ** 2)
+        found["IBOSS"]["realised"] = np.sum((_iboss(selector).coef - 1) ** 2)
         if case in (1, 4):
             found["IBOSS"]["coverage"] = _coverage(selector.subdata().X, settings.noise_draws, draw.rng)
             sd = draw.rng.exponential(size=n)
@@ -138,7 +138,7 @@ def long_stream(sizes: Sequence[int], settings: Settings, draw: Draw) -> Measure
 def cpu_time(p: int, settings: Settings, draw: Draw) -> Measured:
     """Selection and fit, against the quickest full fit there is: cross-products."""
     for _, selector in _growing(*next(simulate(1, 5000, 20)), [5000], 100, refine=True):
-        selector.estimate("refined")  # loads the compiled code
+        selector.estimate("refined", "classic")  # loads the compiled code
     selectors = {
         method: Selector(settings.k, sample_size=0, threads=1, refine=method == "REFINED")
         for method in ("IBOSS", "REFINED")
@@ -156,7 +156,7 @@ def cpu_time(p: int, settings: Settings, draw: Draw) -> Measured:
             timed(method, selector.update, X, y)
         cross += timed("FULL", lambda X, y: np.column_stack([gram(X), np.append(y.sum(), y @ X)]), X, y)
     for method, selector in selectors.items():
-        timed(method, selector.estimate, method.lower())
+        timed(method, selector.estimate, method.lower(), "classic")
     timed("FULL", np.linalg.solve, cross[:, :-1], cross[:, -1])
     for method, spent in seconds.items():
         yield Key("cpu time", "seconds", method, 1, settings.timed_n, settings.k, p), spent
@@ -172,6 +172,11 @@ def _growing(
             rows = slice(start, min(start + _BATCH_ROWS, n))
             selector.update(X[rows], y[rows])
         yield n, selector
+
+
+def _iboss(selector: Selector) -> Estimate:
+    """The paper's fit and the paper's errors."""
+    return selector.estimate("iboss", "classic")
 
 
 def _holding(X: np.ndarray, y: np.ndarray) -> Selector:
@@ -191,7 +196,7 @@ def _slope_variance(fit: RowsFit | BlocksFit) -> float:
 
 def _slope_error(selector: Selector) -> float:
     """The exact mean squared error given the covariates: the reported one, at the true variance."""
-    estimate = selector.estimate()
+    estimate = _iboss(selector)
     return NOISE_VARIANCE * float(np.trace(estimate.cov)) / estimate.sigma2
 
 
@@ -214,7 +219,7 @@ def _refined_excess(
 
     That distance comes from which rows it happened to pick, so it is uncorrelated with FULL's own error.
     """
-    gap = selector.estimate("refined").coef - full[1:]
+    gap = selector.estimate("refined", "classic").coef - full[1:]
     return {
         "slopes": np.sum(gap[:slopes] ** 2),
         "plain intercept": (rivals.means @ gap) ** 2,
@@ -247,7 +252,7 @@ def _wrong_model(
 def _coverage(X: np.ndarray, draws: int, rng: np.random.Generator) -> float:
     """Selection never looks at y, so new noise on the selected rows is a new trial of the interval."""
     responses = 1 + X.sum(axis=1) + _SD * rng.standard_normal((draws, len(X)))
-    intervals = (_holding(X, y).estimate().conf_int()[0] for y in responses)
+    intervals = (_iboss(_holding(X, y)).conf_int()[0] for y in responses)
     return sum(low <= 1 <= high for low, high in intervals) / draws
 
 
