@@ -5,7 +5,7 @@ ENV NUMBA_CACHE_DIR=/home/iboss/.cache/numba PYTHONUNBUFFERED=1
 
 COPY pyproject.toml README.md LICENSE /src/
 COPY iboss_stream /src/iboss_stream
-RUN pip install --no-cache-dir "/src[formula,plot,registry,sklearn]" \
+RUN pip install --no-cache-dir "/src[plot,registry,sklearn]" \
     && useradd --create-home --uid 10001 iboss
 
 USER 10001

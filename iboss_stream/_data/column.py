@@ -112,6 +112,11 @@ class NumberColumn(NamedTuple):
         timed = values == values
         return cls(values, faults, timed, timed.copy() if naive else None)
 
+    @property
+    def is_time(self) -> np.ndarray:
+        """As `timed`, but for any column."""
+        return np.zeros(len(self.values), bool) if self.timed is None else self.timed
+
     def take(self, rows: np.ndarray) -> NumberColumn:
         """A copy of some cells, of a column that has no faults."""
         marks = (None if each is None else each[rows] for each in (self.timed, self.naive))

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import ast
+import contextlib
+import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from iboss_stream._errors import OptionError
 
-MOST_CHARACTERS = 100_000
+_MOST_CHARACTERS = 100_000
 FUNCTIONS: dict[str, Any] = {
     "I": np.positive,
     "abs": np.abs,
@@ -34,7 +36,7 @@ FUNCTIONS: dict[str, Any] = {
     "minimum": np.minimum,
     "maximum": np.maximum,
 }
-_OPERATORS: dict[type, Any] = {
+OPERATORS: dict[type, Any] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -44,12 +46,12 @@ _OPERATORS: dict[type, Any] = {
     ast.Pow: np.power,
     ast.USub: np.negative,
     ast.UAdd: np.positive,
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-    ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
 }
 _CONSTANTS = {
     f"{module}.{name}": getattr(np, name) for module in ("np", "numpy", "math") for name in ("pi", "e")
@@ -59,87 +61,82 @@ _WHOLE_DATA = {"center", "scale", "standardize", "poly", "bs", "cr", "cc", "cs",
 _LARGEST_LITERAL = 1e300  # an int much beyond this would overflow a float
 QUOTED = re.compile(r"""`(?P<name>[^`]*)`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 
-Inputs = Mapping[str, np.ndarray]
-Evaluate = Callable[[Inputs], np.ndarray]
+Evaluate = Callable[[Mapping[str, np.ndarray]], np.ndarray]
 
 
-class NotAllowedError(OptionError):
-    """A part of an expression is none of the things that are interpreted."""
+@contextlib.contextmanager
+def parsing(what: str, text: str, errors: tuple[type[Exception], ...] = (ValueError,)) -> Iterator[None]:
+    """These errors become an `OptionError` that quotes the text. Our own are ValueErrors."""
+    if len(text) > _MOST_CHARACTERS:
+        raise OptionError(f"the {what} has {len(text):,} characters; the limit is {_MOST_CHARACTERS:,}")
+    try:
+        yield
+    except (RecursionError, MemoryError):
+        raise OptionError(f"cannot use the {what} {text!r:.200}: it is nested too deeply") from None
+    except errors as error:
+        reason = str(error).partition("\n")[0]
+        raise OptionError(f"cannot use the {what} {text!r:.200}: {reason}") from None
 
-    def __init__(self, node: ast.expr) -> None:
-        super().__init__(
-            f"{ast.unparse(node)!r:.80} is not allowed in a formula, which may hold columns, numbers, "
-            f"arithmetic, comparisons, C() and {', '.join(FUNCTIONS)}"
-        )
-        self.node = node
 
-
-def without_backticks(text: str) -> tuple[str, dict[str, str]]:
-    """The text with an identifier for each `quoted name`, so that Python can parse it, and those names."""
+def syntax_tree(text: str) -> ast.expr:
+    """Python's, in which a `quoted name` is a name that has kept its backticks."""
     quoted: dict[str, str] = {}
 
     def identifier(match: re.Match[str]) -> str:
         if match["name"] is None:  # text in quotes, which may hold backticks of its own
             return match[0]
         name = f"_quoted_{len(quoted)}_"
-        quoted[name] = match["name"]
+        quoted[name] = match[0]
         return f" {name} "
 
-    return QUOTED.sub(identifier, text), quoted
+    source = " ".join(QUOTED.sub(identifier, text).splitlines())
+    tree = ast.parse(source.strip(), mode="eval").body
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = quoted.get(node.id, node.id)
+    return tree
 
 
-def column_name(node: ast.expr, quoted: Mapping[str, str]) -> str | None:
-    """The column that a node names: a, a.b, or a name that stood in backticks. None for any other node.
-
-    `quoted` maps the identifiers that replaced such names back to them.
-    """
-    if isinstance(node, ast.Name):
-        return quoted.get(node.id, node.id)
-    if isinstance(node, ast.Attribute):
-        owner = column_name(node.value, quoted)
-        if owner:
+def column_name(node: ast.expr) -> str | None:
+    """The column that a node names: a, a.b, or a name in backticks. None for any other node."""
+    match node:
+        case ast.Name():
+            return node.id.strip("`")
+        case ast.Attribute() if (owner := column_name(node.value)) and ast.unparse(node) not in _CONSTANTS:
             return f"{owner}.{node.attr}"
     return None
 
 
-def translate(node: ast.expr, quoted: Mapping[str, str], used: list[str]) -> Evaluate:
-    """An expression as a function of the columns. The columns that it reads are added to `used`."""
-    # Constants come first, since np.pi would also pass for a column with a dot in its name.
-    if isinstance(node, ast.Attribute) and ast.unparse(node) in _CONSTANTS:
-        return _constant(_CONSTANTS[ast.unparse(node)])
-    name = column_name(node, quoted)
-    if name is not None:
+def translate(node: ast.expr, used: list[str], allowed: str) -> Evaluate:
+    """An expression as a function of the columns. The columns that it reads are added to `used`.
+
+    `allowed` ends the error for a part that is not interpreted.
+    """
+    if (name := column_name(node)) is not None:
         used.append(name)
         return lambda columns: columns[name]
     match node:
+        case ast.Attribute() if constant := _CONSTANTS.get(ast.unparse(node)):
+            return lambda columns: np.asarray(constant)
         case ast.Constant(value=int() | float() as number) if abs(number) < _LARGEST_LITERAL:
-            return _constant(float(number))
-
-    function, operands = _operation(node)
-    arguments = [translate(operand, quoted, used) for operand in operands]
-
-    def evaluate(columns: Inputs) -> np.ndarray:
-        values = [argument(columns) for argument in arguments]
-        return np.asarray(function(*values), np.float64)  # so a comparison gives 0 or 1
-
-    return evaluate
+            return lambda columns: np.asarray(number, np.float64)
+    function, operands = _operation(node, allowed)
+    arguments = [translate(operand, used, allowed) for operand in operands]
+    # As floats, so that a comparison gives 0 or 1.
+    return lambda columns: np.asarray(function(*[argument(columns) for argument in arguments]), np.float64)
 
 
-def _constant(number: float) -> Evaluate:
-    return lambda columns: np.asarray(number)
-
-
-def _operation(node: ast.expr) -> tuple[np.ufunc, list[ast.expr]]:
+def _operation(node: ast.expr, allowed: str) -> tuple[Callable[..., Any], list[ast.expr]]:
     """The function that a node applies, and its operands. Whatever is not listed here is refused."""
     match node:
-        case ast.BinOp(op=op) if type(op) in _OPERATORS:
-            return _OPERATORS[type(op)], [node.left, node.right]
-        case ast.UnaryOp(op=op) if type(op) in _OPERATORS:
-            return _OPERATORS[type(op)], [node.operand]
-        case ast.Compare(ops=[op], comparators=[right]) if type(op) in _OPERATORS:
-            return _OPERATORS[type(op)], [node.left, right]
+        case ast.BinOp(op=op) if type(op) in OPERATORS:
+            return OPERATORS[type(op)], [node.left, node.right]
+        case ast.UnaryOp(op=op) if type(op) in OPERATORS:
+            return OPERATORS[type(op)], [node.operand]
+        case ast.Compare(ops=[op], comparators=[right]) if type(op) in OPERATORS:
+            return OPERATORS[type(op)], [node.left, right]
         case ast.Call():
-            name = (column_name(node.func, {}) or "").removeprefix("np.")
+            name = (column_name(node.func) or "").removeprefix("np.")
             if name in _WHOLE_DATA:
                 raise OptionError(
                     f"{name}() needs the whole data, which a stream never has; "
@@ -148,4 +145,4 @@ def _operation(node: ast.expr) -> tuple[np.ufunc, list[ast.expr]]:
             # A ufunc would take any further argument as an array to write to.
             if name in FUNCTIONS and not node.keywords and len(node.args) == FUNCTIONS[name].nin:
                 return FUNCTIONS[name], node.args
-    raise NotAllowedError(node)
+    raise OptionError(f"{ast.unparse(node)!r:.80} is not allowed; {allowed}")

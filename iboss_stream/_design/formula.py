@@ -4,26 +4,24 @@ from __future__ import annotations
 
 import ast
 import functools
-import re
 from dataclasses import dataclass
-from keyword import iskeyword
 from typing import Any
 
 from iboss_stream._data.cells import to_label
+from iboss_stream._design.design import MOST_FEATURES
 from iboss_stream._design.expressions import (
-    MOST_CHARACTERS,
+    FUNCTIONS,
     Evaluate,
     column_name,
+    parsing,
+    syntax_tree,
     translate,
-    without_backticks,
 )
-from iboss_stream._errors import OptionError, require
+from iboss_stream._errors import OptionError
 
-_NAME = "[A-Za-z][A-Za-z0-9_]*+"
-_PLAIN_TERM = rf" *+(?:C\({_NAME}\)|{_NAME}) *+"
-_PLAIN_SUM = re.compile(rf" *+{_NAME} *+~{_PLAIN_TERM}(?:\+{_PLAIN_TERM})*+")
 _MOST_TERMS = 200_000
 _HIGHEST_POWER = 64  # any higher gives too many terms as well, and would be slow to compute
+_ALLOWED = f"a formula may hold columns, numbers, arithmetic, comparisons, C() and {', '.join(FUNCTIONS)}"
 _ONE_COLUMN_EACH = "To absorb each combination of two columns, join their labels in one column first"
 _WAYS_TO_WRITE_C = (
     "write C(column), C(column, Treatment('b')) to make 'b' the reference level, "
@@ -81,39 +79,22 @@ class Formula:
 @functools.lru_cache(maxsize=32)
 def parse(text: str) -> Formula:
     """The formula that a text spells. Whatever is wrong with it raises an `OptionError`."""
-    if len(text) > MOST_CHARACTERS:
-        raise OptionError(f"the formula has {len(text):,} characters; the limit is {MOST_CHARACTERS:,}")
-    if (formula := _plain_sum(text)) is not None:
-        return formula
-    formulaic = require("formulaic", "formula")
-    # Bad text makes formulaic raise any of these. Our own OptionError is a ValueError.
+    import formulaic  # only now, since it loads all of pandas
+
+    # Bad text makes formulaic raise any of these.
     errors = (formulaic.errors.FormulaicError, SyntaxError, ValueError, TypeError, KeyError, AttributeError)
-    try:
+    with parsing("formula", text, errors):
         formula = _parse(text, formulaic)
         _check_factors(formula)
-    except (RecursionError, MemoryError):
-        raise OptionError(f"cannot use the formula {text!r:.200}: it is nested too deeply") from None
-    except errors as error:
-        reason = str(error).split("\n")[0]
-        raise OptionError(f"cannot use the formula {text!r:.200}: {reason}") from None
     return formula
 
 
-def _plain_sum(text: str) -> Formula | None:
-    """The commonest formulas, such as y ~ a + C(g), without formulaic, whose import loads all of pandas."""
-    if not _PLAIN_SUM.fullmatch(text):
-        return None
-    parts = [part.strip() for part in re.split("[~+]", text)]
-    names = [part.removeprefix("C(").removesuffix(")") for part in parts]
-    if len(set(names)) < len(names) or any(map(iskeyword, names)):
-        return None
-    response, *factors = (_factor_of(part, part == name) for part, name in zip(parts, names, strict=True))
-    return Formula(text, response, tuple((factor,) for factor in factors))
-
-
 def _parse(text: str, formulaic: Any) -> Formula:
-    # A short text such as (a + b + c)**30 would keep formulaic busy for ever, so count the terms first.
-    _count_terms(formulaic.parser.DefaultFormulaParser().get_ast(text))
+    # formulaic's time for a sum grows with the square of its length, and a short text such as
+    # (a + b + c)**30 would keep it busy for ever. So count the terms first.
+    parser = formulaic.parser.DefaultFormulaParser()
+    if text.count("+") > 2 * MOST_FEATURES or _count_terms(parser.get_ast(text)) > _MOST_TERMS:
+        raise OptionError("it expands to too many terms")
     parsed = formulaic.Formula(text)
     left = getattr(parsed, "lhs", None)
     right = getattr(parsed, "rhs", None)
@@ -160,7 +141,7 @@ def _check_factors(formula: Formula) -> None:
 
 
 def _count_terms(root: Any) -> int:
-    """An upper bound on the terms that formulaic would build from a syntax tree. Too many are an error."""
+    """An upper bound on the terms that formulaic would build from a syntax tree, up to just too many."""
     total = 0
     # A sum of n terms is a tree n levels deep, so sums go on this stack and not into a recursion.
     pending = [root]
@@ -185,33 +166,27 @@ def _count_terms(root: Any) -> int:
             raise OptionError("'.' is not supported; name the covariates")
         else:
             pending += node.args
-    if total > _MOST_TERMS:
-        raise OptionError("it expands to too many terms")
-    return total
+    return min(total, _MOST_TERMS + 1)
 
 
 def _factor(factor: Any) -> Factor:
     """Our factor for one of formulaic's."""
-    return _factor_of(factor.expr, is_name=factor.eval_method.value == "lookup")
-
-
-def _factor_of(text: str, is_name: bool) -> Factor:
-    if is_name:
+    text = factor.expr
+    if factor.eval_method.value == "lookup":
         return Factor(text, (text,), lambda columns: columns[text])
-    source, quoted = without_backticks(text)
-    node = ast.parse(source.strip(), mode="eval").body
-    if isinstance(node, ast.Call) and column_name(node.func, {}) == "C":
-        return _categorical(node, quoted)
+    node = syntax_tree(text)
+    if isinstance(node, ast.Call) and column_name(node.func) == "C":
+        return _categorical(node)
     inputs: list[str] = []
-    evaluate = translate(node, quoted, inputs)
+    evaluate = translate(node, inputs, _ALLOWED)
     if not inputs:
         raise OptionError(f"{text!r} names no column")
     return Factor(text, tuple(inputs), evaluate)
 
 
-def _categorical(call: ast.Call, quoted: dict[str, str]) -> Factor:
+def _categorical(call: ast.Call) -> Factor:
     """The factor for C(column), perhaps with a Treatment(reference) and with levels=[...]."""
-    column = column_name(call.args[0], quoted) if len(call.args) in (1, 2) else None
+    column = column_name(call.args[0]) if len(call.args) in (1, 2) else None
     keywords = [keyword.arg for keyword in call.keywords]
     if column is None or keywords not in ([], ["levels"]):
         raise OptionError(_WAYS_TO_WRITE_C)
@@ -237,9 +212,7 @@ def _reference(node: ast.expr) -> str:
 
 def _declared_levels(node: ast.expr, column: str) -> tuple[str, ...]:
     given = ast.literal_eval(node)
-    levels: tuple[str, ...] = ()
-    if isinstance(given, list | tuple):
-        levels = tuple(to_label(level) or "" for level in given)
+    levels = tuple(to_label(level) or "" for level in given) if isinstance(given, list | tuple) else ()
     if len(levels) < 2 or "" in levels or len(set(levels)) < len(levels):
         raise OptionError(f"the levels of {column!r} must be a list of two or more different values")
     return levels

@@ -7,14 +7,15 @@ import functools
 import keyword
 import re
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from iboss_stream._data.batch import Batch, Columns, FilterColumns
 from iboss_stream._data.column import NOT_NUMERIC, Fault
-from iboss_stream._design.conditions import Condition, FilterCells, Translator, Uses
+from iboss_stream._design.conditions import Condition, FilterCells, Translator, fixed_columns
 from iboss_stream._design.design_batch import reject
-from iboss_stream._design.expressions import MOST_CHARACTERS, QUOTED, without_backticks
+from iboss_stream._design.expressions import QUOTED, parsing, syntax_tree
 from iboss_stream._errors import InputError, OptionError
 
 _SQL_WORDS = re.compile(r"\b(AND|OR|NOT|IN|IS|NULL|BETWEEN|LIKE)\b|<>|&&|\|\|")
@@ -26,8 +27,9 @@ _SINGLE_EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
 @dataclass(frozen=True)
 class RowFilter:
     condition: Condition
-    uses: Uses
-    fixed: frozenset[str]
+    uses: Translator
+    """For its lists of columns."""
+    fixed: frozenset[str | None]
     """The columns that have one value in all the rows that pass."""
     canonical: str
     """The same for two spellings that differ only in spaces, quotes and brackets."""
@@ -56,23 +58,23 @@ class RowFilter:
         if absent:
             raise InputError(f"the batch lacks the column {absent[0]!r}, which the filter reads")
         with np.errstate(all="ignore"):  # log(-1) and the like are NaN, as an empty cell is
-            holds, fails = self.condition(cells)
+            truth = np.broadcast_to(self.condition(cells), batch.size)
 
-        unreadable = self._unreadable(cells, ~(holds | fails))
+        unreadable = self._unreadable(cells, truth == 0)
         own = wanted.filter.numbers
-        faults = [fault for fault in batch.faults if fault.column not in own]
-        passes = np.array(np.broadcast_to(holds, batch.size))
-        for fault in (*unreadable, *(fault for fault in faults if fault.column is None)):
+        of_records = [fault for fault in batch.faults if fault.column is None]
+        of_cells = [fault for fault in batch.faults if fault.column not in (None, *own)]
+        passes = truth > 0
+        y: Any = np.array(batch.y, np.float64) if unreadable else batch.y
+        for fault in of_records:
             passes[fault.rows] = True
-        y = batch.y
-        if unreadable:
-            y = np.array(y, np.float64)
-            for fault in unreadable:
-                y[fault.rows] = np.nan  # which is how a sketch knows to skip the row
+        for fault in unreadable:
+            passes[fault.rows] = True
+            y[fault.rows] = np.nan  # which is how a sketch knows to skip the row
         batch = replace(
             batch,
             y=y,
-            faults=[*(f for f in faults if f.column is None), *unreadable, *(f for f in faults if f.column)],
+            faults=[*of_records, *unreadable, *of_cells],
             labels={name: batch.labels[name] for name in columns.labels},
             timed={name: marks for name, marks in batch.timed.items() if name not in own},
             tested={},
@@ -88,8 +90,7 @@ class RowFilter:
             column = cells.numbers[name]
             faults += filter(None, (fault.among(undecided) for fault in column.faults))
             if name in self.uses.dates:
-                filled = ~np.isnan(column.values)
-                plain = filled if column.timed is None else filled & ~column.timed
+                plain = ~np.isnan(column.values) & ~column.is_time
                 reject(faults, NOT_NUMERIC, name, plain & undecided, lambda row: "a number, not a date")
         return faults
 
@@ -97,44 +98,41 @@ class RowFilter:
 @functools.lru_cache(maxsize=32)
 def parse_filter(text: str) -> RowFilter:
     """The filter that a text spells. Whatever is wrong with it raises an `OptionError`."""
-    if len(text) > MOST_CHARACTERS:
-        raise OptionError(f"the filter has {len(text):,} characters; the limit is {MOST_CHARACTERS:,}")
-    try:
-        return _parse(text)
-    except (RecursionError, MemoryError):
-        reason = "it is nested too deeply"
-    except SyntaxError as error:
-        reason = _syntax_hint(text) or error.msg
-    except ValueError as error:  # our own OptionError is one
-        reason = str(error)
-    raise OptionError(f"cannot use the filter {text!r:.200}: {reason}")
+    with parsing("filter", text):
+        tree = _checked_tree(text)
+        translator = Translator()
+        condition = translator.condition(tree)
+        if not any(vars(translator).values()):
+            raise OptionError("it names no column")
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name):
+                node.id = node.id.strip("`")
+        return RowFilter(condition, translator, frozenset(fixed_columns(tree)), ast.dump(tree))
 
 
-def _parse(text: str) -> RowFilter:
-    source, quoted = without_backticks(text)
-    if not source.strip():
+def _checked_tree(text: str) -> ast.expr:
+    """The habits of SQL, pandas and JSON are refused, each with what to write instead."""
+    bare = QUOTED.sub("", text)
+    if not text.strip():
         raise OptionError("it is empty")
-    if "#" in _unquoted(text):  # Python would drop the rest as a comment
+    if "#" in bare:  # Python would drop the rest as a comment
         raise OptionError("a name with # in it goes in backticks")
-    node = ast.parse(" ".join(source.splitlines()).strip(), mode="eval").body
+    try:
+        tree = syntax_tree(text)
+    except SyntaxError as error:
+        raise OptionError(_syntax_hint(bare) or error.msg) from None
+    if set(bare) & set("&|~"):
+        raise OptionError("write 'and', 'or' and 'not' in place of &, | and ~")
     for side in (
-        side for part in ast.walk(node) if isinstance(part, ast.Compare) for side in part.comparators
+        side for node in ast.walk(tree) if isinstance(node, ast.Compare) for side in node.comparators
     ):
         if isinstance(side, ast.Name) and (meant := _FOREIGN_CONSTANTS.get(side.id.lower())):
             raise OptionError(f"write {meant} for {side.id}, or put a column of that name in backticks")
-    translator = Translator(quoted)
-    condition = translator.condition(node)
-    if not any(vars(translator.uses).values()):
-        raise OptionError("it names no column")
-    fixed = frozenset(translator.fixed_columns(node))
-    for name in ast.walk(node):
-        if isinstance(name, ast.Name):
-            name.id = quoted.get(name.id, name.id)
-    return RowFilter(condition, translator.uses, fixed, ast.dump(node))
+    return tree
 
 
-def _syntax_hint(text: str) -> str | None:
-    bare = _unquoted(text)
+def _syntax_hint(bare: str) -> str | None:
+    """`bare` is the filter without what stands in quotes."""
     if _SINGLE_EQUALS.search(bare):
         return "write == to compare"
     if _SQL_WORDS.search(bare):
@@ -145,10 +143,6 @@ def _syntax_hint(text: str) -> str | None:
     return None
 
 
-def _unquoted(text: str) -> str:
-    return QUOTED.sub("", text)
-
-
-def _others(names: list[str], taken: tuple[str, ...]) -> tuple[str, ...]:
+def _others(names: list[str], taken: tuple[str | None, ...]) -> tuple[str, ...]:
     """Each of the names once, unless it is taken."""
     return tuple(name for name in dict.fromkeys(names) if name not in taken)

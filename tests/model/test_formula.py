@@ -8,7 +8,6 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import iboss_stream as ib
-from iboss_stream._design.formula import _plain_sum, parse
 from tests.datasets import diamonds
 from tests.oracle import algorithm_1
 
@@ -168,12 +167,12 @@ def test_an_ordered_category_is_told_its_reference_or_keeps_its_order(library):
     assert (est.coef, est.warnings) == (pytest.approx([1, 3]), [])
 
 
-@pytest.mark.parametrize(
-    "text", ["y~x", " y ~ b_2 + C(g) +a ", "log ~ C + I + C(np) + Q", "y ~ x + C(h) + C(g)"]
-)
-def test_a_plain_sum_is_parsed_as_formulaic_parses_it(text):
-    def described(formula):
-        factors = [formula.response, *(factor for (factor,) in formula.terms)]
-        return [(factor.name, factor.inputs, factor.is_categorical) for factor in factors]
+def test_a_column_may_have_the_name_of_a_function():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(50, 4)), columns=["log", "C", "I", "Q"]).assign(np=[0, 1] * 25)
+    assert ib.fit(frame, formula="log ~ C + I + C(np) + Q").features == ["C", "I", "C(np)[T.1]", "Q"]
 
-    assert described(_plain_sum(text)) == described(parse(f"{text} + 1"))
+
+def test_a_sum_of_too_many_terms_is_refused():
+    with pytest.raises(ib.OptionError, match="too many terms"):
+        ib.Selector(formula="y ~ " + "+".join(f"x{j}" for j in range(14_000)))

@@ -73,6 +73,7 @@ def passing(source, where):
         ("(price > 0) + (x > 0) < 2", "(price > 0) + (x > 0) < 2"),
         ("price is None or kind is None", "price is null or kind is null"),
         ("kind is not None and kind != 'click'", "kind is not null and kind <> 'click'"),
+        ("x * 2 > np.pi or np.e < price", "x * 2 > 3.14159265358979 or price > 2.718"),
         ("origin != dest", "origin <> dest"),
         ("`price` == id or id % 7 == 3", "price = id or id % 7 = 3"),
         ("paid and not x > 1", "paid and not x > 1"),
