@@ -80,7 +80,7 @@ class IBOSSRegressor(RegressorMixin, BaseEstimator):
         self,
         k: int | None = None,
         *,
-        method: Method = "refined",
+        method: Method | None = None,
         sample_size: int | None = None,
         seed: int = 0,
         threads: int | None = None,

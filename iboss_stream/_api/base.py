@@ -339,7 +339,7 @@ class Model:
     def _latest(self) -> Model | Window:
         return self
 
-    def _predictor(self, method: Method, cov: Cov | None, key: Any = None) -> Predictor:
+    def _predictor(self, method: Method | None, cov: Cov | None, key: Any = None) -> Predictor:
         raise NotImplementedError
 
     def __getstate__(self) -> tuple[bytes, int | None]:

@@ -169,7 +169,7 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
         with self._intake.lock:
             return wrap_state(Selector, total_state(self._intake.current()), self.threads)
 
-    def estimate(self, method: Method = "iboss", cov: Cov | None = None) -> dict[Any, Estimate]:
+    def estimate(self, method: Method | None = None, cov: Cov | None = None) -> dict[Any, Estimate]:
         """Fit every group that has a usable row.
 
         Parameters
@@ -190,7 +190,7 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
             found = {key: cache.answers(name) for key, (name, _) in self._by_key().items()}
         return _ByKey({key: answers.estimate(method, cov) for key, answers in found.items() if answers})
 
-    def predict(self, X: Any, method: Method = "iboss", cov: Cov | None = None) -> np.ndarray:
+    def predict(self, X: Any, method: Method | None = None, cov: Cov | None = None) -> np.ndarray:
         """Predict each row by its own group's model.
 
         Parameters
@@ -212,7 +212,7 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
         X: Any,
         level: float = 0.95,
         kind: Interval = "prediction",
-        method: Method = "iboss",
+        method: Method | None = None,
         cov: Cov | None = None,
         *,
         w: ArrayLike | None = None,
@@ -249,7 +249,7 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
             cells = (key,) if grouping.single else key
             yield Segment(selector, dict(zip(grouping.by, cells, strict=True)))
 
-    def _predictor(self, method: Method, cov: Cov | None, key: Any = None) -> Predictor:
+    def _predictor(self, method: Method | None, cov: Cov | None, key: Any = None) -> Predictor:
         check_answerable(self, method, cov)
         state = self._intake.current()
         if not state.n:

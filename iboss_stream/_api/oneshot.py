@@ -13,7 +13,7 @@ from iboss_stream._options import Cov, FitKeywords, Method, split_keywords
 
 
 def fit(
-    source: Any, *, method: Method = "iboss", cov: Cov | None = None, **options: Unpack[FitKeywords]
+    source: Any, *, method: Method | None = None, cov: Cov | None = None, **options: Unpack[FitKeywords]
 ) -> Estimate:
     """Read a source once and return its estimate.
 
@@ -56,7 +56,7 @@ def watch(
     *,
     every: int | None = None,
     seconds: float | None = None,
-    method: Method = "iboss",
+    method: Method | None = None,
     cov: Cov | None = None,
     **options: Unpack[FitKeywords],
 ) -> Iterator[Estimate]:
@@ -92,7 +92,7 @@ def watch(
 
 
 def _estimates(
-    pauses: Iterator[Selector], selector: Selector, method: Method, cov: Cov | None
+    pauses: Iterator[Selector], selector: Selector, method: Method | None, cov: Cov | None
 ) -> Iterator[Estimate]:
     shown = -1
     for _ in pauses:
@@ -113,7 +113,7 @@ def nothing_usable(model: Model) -> str:
     return f"no usable row yet{filtered}{skipped}"
 
 
-def _prepare(method: Method, cov: Cov | None, options: FitKeywords) -> tuple[Selector, Any]:
+def _prepare(method: Method | None, cov: Cov | None, options: FitKeywords) -> tuple[Selector, Any]:
     """A new selector, and the options that are not its own."""
     own, others = split_keywords(options)
     selector = Selector(**(implied_options(method) | own))

@@ -68,7 +68,7 @@ class Predictor:
         return None if self.columns.weight is None else weights_in(X, self.columns.weight)
 
 
-def predictor(model: Model, method: Method, cov: Cov | None, key: Any = None) -> Predictor:
+def predictor(model: Model, method: Method | None, cov: Cov | None, key: Any = None) -> Predictor:
     """Predicts each row by its own group or that of `key`, in the latest window that can support a fit."""
     return model._predictor(method, cov, key)
 

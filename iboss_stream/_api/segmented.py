@@ -37,7 +37,7 @@ class SegmentedModel(Model):
 
     def to_frame(
         self,
-        method: Method = "iboss",
+        method: Method | None = None,
         cov: Cov | None = None,
         level: float = 0.95,
         backend: str = "polars",

@@ -49,7 +49,7 @@ class Segment:
             place |= {"start": _plain(window.start), "end": _plain(window.end), "final": window.final}
         return place
 
-    def to_dict(self, method: Method, cov: Cov | None, anytime: bool = False) -> dict[str, Any]:
+    def to_dict(self, method: Method | None, cov: Cov | None, anytime: bool = False) -> dict[str, Any]:
         """`place` and the estimate or, if there can be none, `error`."""
         selector = self.selector
         try:

@@ -198,7 +198,7 @@ class Selector(Model):
     def _segments(self, keys: list[Any] | None, copied: bool = True) -> Iterator[Segment]:
         yield Segment(self)
 
-    def _predictor(self, method: Method, cov: Cov | None, key: Any = None) -> Predictor:
+    def _predictor(self, method: Method | None, cov: Cov | None, key: Any = None) -> Predictor:
         estimate = self.estimate(method, cov)
         return Predictor(
             self.wanted, lambda batch: [Assignment(np.arange(batch.size), estimate, Segment(self))]

@@ -16,7 +16,7 @@ from iboss_stream._options import Cov, Method
 def tidy_frame(
     segments: Iterable[Segment],
     options: Mapping[str, Any],
-    method: Method,
+    method: Method | None,
     cov: Cov | None,
     level: float = 0.95,
     backend: Any = "polars",

@@ -37,7 +37,7 @@ class WindowChooser:
         self._segments: dict[tuple[KeyName, int], Segment] = {}
 
     def assign(
-        self, name: KeyName, batch: Batch, rows: np.ndarray, method: Method, cov: Cov | None
+        self, name: KeyName, batch: Batch, rows: np.ndarray, method: Method | None, cov: Cov | None
     ) -> Iterator[Assignment]:
         """Share one group's rows of a batch among its windows. Without groups, the name is ()."""
         assert self.state.design

@@ -198,7 +198,7 @@ class Windowed(SegmentedModel):
                 raise no_window(state)
             return self._window(start)
 
-    def estimate(self, method: Method = "iboss", cov: Cov | None = None) -> Any:
+    def estimate(self, method: Method | None = None, cov: Cov | None = None) -> Any:
         """Fit the latest window.
 
         Parameters
@@ -213,7 +213,7 @@ class Windowed(SegmentedModel):
         """
         return self.latest().model.estimate(method, cov)
 
-    def predict(self, X: Any, method: Method = "iboss", cov: Cov | None = None) -> np.ndarray:
+    def predict(self, X: Any, method: Method | None = None, cov: Cov | None = None) -> np.ndarray:
         """Predict from the latest window that has enough rows for a fit. Each group has its own such window.
 
         Parameters
@@ -241,7 +241,7 @@ class Windowed(SegmentedModel):
         X: Any,
         level: float = 0.95,
         kind: Interval = "prediction",
-        method: Method = "iboss",
+        method: Method | None = None,
         cov: Cov | None = None,
         *,
         w: ArrayLike | None = None,
@@ -380,7 +380,7 @@ class Windowed(SegmentedModel):
     def _latest(self) -> Window:
         return self.latest()
 
-    def _predictor(self, method: Method, cov: Cov | None, key: Any = None) -> Predictor:
+    def _predictor(self, method: Method | None, cov: Cov | None, key: Any = None) -> Predictor:
         check_answerable(self, method, cov)
         with self._intake.lock:
             state = self._state()

@@ -73,9 +73,9 @@ class ModelFlags:
 @dataclass(frozen=True)
 class AnswerFlags:
     method: Annotated[
-        Method,
+        Method | None,
         Option(help="Which fit to report.", rich_help_panel=_ANSWER),
-    ] = "iboss"
+    ] = None
     cov: Annotated[
         Cov | None,
         Option(
