@@ -70,7 +70,7 @@ def test_each_block_is_drawn_with_the_slope_of_its_own_rows():
     unit = np.sqrt([fit.normalized_cov_params[2, 2] for fit in oracles])
     assert half == pytest.approx(1.961 * sel.estimate("refined").sigma2 ** 0.5 * unit, rel=1e-3)
     text = " ".join(Page(render(sel)).text)
-    assert f"{sel.estimate('refined').too_narrow['drifts']:.1f} times the classic error" in text
+    assert f"{sel.estimate(cov='classic').too_narrow['drifts']:.1f} times the classic error" in text
     assert "2 of the 3 slopes are drawn" in text and "Rests on one or two blocks" in text
 
 
@@ -79,7 +79,29 @@ def test_a_slope_far_from_the_refined_one_is_marked():
     sel = ib.Selector()
     sel.update(X, y + X[:, 0] ** 3)
     text = Page(render(sel)).text
-    assert f"{sel.estimate().coef[0]:.5g} *" in text and f"{sel.estimate('refined').coef[0]:.5g}" in text
+    assert f"{sel.estimate('iboss').coef[0]:.5g} *" in text and f"{sel.estimate().coef[0]:.5g}" in text
+
+
+@pytest.mark.parametrize(
+    ("asked", "errors"),
+    [({}, "robust"), ({"cov": "classic"}, "classic"), ({"method": "iboss", "cov": "hc3"}, "HC3")],
+)
+def test_the_page_and_its_plots_use_the_method_and_errors_of_the_answer(asked, errors):
+    stores = fed(ib.Grouped(template(k=50), "store"), sales(["a", "b"]))
+    total, drawn = stores.total().estimate(**asked), figures(stores, **asked)
+    assert drawn["coefficients"].axes[0].lines[0].get_xdata() == pytest.approx(total.conf_int()[0])
+    bars = np.array(drawn["across_groups"].axes[0].collections[0].get_segments())[:, :, 0]
+    assert bars == pytest.approx(np.array([fit.conf_int()[0] for fit in stores.estimate(**asked).values()]))
+    text = " ".join(Page(render(stores, **asked)).text)
+    assert f"The answer is the {total.method} fit, with {errors} errors" in text
+    assert f"{stores.total().estimate('iboss').coef[0]:.5g}" in text
+
+
+def test_a_penalised_answer_has_a_page_without_intervals():
+    stores = fed(ib.Grouped(template(k=50), "store"), sales(["a", "b"]))
+    assert "The answer is the ridge fit, with no errors" in " ".join(
+        Page(render(stores, method="ridge")).text
+    )
 
 
 def sales(keys, hours=6, rows=3000):
@@ -100,7 +122,7 @@ def template(**options):
 
 def test_groups_are_drawn_with_the_slopes_and_intervals_of_their_own_rows():
     frame = sales(["a", "b", "c"])
-    (panel,) = figures(fed(ib.Grouped(template(), "store"), frame))["across_groups"].axes
+    (panel,) = figures(fed(ib.Grouped(template(), "store"), frame), cov="classic")["across_groups"].axes
     oracles = [ols(rows.x.to_numpy(), rows.y.to_numpy()) for _, rows in frame.groupby("store")]
     assert [label.get_text() for label in panel.get_yticklabels()] == ["a", "b", "c"]
     assert panel.lines[0].get_xdata() == pytest.approx([fit.params[1] for fit in oracles])
@@ -112,7 +134,7 @@ def test_windows_are_drawn_at_their_ends_and_a_wild_time_does_not_squeeze_them()
     frame = sales(["a"])
     frame.loc[[5, 900], "ts"] = pd.to_datetime(["1970-01-01", "2030-01-01"], utc=True)
     model = fed(ib.Windowed(template(), "1h", time="ts"), frame)
-    (panel,) = figures(model)["over_time"].axes
+    (panel,) = figures(model, cov="classic")["over_time"].axes
     honest = frame.drop([5, 900])
     oracles = [ols(rows.x.to_numpy(), rows.y.to_numpy()) for _, rows in honest.groupby(honest.ts.dt.hour)]
     assert [end.hour for end in panel.lines[0].get_xdata()] == [1, 2, 3, 4, 5, 6]

@@ -55,7 +55,7 @@ def overview(
     yield from (_GAP.join(cells).rstrip() for cells in zip(*columns, strict=True))
 
     yield ""
-    yield f"Estimates of the {answer.method} fit, with standard errors in brackets."
+    yield f"Estimates of the {answer.method or 'default'} fit, with standard errors in brackets."
     if shown < len(terms):
         yield f"There is no room for {len(terms) - shown:,} further terms."
     if warnings := [line.warning for line in lines if line.warning]:

@@ -140,7 +140,7 @@ def predict(
     if any(estimate.far_from_refined for estimate in estimates):
         say(
             f"warning: these predictions are those of the {answer.method} fit, which is further from the "
-            "refined fit to all rows than its standard errors allow. Use --method refined."
+            "refined fit to all rows than its standard errors allow. Leave out --method."
         )
     if unusable:
         say(
@@ -149,19 +149,21 @@ def predict(
         )
 
 
+@with_groups
 def report(
     state: StateFile,
+    answer: AnswerFlags,
     output: Annotated[Path, Option("-o", "--output", metavar="HTML", help="Where to write the page.")] = Path(
         "report.html"
     ),
 ) -> None:
-    """Write one self-contained HTML page: the methods side by side, plots, and suspicious rows."""
+    """Write one self-contained HTML page: the answer beside the other fits, plots, and suspicious rows."""
     from iboss_stream import load
     from iboss_stream._atomic import replacing
     from iboss_stream.report import render
 
     check_outputs([output], [state])
-    page = render(load(state))
+    page = render(load(state), method=answer.method, cov=answer.cov)
     with replacing(output) as file:
         file.write(page.encode(errors="replace"))
     say(f"wrote {output}")

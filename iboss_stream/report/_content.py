@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from iboss_stream import Grouped, OptionError, Selector, Window, Windowed
-from iboss_stream._api.answers import REFINED
-from iboss_stream._api.base import Model
-from iboss_stream._api.segments import segments
+from iboss_stream import Grouped, OptionError, Selector, Windowed
+from iboss_stream._options import Cov, Method
 from iboss_stream.report import _selector_plots, _slice_plots, _slices, _stream_plot
 
 if TYPE_CHECKING:
@@ -18,61 +16,48 @@ if TYPE_CHECKING:
 class Content:
     """Any windows and groups in outline, and one selector in detail: that of the latest window's rows."""
 
-    def __init__(self, model: Selector | Grouped | Windowed) -> None:
-        if not isinstance(model, Model):
+    def __init__(self, model: Selector | Grouped | Windowed, method: Method | None, cov: Cov | None) -> None:
+        if not isinstance(model, Selector | Grouped | Windowed):
             raise OptionError(f"a report takes a Selector, Grouped or Windowed, not {type(model).__name__}")
-        self.model = copy.copy(model)  # one moment's state, even while rows arrive
-        self.warnings: list[str] = []
-        self.latest: Window | None = None
-        self.lines: list[list[_slices.Slice]] = []
-        self.window_count = 0
-        self.groups: list[_slices.Slice] = []
-        self.group_count = 0
+        self.model = model = copy.copy(model)  # one moment's state, even while rows arrive
+        self.warnings = [] if isinstance(model, Selector) else model.warnings
 
         # Narrow the model down: to its latest window, and then to all groups together.
-        windowed = self.model if isinstance(self.model, Windowed) else None
-        part: Model = self.model
-        if windowed is not None:
-            self.latest = windowed.latest()
-            part = self.latest.model
-        grouped = part if isinstance(part, Grouped) else None
-        if grouped is not None:
-            self.warnings = grouped.warnings
-            self.groups = _slices.of_groups(grouped)
-            self.group_count = len(grouped)
-            part = grouped.total()
-        if windowed is not None:
-            assert self.latest is not None
-            self.warnings = windowed.warnings
-            self.lines = _slices.of_windows(windowed, self.latest, grouped=grouped is not None)
-            self.window_count = len(windowed.sizes())
+        self.latest = model.latest() if isinstance(model, Windowed) else None
+        part: Any = self.latest.model if self.latest else model
+        self.grouped = part if isinstance(part, Grouped) else None
+        self.selector: Selector = part if self.grouped is None else self.grouped.total()
+        self.answer = self.selector.estimate(method, cov)
 
-        (whole,) = segments(part)
-        self.selector = whole.selector
-        self.fits = _selector_plots.available_fits(self.selector)
+        slicer = _slices.Slicer(method, cov)
+        self.groups = [] if self.grouped is None else slicer.groups(self.grouped)
+        self.lines = slicer.windows(model) if isinstance(model, Windowed) else []
+        self.fits = _selector_plots.fits_beside(self.answer, self.selector)
         self.along_stream = _stream_plot.along_stream(self.selector)
-        self.diagnostics = self.selector.diagnostics()
-        self.method = REFINED.name if REFINED.name in self.fits else "IBOSS"
+        self.diagnostics = self.selector.diagnostics() if self.selector.k else None
 
     def draw(self) -> dict[str, Figure]:
         drawn = {}
         if self.lines:
             drawn["over_time"] = _slice_plots.over_time(self.lines)
         if self.groups:
-            total = _slices.of_selector(self.selector)
-            drawn["across_groups"] = _slice_plots.across_groups(self.groups, total)
+            drawn["across_groups"] = _slice_plots.across_groups(self.groups, self.answer)
         if self.along_stream is not None:
             drawn["along_stream"] = _stream_plot.draw(self.along_stream)
-        return drawn | _selector_plots.draw(self.fits, self.diagnostics, self.selector.sample())
+        return drawn | _selector_plots.draw(self.fits, self.diagnostics, self.selector)
 
 
-def figures(selector: Selector | Grouped | Windowed) -> dict[str, Figure]:
+def figures(
+    selector: Selector | Grouped | Windowed, *, method: Method | None = None, cov: Cov | None = None
+) -> dict[str, Figure]:
     """Draw the report's plots. They are not registered with pyplot.
 
     Parameters
     ----------
     selector : Selector, Grouped or Windowed
         The model. Rows may go on arriving; the plots show one moment.
+    method, cov
+        The answer to show, as for `Selector.estimate`. The other fits stand beside it.
 
     Returns
     -------
@@ -80,15 +65,16 @@ def figures(selector: Selector | Grouped | Windowed) -> dict[str, Figure]:
         "coefficients" (each method's slopes), "covariates" (the response against each) and "residuals", for
         at most 60 features. For groups they are of all groups together, and for windows of the latest one.
         Groups add "across_groups", for the 40 largest. Windows add "over_time", for the last 120 and at most
-        6 groups. Those two show the first 12 slopes of the refined fit, or of IBOSS if there is none.
+        6 groups. Those two show the first 12 slopes of the answer.
         "along_stream" shows the slopes of each block of the stream, if the state has blocks with enough rows.
+        With `k=0` there are no rows to draw, and so no "covariates" or "residuals".
 
     Raises
     ------
     NoDataError
         If the model has no usable rows.
     OptionError
-        If `selector` is not a model.
+        If `selector` is not a model, or cannot give that answer.
     MissingExtraError
         If the 'plot' extra is not installed.
 
@@ -101,4 +87,4 @@ def figures(selector: Selector | Grouped | Windowed) -> dict[str, Figure]:
     >>> list(report.figures(recent))
     ['over_time', 'along_stream', 'coefficients', 'covariates', 'residuals']
     """
-    return Content(selector).draw()
+    return Content(selector, method, cov).draw()

@@ -9,12 +9,11 @@ import numbers
 import threading
 import warnings
 from datetime import datetime
-from importlib import resources
 from typing import TYPE_CHECKING
 
 from iboss_stream import Grouped, OptionError, Selector, Windowed
-from iboss_stream._api.answers import IBOSS, REFINED
 from iboss_stream._errors import require
+from iboss_stream._options import Cov, Method
 from iboss_stream.report._content import Content
 from iboss_stream.report._selector_plots import MOST_PANELS
 from iboss_stream.report._slice_plots import MOST_TERMS, terms_of
@@ -26,7 +25,13 @@ if TYPE_CHECKING:
 _DRAWING = threading.Lock()  # matplotlib's fonts are shared between figures
 
 
-def render(selector: Selector | Grouped | Windowed, *, refresh: float | None = None) -> str:
+def render(
+    selector: Selector | Grouped | Windowed,
+    *,
+    method: Method | None = None,
+    cov: Cov | None = None,
+    refresh: float | None = None,
+) -> str:
     """Make one HTML page, with no scripts and no outside resources.
 
     It holds the plots of `figures`, the numbers behind them, the most suspicious rows, skips and warnings.
@@ -35,6 +40,8 @@ def render(selector: Selector | Grouped | Windowed, *, refresh: float | None = N
     ----------
     selector : Selector, Grouped or Windowed
         The model. Rows may go on arriving; the page shows one moment.
+    method, cov
+        The answer to show, as for `Selector.estimate`. IBOSS and the other fits stand beside it.
     refresh : float, optional
         Make a browser load the page again after this many seconds, rounded up. It is for a page that a
         server makes anew.
@@ -49,7 +56,7 @@ def render(selector: Selector | Grouped | Windowed, *, refresh: float | None = N
     NoDataError
         If the model has no usable rows.
     OptionError
-        If `selector` is not a model, or `refresh` is not a positive number.
+        If `selector` is not a model or cannot give that answer, or `refresh` is not a positive number.
     MissingExtraError
         If the 'plot' extra is not installed.
 
@@ -65,13 +72,11 @@ def render(selector: Selector | Grouped | Windowed, *, refresh: float | None = N
     jinja = require("jinja2", "plot")
     if refresh is not None and not (isinstance(refresh, numbers.Real) and 0 < refresh < math.inf):
         raise OptionError(f"refresh must be a positive number of seconds, not {refresh!r}")
-    content = Content(selector)
+    content = Content(selector, method, cov)
     with _DRAWING:
         pictures = {name: _embedded(figure) for name, figure in content.draw().items()}
     environment = jinja.Environment(
-        loader=jinja.FunctionLoader(
-            lambda name: resources.files(__package__).joinpath(name).read_text("utf-8")
-        ),
+        loader=jinja.PackageLoader(__package__, ""),
         autoescape=True,
         undefined=jinja.StrictUndefined,
         trim_blocks=True,
@@ -80,14 +85,13 @@ def render(selector: Selector | Grouped | Windowed, *, refresh: float | None = N
     environment.globals.update(
         pictures=pictures, most_panels=MOST_PANELS, most_terms=MOST_TERMS, most_lines=MOST_LINES
     )
-    fits = {method: fit.to_dict() for method, fit in content.fits.items()}
+    fits = {name: fit.to_dict() for name, fit in content.fits.items()}
     return environment.get_template("page.html").render(
         content=content,
         model=content.model,
         fits=fits,
-        main=fits[IBOSS.name],
-        refined=fits.get(REFINED.name),
-        diagnostics=content.diagnostics.to_dict(),
+        main=fits[content.answer.method],
+        diagnostics=None if content.diagnostics is None else content.diagnostics.to_dict(),
         refresh=refresh and math.ceil(refresh),
     )
 
@@ -95,12 +99,7 @@ def render(selector: Selector | Grouped | Windowed, *, refresh: float | None = N
 def _edge(edge: datetime | int) -> str:
     if not isinstance(edge, datetime):
         return f"row {edge:,}"
-    if edge.microsecond:
-        precision = "milliseconds"
-    elif edge.second:
-        precision = "seconds"
-    else:
-        precision = "minutes"
+    precision = "milliseconds" if edge.microsecond else "seconds" if edge.second else "minutes"
     return f"{edge.replace(tzinfo=None).isoformat(' ', precision)} {edge.tzname()}"
 
 

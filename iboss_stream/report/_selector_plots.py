@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,6 @@ import numpy as np
 
 from iboss_stream import Diagnostics, Estimate, OptionError, Selector, Subdata
 from iboss_stream._api.answers import IBOSS, METHODS, REFINED, WEIGHTED
-from iboss_stream._options import Method
 from iboss_stream.report._panels import (
     ACROSS,
     BLACK,
@@ -30,60 +30,54 @@ if TYPE_CHECKING:
 
 MOST_PANELS = 60
 _MOST_POINTS = 5000
-_METHOD_COLOURS = (GREEN, VERMILION, BLUE, GREY, BLACK, PURPLE, ORANGE)
+_METHOD_COLOURS = (GREEN, VERMILION, BLUE, GREY, BLACK, PURPLE)
 _SELECTED = VERMILION
 _SAMPLED = GREY
+_COMPARED = list(dict.fromkeys([REFINED.name, *(spec.name for spec in METHODS.values() if spec.has_errors)]))
 
 
-def _compared_methods() -> list[Method]:
-    """Those that give intervals, led by the one that the others are measured against."""
-    others = [spec.name for spec in METHODS.values() if spec.has_errors and spec.name != REFINED.name]
-    return [REFINED.name, *others]
-
-
-def available_fits(selector: Selector) -> dict[Method, Estimate]:
-    fits = {}
-    for method in _compared_methods():
-        try:
-            fits[method] = selector.estimate(method)
-        except OptionError:  # this state has no uniform sample, or no sums over all rows
-            continue
+def fits_beside(answer: Estimate, selector: Selector) -> dict[str, Estimate]:
+    """The answer, then each other fit with intervals that the state can give, with its default errors."""
+    fits = {answer.method: answer}
+    for method in _COMPARED:
+        with contextlib.suppress(OptionError):  # no kept rows, no uniform sample, or no sums over all rows
+            fits[method] = fits.get(method) or selector.estimate(method)
     return fits
 
 
-def draw(fits: dict[Method, Estimate], diagnostics: Diagnostics, sample: Subdata) -> dict[str, Figure]:
+def draw(fits: dict[str, Estimate], diagnostics: Diagnostics | None, selector: Selector) -> dict[str, Figure]:
     shown = _shown(fits)
-    return {
-        "coefficients": _coefficients(fits, shown),
-        "covariates": _covariates(diagnostics.subdata, sample, shown),
-        "residuals": _residuals(diagnostics),
-    }
+    drawn = {"coefficients": _coefficients(fits, shown)}
+    if diagnostics is not None:
+        drawn["covariates"] = _covariates(diagnostics.subdata, selector.sample(), shown)
+        drawn["residuals"] = _residuals(diagnostics)
+    return drawn
 
 
-def _shown(fits: dict[Method, Estimate]) -> list[int]:
+def _shown(fits: dict[str, Estimate]) -> list[int]:
     """All features, or if there are too many, those on which IBOSS is furthest from the fit to all rows."""
-    iboss = fits[IBOSS.name]
+    iboss = fits.get(IBOSS.name) or fits[REFINED.name]
     other = fits.get(REFINED.name) or fits.get(WEIGHTED.name) or iboss
     with np.errstate(all="ignore"):
         gap = np.nan_to_num(np.abs(iboss.coef - other.coef) / np.hypot(iboss.stderr, other.stderr))
     return sorted(np.argsort(-gap, kind="stable")[:MOST_PANELS].tolist())
 
 
-def _coefficients(fits: dict[Method, Estimate], shown: list[int]) -> Figure:
+def _coefficients(fits: dict[str, Estimate], shown: list[int]) -> Figure:
     figure, panels = grid(len(shown), 0.8 + 0.18 * len(fits))
     intervals = {method: fit.conf_int() for method, fit in fits.items()}
-    features = fits[IBOSS.name].features
+    answer = next(iter(fits.values()))
     # A method keeps its colour whichever others the state can give.
-    colours = dict(zip(_compared_methods(), itertools.cycle(_METHOD_COLOURS)))
+    colours: dict[str, str] = dict(zip(_COMPARED, itertools.cycle(_METHOD_COLOURS)))
     for at, (panel, j) in enumerate(zip(panels, shown, strict=True)):
         for row, (method, fit) in enumerate(fits.items()):
-            panel.plot(intervals[method][j], [row, row], color=colours[method], linewidth=2)
-            panel.plot(fit.coef[j], row, "o", color=colours[method], markersize=5)
-        if REFINED.name in fits:
-            panel.axvline(fits[REFINED.name].coef[j], color=colours[REFINED.name], linewidth=0.6, zorder=0)
+            colour = colours.get(method, ORANGE)
+            panel.plot(intervals[method][j], [row, row], color=colour, linewidth=2)
+            panel.plot(fit.coef[j], row, "o", color=colour, markersize=5)
+        panel.axvline(answer.coef[j], color=GREY, linewidth=0.6, zorder=0)
         panel.set_ylim(len(fits) - 0.4, -0.6)
         panel.set_yticks(range(len(fits)), list(fits) if at % ACROSS == 0 else [""] * len(fits))
-        set_title(panel, features[j])
+        set_title(panel, answer.features[j])
     return figure
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from iboss_stream import Estimate
 from iboss_stream._errors import require
 from iboss_stream.report._panels import (
     ACROSS,
@@ -38,20 +39,20 @@ def terms_of(slices: Sequence[Slice]) -> list[str]:
     return list(dict.fromkeys(name for each in slices if each.fit for name in each.fit.features))
 
 
-def across_groups(groups: Sequence[Slice], total: Slice) -> Figure:
+def across_groups(groups: Sequence[Slice], total: Estimate) -> Figure:
     terms = terms_of(groups)[:MOST_TERMS]
     labels = [shortened(group.key or "") for group in groups]
     left = max(0.85, 0.3 + 0.075 * max(map(len, labels), default=0))  # 0.075 inches a character
     figure, panels = grid(len(terms), 0.9 + 0.18 * max(len(groups), 2), left=left)
     slopes = [group.slopes() for group in groups]
-    overall = total.slopes()
+    overall = dict(zip(total.features, total.coef, strict=True))
     rows = range(len(groups))
     for at, (panel, term) in enumerate(zip(panels, terms, strict=True)):
         coef, low, high = np.array([each.get(term, _UNKNOWN) for each in slopes]).T
         panel.plot(coef, rows, "o", color=_LINES[0], markersize=4)
         panel.hlines(rows, low, high, color=_LINES[0], linewidth=1.5)
         if term in overall:
-            panel.axvline(overall[term][0], color=GREY, linewidth=0.8, zorder=0)
+            panel.axvline(overall[term], color=GREY, linewidth=0.8, zorder=0)
         panel.set_ylim(len(groups) - 0.4, -0.6)
         if at % ACROSS == 0:
             panel.set_yticks(rows, labels, parse_math=False)

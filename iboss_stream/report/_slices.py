@@ -8,9 +8,8 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from iboss_stream import Estimate, Grouped, NoDataError, OptionError, Selector, Window, Windowed
-from iboss_stream._api.answers import REFINED
-from iboss_stream._api.segments import assigner, segments
+from iboss_stream import Estimate, Grouped, IBOSSError, Windowed
+from iboss_stream._options import Cov, Method
 
 MOST_GROUPS = 40
 MOST_LINES = 6
@@ -37,70 +36,54 @@ class Slice(NamedTuple):
     full: bool = True
     """False for a window that may yet get more rows."""
 
-    def intercept(self) -> tuple[float, float, float] | None:
-        """With its interval."""
-        if self.fit is None or math.isnan(self.fit.intercept):
-            return None
-        low, high = self.fit.intercept_conf_int()
-        return self.fit.intercept, low, high
-
     def slopes(self) -> dict[str, tuple[float, float, float]]:
-        """Each term's estimate and interval. Groups that find their own levels have their own terms."""
+        """Each slope's estimate and interval. Groups that find their own levels have their own terms."""
         if self.fit is None:
             return {}
         rows = zip(self.fit.features, self.fit.coef, self.fit.conf_int(), strict=True)
         return {name: (coef, low, high) for name, coef, (low, high) in rows if not math.isnan(coef)}
 
 
-def of_selector(selector: Selector) -> Slice:
-    """With the refined fit, or the IBOSS fit of a state that has none."""
-    try:
+class Slicer(NamedTuple):
+    """Gives each slice the answer that was asked for."""
+
+    method: Method | None
+    cov: Cov | None
+
+    def groups(self, model: Grouped) -> list[Slice]:
+        """The largest groups. Taking a group out of a model copies it, so the others are never listed."""
+        return [self._slice(model, key) for key in _largest(model.sizes(), MOST_GROUPS)]
+
+    def windows(self, model: Windowed) -> list[list[Slice]]:
+        """The recent windows, oldest first: in one list, or in one for each of the largest groups."""
+        latest = model.latest()
+        sizes = [size for size in map(_WindowSize._make, model.sizes()) if size.start <= latest.start]
+        sizes = _without_strays(sizes[-MOST_WINDOWS:])
+        keys = [None]
+        if isinstance(latest.model, Grouped):
+            fullest = model.window(max(sizes, key=lambda size: size.rows).start).model
+            keys = _largest(fullest.sizes(), MOST_LINES)
+            affordable = max(_MOST_MERGES // len(fullest), _FEWEST_WINDOWS)
+            sizes = sizes[-affordable:]
+        lines: list[list[Slice]] = [[] for _ in keys]
+        for start, end, _ in sizes:
+            window = model.window(start)
+            # Where no window ever closes, the stream has still passed all but the latest.
+            full = start != latest.start if model.watermark is None else window.final
+            for line, key in zip(lines, keys, strict=True):
+                line.append(self._slice(window.model, key)._replace(start=start, end=end, full=full))
+        return lines
+
+    def _slice(self, model: Any, key: Any) -> Slice:
+        """Of a group or, with no key, of a selector."""
+        text = None if key is None else ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+        selector = model if key is None else model.get(key)
+        if selector is None:
+            return Slice(0, None, text)
         try:
-            return Slice(selector.n, selector.estimate(REFINED.name))
-        except OptionError:
-            return Slice(selector.n, selector.estimate())
-    except NoDataError:
-        return Slice(0, None)
-
-
-def of_groups(model: Grouped) -> list[Slice]:
-    """The largest groups. Taking a group out of a model copies it, so the others are never listed."""
-    return [_of_group(model, key) for key in _largest(model.sizes(), MOST_GROUPS)]
-
-
-def of_windows(model: Windowed, latest: Window, *, grouped: bool) -> list[list[Slice]]:
-    """The recent windows, oldest first: in one list, or in one for each of the largest groups."""
-    sizes = [size for size in map(_WindowSize._make, model.sizes()) if size.start <= latest.start]
-    sizes = _without_strays(sizes[-MOST_WINDOWS:])
-    keys = None
-    if grouped:
-        fullest = model.window(max(sizes, key=lambda size: size.rows).start).model
-        keys = _largest(fullest.sizes(), MOST_LINES)
-        affordable = max(_MOST_MERGES // len(fullest), _FEWEST_WINDOWS)
-        sizes = sizes[-affordable:]
-
-    def is_full(start: Any) -> bool:
-        windows = assigner(model)
-        if windows.watermark is None:  # no window ever closes, but the stream has passed all but the latest
-            return bool(start != latest.start)
-        return windows.is_closed(windows.pane_at(start)[0])
-
-    by_window = [_of_window(model.window(size.start), keys, is_full(size.start)) for size in sizes]
-    return [list(line) for line in zip(*by_window, strict=True)]
-
-
-def _of_window(window: Window, keys: list[Any] | None, full: bool) -> list[Slice]:
-    if keys is None:
-        found = [of_selector(segment.selector) for segment in segments(window)]
-    else:
-        found = [_of_group(window.model, key) for key in keys]
-    return [each._replace(start=window.start, end=window.end, full=full) for each in found]
-
-
-def _of_group(model: Grouped, key: Any) -> Slice:
-    text = ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
-    found = of_selector(model[key]) if key in model else Slice(0, None)
-    return found._replace(key=text)
+            return Slice(selector.n, selector.estimate(self.method, self.cov), text)
+        except IBOSSError:  # one slice's trouble must not cost the others their page
+            return Slice(selector.n, None, text)
 
 
 def _largest(sizes: Mapping[Any, int], count: int) -> list[Any]:
