@@ -22,8 +22,9 @@ if TYPE_CHECKING:
     from iboss_stream._api.grouped import Grouped
     from iboss_stream._api.kinds import load
     from iboss_stream._api.oneshot import fit, watch
+    from iboss_stream._api.segments import Window
     from iboss_stream._api.selector import Selector
-    from iboss_stream._api.windowed import Window, Windowed
+    from iboss_stream._api.windowed import Windowed
     from iboss_stream._data.skips import Skip
     from iboss_stream._inference.diagnostics import Diagnostics
     from iboss_stream._inference.estimate import Estimate
@@ -62,7 +63,7 @@ _HOMES = {
     "Subdata": "_inference.subdata",
     "Grouped": "_api.grouped",
     "Skip": "_data.skips",
-    "Window": "_api.windowed",
+    "Window": "_api.segments",
     "Windowed": "_api.windowed",
     "fit": "_api.oneshot",
     "load": "_api.kinds",

@@ -6,22 +6,17 @@ import copy
 import dataclasses
 import os
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, Unpack
+from typing import Any, ClassVar, Self, TypeVar, Unpack
 
-from iboss_stream._api.predicting import Predictor
-from iboss_stream._api.segments import Segment
 from iboss_stream._atomic import replacing
 from iboss_stream._data.batch import Columns, Remarks
 from iboss_stream._data.skips import Skip, each_skip
 from iboss_stream._errors import MergeError, StateError
 from iboss_stream._intake.feed import Feed
 from iboss_stream._intake.intake import Intake
-from iboss_stream._options import Cov, Method, Path, ReadKeywords, check_integer
+from iboss_stream._options import Path, ReadKeywords, check_integer
 from iboss_stream._state import saved
 from iboss_stream._state.state import State
-
-if TYPE_CHECKING:
-    from iboss_stream._api.windowed import Window
 
 M = TypeVar("M", bound="Model")
 
@@ -329,18 +324,6 @@ class Model:
                 f"cannot load {what} as a {cls.__name__}: it holds a {kind.title()}; use iboss_stream.load"
             )
         return wrap_state(cls, state)
-
-    # Each class has its own way to do what the functions of _api/segments.py and _api/predicting.py ask.
-
-    def _segments(self, keys: list[Any] | None, copied: bool = True) -> Iterator[Segment]:
-        """Unless they are `copied`, each must be used while the lock is held."""
-        raise NotImplementedError
-
-    def _latest(self) -> Model | Window:
-        return self
-
-    def _predictor(self, method: Method | None, cov: Cov | None, key: Any = None) -> Predictor:
-        raise NotImplementedError
 
     def __getstate__(self) -> tuple[bytes, int | None]:
         return self.to_bytes(), self.threads

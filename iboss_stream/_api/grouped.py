@@ -7,45 +7,57 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from iboss_stream._api.answers import Answers, Estimate, IntervalRequest, check_answerable
+from iboss_stream._api.answers import Estimate, check_answerable
 from iboss_stream._api.base import wrap_state
-from iboss_stream._api.predicting import Assignment, Predictor, by_group, name_of_key
-from iboss_stream._api.segmented import SegmentedModel
+from iboss_stream._api.predicting import Assignment
+from iboss_stream._api.segmented import SegmentedModel, name_of_key
 from iboss_stream._api.segments import Segment
 from iboss_stream._api.selector import Selector
 from iboss_stream._data.batch import Batch
 from iboss_stream._errors import OptionError
-from iboss_stream._intake.intake import predictors
-from iboss_stream._options import Cov, Interval, Method
-from iboss_stream._state.group_table import GroupState, KeyName
+from iboss_stream._options import Cov, Method
+from iboss_stream._state.group_table import KeyName
 from iboss_stream._state.grouped_store import MAX_BYTES
 from iboss_stream._state.grouping import MAX_GROUPS, Grouping
 from iboss_stream._state.notes import no_data
-from iboss_stream._state.subsets import GroupedState, group_state, shared_state, sorted_groups, total_state
+from iboss_stream._state.subsets import (
+    GroupedState,
+    group_key,
+    group_names,
+    group_sizes,
+    group_state,
+    shared_state,
+    total_state,
+)
 from iboss_stream._windows.windows import WindowAssigner
 
 
-class _GroupCache:
-    """What is worked out from one state's groups, each once. The model's lock must be held to use it."""
+class _GroupFits:
+    """Keeps the fits that it has made of one state. The model's lock must be held to use it."""
 
     def __init__(self, state: GroupedState) -> None:
         self.state = state
-        self.groups: dict[KeyName, GroupState] = state.store.table.panes.get(0, {})
         self._shared = shared_state(state)
-        self._answers: dict[KeyName, Answers] = {}
+        self._selectors: dict[KeyName, Selector] = {}
 
-    def selector(self, group: GroupState, threads: int | None, copied: bool) -> Selector:
-        state = group_state(self._shared, group)
+    def selector(self, name: KeyName, threads: int | None = None, copied: bool = False) -> Selector:
+        state = group_state(self.state, self._shared, name)
         return wrap_state(Selector, state.copy() if copied else state, threads)
 
-    def answers(self, name: KeyName) -> Answers | None:
-        """None unless the group has a usable row."""
-        group = self.groups.get(name)
-        if name not in self._answers and group and group.sketch.n:
-            self._answers[name] = Answers(group_state(self._shared, group), predictors)
-        return self._answers.get(name)
+    def kept(self, name: KeyName) -> Selector:
+        """The same selector each time, and so with its cached answers."""
+        if name not in self._selectors:
+            self._selectors[name] = self.selector(name)
+        return self._selectors[name]
+
+    def assign(
+        self, name: KeyName, batch: Batch, rows: np.ndarray, method: Method | None, cov: Cov | None
+    ) -> Iterator[Assignment]:
+        if name in group_names(self.state) and (selector := self.kept(name)).n:
+            yield Assignment(
+                rows, selector.estimate(method, cov), Segment(selector, group_key(self.state, name))
+            )
 
 
 class _ByKey(dict[Any, Any]):
@@ -108,7 +120,7 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
     __eq__ = object.__eq__
     __hash__ = object.__hash__
     _KIND = "grouped"
-    _cache: _GroupCache | None = None
+    _new_fits = staticmethod(_GroupFits)
 
     def __init__(
         self,
@@ -126,20 +138,18 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
 
     def __getitem__(self, key: Any) -> Selector:
         with self._intake.lock:
-            cache = self._cached()
-            group = cache.groups.get(name_of_key(key))
-            if group is None:
+            if key not in self:
                 raise KeyError(key)
-            return cache.selector(group, self.threads, copied=True)
+            return self._fits().selector(name_of_key(key), self.threads, copied=True)
 
     def __contains__(self, key: object) -> bool:
-        return name_of_key(key) in self._intake.current().store.table.index.get(0, {})
+        return name_of_key(key) in group_names(self._intake.current())
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.sizes())
 
     def __len__(self) -> int:
-        return len(self._intake.current().store.table.index.get(0, {}))
+        return len(group_names(self._intake.current()))
 
     def __repr__(self) -> str:
         skipped = sum(self.skipped.values())
@@ -156,7 +166,7 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
             The usable rows of each key.
         """
         with self._intake.lock:
-            return _ByKey({key: group.sketch.n for key, (_, group) in self._by_key().items()})
+            return _ByKey({key: n for key, (_, n) in self._by_key().items()})
 
     def total(self) -> Selector:
         """All groups merged.
@@ -186,101 +196,27 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
         with self._intake.lock:
             if not self.n:
                 raise no_data(self._intake.current())
-            cache = self._cached()
-            found = {key: cache.answers(name) for key, (name, _) in self._by_key().items()}
-        return _ByKey({key: answers.estimate(method, cov) for key, answers in found.items() if answers})
+            selectors = {key: self._fits().kept(name) for key, (name, n) in self._by_key().items() if n}
+            return _ByKey({key: selector.estimate(method, cov) for key, selector in selectors.items()})
 
-    def predict(self, X: Any, method: Method | None = None, cov: Cov | None = None) -> np.ndarray:
-        """Predict each row by its own group's model.
-
-        Parameters
-        ----------
-        X
-            Rows with their keys: a data frame, a dict or a list of dicts.
-        method, cov
-            As for `Selector.estimate`.
-
-        Returns
-        -------
-        ndarray of shape (n,)
-            NaN for a row that is unusable, or whose key has no model. It warns as `Estimate.predict` does.
-        """
-        return self._predictor(method, cov).predict(X)[0].warned().mean
-
-    def predict_interval(
-        self,
-        X: Any,
-        level: float = 0.95,
-        kind: Interval = "prediction",
-        method: Method | None = None,
-        cov: Cov | None = None,
-        *,
-        w: ArrayLike | None = None,
-    ) -> np.ndarray:
-        """Give each row's interval by its own group's model.
-
-        Parameters
-        ----------
-        X, method, cov
-            As for `predict`.
-        level, kind, w
-            As for `Estimate.predict_interval`.
-
-        Returns
-        -------
-        ndarray of shape (n, 2)
-            The lower and upper ends, or NaN.
-        """
-        return self._predictor(method, cov).predict(X, IntervalRequest(level, kind, w))[0].warned().bounds
-
-    def _segments(self, keys: list[Any] | None, copied: bool = True) -> Iterator[Segment]:
+    def _segments(self, copied: bool) -> Iterator[Segment]:
         with self._intake.lock:
             grouping = self._intake.current().store.grouping
-            if keys is None:
-                names = {key: name for key, (name, _) in self._by_key().items()}
-            else:
-                names = {key: name_of_key(key) for key in keys}
-        for key, name in names.items():
+            groups = self._by_key()
+        for key, (name, _) in groups.items():
             with self._intake.lock:  # not held between segments, since the caller may be slow
-                cache = self._cached()
-                if name not in cache.groups:
-                    continue
-                selector = cache.selector(cache.groups[name], self.threads, copied)
+                selector = self._fits().selector(name, self.threads, copied)
             cells = (key,) if grouping.single else key
             yield Segment(selector, dict(zip(grouping.by, cells, strict=True)))
 
-    def _predictor(self, method: Method | None, cov: Cov | None, key: Any = None) -> Predictor:
-        check_answerable(self, method, cov)
-        state = self._intake.current()
-        if not state.n:
-            raise no_data(state)
-
-        def assign(name: KeyName, batch: Batch, rows: np.ndarray) -> list[Assignment]:
-            with self._intake.lock:
-                cache = self._cached()
-                answers = cache.answers(name)
-            if answers is None:
-                return []
-            cells = dict(zip(state.store.grouping.by, cache.groups[name].key, strict=True))
-            segment = Segment(wrap_state(Selector, answers.state), cells)
-            return [Assignment(rows, answers.estimate(method, cov), segment)]
-
-        return by_group(state, key, assign)
-
-    def _by_key(self) -> dict[Any, tuple[KeyName, GroupState]]:
-        """The groups in order, by the keys that users see."""
+    def _by_key(self) -> dict[Any, tuple[KeyName, int]]:
+        """The name and the rows of each group, in order, by the keys that users see."""
         state: GroupedState = self._intake.current()
         single = state.store.grouping.single
-        found: dict[Any, tuple[KeyName, GroupState]] = {}
-        for name, group in sorted_groups(state).items():
-            key = group.key[0] if single else group.key
+        found: dict[Any, tuple[KeyName, int]] = {}
+        for name, (cells, n) in group_sizes(state).items():
+            key = cells[0] if single else cells
             if key in found:  # a dict takes True for 1, so the later of the two is given as text
                 key = name[0] if single else name
-            found[key] = name, group
+            found[key] = name, n
         return found
-
-    def _cached(self) -> _GroupCache:
-        state = self._intake.current()
-        if self._cache is None or self._cache.state is not state:
-            self._cache = _GroupCache(state)
-        return self._cache

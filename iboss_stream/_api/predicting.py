@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,15 +15,11 @@ from iboss_stream._api.answers import (
     one_weight_each,
 )
 from iboss_stream._api.segments import Segment
+from iboss_stream._api.selector import Selector
 from iboss_stream._data.batch import Batch, Columns
 from iboss_stream._intake.intake import predictors
 from iboss_stream._options import Cov, Method
 from iboss_stream._read.coerce import weights_in
-from iboss_stream._state.group_table import KeyName, name_of
-from iboss_stream._state.subsets import GroupedState
-
-if TYPE_CHECKING:
-    from iboss_stream._api.base import Model
 
 
 class Assignment(NamedTuple):
@@ -68,29 +64,14 @@ class Predictor:
         return None if self.columns.weight is None else weights_in(X, self.columns.weight)
 
 
-def predictor(model: Model, method: Method | None, cov: Cov | None, key: Any = None) -> Predictor:
+def predictor(model: Any, method: Method | None, cov: Cov | None, key: Any = None) -> Predictor:
     """Predicts each row by its own group or that of `key`, in the latest window that can support a fit."""
-    return model._predictor(method, cov, key)
-
-
-def by_group(
-    state: GroupedState, key: Any, assign: Callable[[KeyName, Batch, np.ndarray], Iterable[Assignment]]
-) -> Predictor:
-    """`assign` is given each group's name and rows. With a `key`, all rows are that group's."""
-    assert state.design
-    by = state.store.grouping.by
-    if key is not None or not by:
-        name = name_of_key(key) if by else ()
-        columns = state.options.key_columns.wanted(state.design.wanted)
-        return Predictor(columns, lambda batch: assign(name, batch, np.arange(batch.size)))
+    if not isinstance(model, Selector):
+        return model._predictor(method, cov, key)
+    estimate = model.estimate(method, cov)
     return Predictor(
-        state.columns,
-        lambda batch: (each for name, rows in batch.rows_by(by) for each in assign(name, batch, rows)),
+        model.wanted, lambda batch: [Assignment(np.arange(batch.size), estimate, Segment(model))]
     )
-
-
-def name_of_key(key: object) -> Any:
-    return name_of(key if isinstance(key, tuple) else (key,))
 
 
 def rows_of(batch: Batch, rows: np.ndarray) -> Batch:

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
-from iboss_stream._api.answers import check_answerable
+import numpy as np
+from numpy.typing import ArrayLike
+
+from iboss_stream._api.answers import IntervalRequest, check_answerable
 from iboss_stream._api.base import Model
+from iboss_stream._api.predicting import Assignment, Predictor
+from iboss_stream._api.segments import Segment
 from iboss_stream._api.tidy import tidy_frame
+from iboss_stream._data.batch import Batch
 from iboss_stream._errors import OptionError
-from iboss_stream._options import Cov, Method, check_integer
+from iboss_stream._options import Cov, Interval, Method, check_integer
+from iboss_stream._state.group_table import name_of
 from iboss_stream._state.grouped_store import GroupedStore
 from iboss_stream._state.grouping import Grouping
-from iboss_stream._state.notes import notes_of
+from iboss_stream._state.notes import no_data, notes_of
 from iboss_stream._state.options import Options
 from iboss_stream._state.state import State
 from iboss_stream._state.subsets import shared_state
@@ -20,6 +28,8 @@ from iboss_stream._windows.windows import WindowAssigner
 
 class SegmentedModel(Model):
     """A model whose rows are split among many selectors, each with the options of a template."""
+
+    _cache: Any = None
 
     def __init__(self, template: Model, grouping: Grouping, windows: WindowAssigner, max_memory: int) -> None:
         if template.position or template.n:
@@ -68,8 +78,96 @@ class SegmentedModel(Model):
         check_answerable(self, method, cov)
         self._check_complete()
         with self._intake.lock:
-            segments = self._segments(None, copied=False)
-            return tidy_frame(segments, self.options, method, cov, level, backend, anytime)
+            return tidy_frame(
+                self._segments(copied=False), self.options, method, cov, level, backend, anytime
+            )
+
+    def predict(self, X: Any, method: Method | None = None, cov: Cov | None = None) -> np.ndarray:
+        """Predict each row by its own group's model, in the latest window that has enough rows for a fit.
+
+        Parameters
+        ----------
+        X
+            Rows, as for `Estimate.predict`. They need their keys if there are groups, but no time.
+        method, cov
+            As for `Selector.estimate`, whose errors it raises too.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            NaN for a row that is unusable, or whose key has no model.
+
+        Warns
+        -----
+        PredictionWarning
+            If an earlier window was used, which it names, or if none has enough rows. Also as
+            `Estimate.predict` does.
+        """
+        return self._predictor(method, cov).predict(X)[0].warned().mean
+
+    def predict_interval(
+        self,
+        X: Any,
+        level: float = 0.95,
+        kind: Interval = "prediction",
+        method: Method | None = None,
+        cov: Cov | None = None,
+        *,
+        w: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """Give each row's interval, by the model that `predict` uses.
+
+        Parameters
+        ----------
+        X, method, cov
+            As for `predict`.
+        level, kind, w
+            As for `Estimate.predict_interval`.
+
+        Returns
+        -------
+        ndarray of shape (n, 2)
+            The lower and upper ends, or NaN.
+        """
+        return self._predictor(method, cov).predict(X, IntervalRequest(level, kind, w))[0].warned().bounds
+
+    def _predictor(self, method: Method | None, cov: Cov | None, key: Any = None) -> Predictor:
+        """With a `key`, all rows are that group's."""
+        check_answerable(self, method, cov)
+        with self._intake.lock:
+            state = self._fits().state
+        if not state.n:
+            raise no_data(state)
+        by = state.store.grouping.by
+        rows_have_keys = bool(by) and key is None
+
+        def assign(batch: Batch) -> Iterator[Assignment]:
+            only_group = [(name_of_key(key) if by else (), np.arange(batch.size))]
+            for name, rows in batch.rows_by(by) if rows_have_keys else only_group:
+                with self._intake.lock:
+                    assigned = list(self._fits().assign(name, batch, rows, method, cov))
+                yield from assigned
+
+        keyless = state.options.key_columns.wanted(state.design.wanted)
+        return Predictor(state.columns if rows_have_keys else keyless, assign)
+
+    def _fits(self) -> Any:
+        """The `_new_fits` of the present state. The lock must be held to get it, and to use it."""
+        state = self._intake.current()
+        if self._cache is None or self._cache.state is not state:
+            self._cache = self._new_fits(state)
+        return self._cache
+
+    def _new_fits(self, state: State) -> Any:
+        """What keeps the fits made of one `state`, and can `assign` a group's rows to them."""
+        raise NotImplementedError
+
+    def _segments(self, copied: bool) -> Iterator[Segment]:
+        raise NotImplementedError
 
     def _check_complete(self) -> None:
         """Warn if a table of what is held would lack some of the stream."""
+
+
+def name_of_key(key: object) -> Any:
+    return name_of(key if isinstance(key, tuple) else (key,))

@@ -1,23 +1,39 @@
-"""What the commands, the daemon and the report ask of a model, whatever its kind.
-
-Each class of model answers through the private methods that these functions call.
-"""
+"""A model's fits as a list, whatever its kind: what the commands, the daemon and the tables ask of it."""
 
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
+from iboss_stream._api.base import Model
+from iboss_stream._api.selector import Selector
 from iboss_stream._errors import IBOSSError
 from iboss_stream._options import Cov, Method
+from iboss_stream._windows.windows import Windows
 
-if TYPE_CHECKING:
-    from iboss_stream._api.base import Model
-    from iboss_stream._api.selector import Selector
-    from iboss_stream._api.windowed import Window, Windowed
-    from iboss_stream._windows.windows import Windows
+
+@dataclass(frozen=True)
+class Window:
+    """One window of a `Windowed`, which later rows do not change.
+
+    Attributes
+    ----------
+    start, end
+        It covers [start, end): aware datetimes, or numbers of usable rows from 0.
+    model
+        A `Selector`, or a `Grouped`, of exactly the window's rows.
+    final
+        Whether it has closed, or the source that `windows` took has ended.
+    """
+
+    __module__ = "iboss_stream"
+
+    start: Any
+    end: Any
+    model: Any
+    final: bool
 
 
 @dataclass(frozen=True)
@@ -58,19 +74,24 @@ class Segment:
             return self.place() | {"n": selector.n, "skipped": selector.skipped, "error": str(error)}
 
 
-def segments(source: Model | Window, keys: Iterable[Any] | None = None) -> Iterator[Segment]:
-    """Every group, in every window held. With `keys`, only those groups, in that order, where they exist."""
-    return source._segments(None if keys is None else list(keys))
+def segments(source: Any, copied: bool = True) -> Iterator[Segment]:
+    """Every group of a model or a `Window`, in every window held.
+
+    Unless they are `copied`, each must be used while the model's lock is held.
+    """
+    if isinstance(source, Window):
+        return (replace(segment, window=source) for segment in segments(source.model, copied))
+    return iter([Segment(source)]) if isinstance(source, Selector) else source._segments(copied)
 
 
-def latest_segments(model: Model) -> Iterator[Segment]:
+def latest_segments(model: Any) -> Iterator[Segment]:
     """Every group, in the latest window alone. Raises NoDataError if no window has a row."""
-    return segments(model._latest())
+    return segments(model.latest() if "window" in model.options else model)
 
 
-def assigner(model: Windowed) -> Windows:
-    """The state of its clocks, which later rows do not change."""
-    return model._windows()  # noqa: SLF001
+def assigner(model: Model) -> Windows:
+    """The state of the clocks of a `Windowed`, which later rows do not change."""
+    return model._intake.current().store.windows  # noqa: SLF001
 
 
 def _plain(cell: Any) -> Any:

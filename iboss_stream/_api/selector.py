@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import Any
-
-import numpy as np
+from collections.abc import Sequence
 
 from iboss_stream._api.answers import Answers, Diagnostics, Estimate, Subdata
 from iboss_stream._api.base import Model
-from iboss_stream._api.predicting import Assignment, Predictor
-from iboss_stream._api.segments import Segment
 from iboss_stream._errors import OptionError
 from iboss_stream._intake.intake import predictors
 from iboss_stream._options import Bounds, Cov, Method, OnInvalid
@@ -194,15 +189,6 @@ class Selector(Model):
         name = "" if state.name is None else f" {state.name!r}"
         features = f"{len(state.design.features):,} features" if state.design else "features unknown"
         return f"<Selector{name}: {kept:,} of {n:,} rows kept, {features}, {state.skips.total:,} skipped>"
-
-    def _segments(self, keys: list[Any] | None, copied: bool = True) -> Iterator[Segment]:
-        yield Segment(self)
-
-    def _predictor(self, method: Method | None, cov: Cov | None, key: Any = None) -> Predictor:
-        estimate = self.estimate(method, cov)
-        return Predictor(
-            self.wanted, lambda batch: [Assignment(np.arange(batch.size), estimate, Segment(self))]
-        )
 
     def _answering(self) -> Answers:
         with self._intake.lock:

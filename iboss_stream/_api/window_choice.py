@@ -2,37 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
 
 import numpy as np
 
 from iboss_stream._api.base import wrap_state
 from iboss_stream._api.predicting import Assignment, rows_of
-from iboss_stream._api.segments import Segment
+from iboss_stream._api.segments import Segment, Window
 from iboss_stream._api.selector import Selector
 from iboss_stream._data.batch import Batch
 from iboss_stream._inference.estimability import has_enough_rows
 from iboss_stream._options import Cov, Method
-from iboss_stream._state.group_table import GroupTable, KeyName
-from iboss_stream._state.grouping import Grouping
-from iboss_stream._state.subsets import WindowedState, latest_start, no_window, window_sizes, window_state
-
-if TYPE_CHECKING:
-    from iboss_stream._api.windowed import Window
+from iboss_stream._state.group_table import KeyName
+from iboss_stream._state.subsets import (
+    WindowedState,
+    group_key,
+    group_panes,
+    latest_start,
+    no_window,
+    window_sizes,
+    window_state,
+)
 
 
 class WindowChooser:
     """Keeps the fits that it has made of one state. The model's lock must be held to use it."""
 
-    def __init__(self, state: WindowedState, new_window: Callable[..., Window]) -> None:
+    def __init__(self, state: WindowedState) -> None:
         latest = latest_start(state)
         if latest is None:
             raise no_window(state)
         self.state = state
         self._latest = latest
-        self._new_window = new_window
         self._groups: dict[KeyName, WindowedState] = {}
         self._segments: dict[tuple[KeyName, int], Segment] = {}
 
@@ -40,10 +41,14 @@ class WindowChooser:
         self, name: KeyName, batch: Batch, rows: np.ndarray, method: Method | None, cov: Cov | None
     ) -> Iterator[Assignment]:
         """Share one group's rows of a batch among its windows. Without groups, the name is ()."""
+        if group_key(self.state, name) is None:  # before anything is kept, or such keys could fill the memory
+            return
+        if name not in self._groups:
+            self._groups[name] = group_panes(self.state, name)
         assert self.state.design
         p = len(self.state.design.features)
         # Any window after the latest holds only wild times.
-        sizes = dict(window_sizes(self._group(name), last=self._latest))
+        sizes = dict(window_sizes(self._groups[name], last=self._latest))
         large = [start for start in reversed(sizes) if has_enough_rows(sizes[start], p)]
         for start in large:
             segment = self._segment(name, start)
@@ -65,27 +70,10 @@ class WindowChooser:
             doubt = f"the window {segment.span} was used, though it has too few distinct rows, as all held do"
             yield Assignment(rows, segment.selector.estimate(method, cov), segment, doubt)
 
-    def _group(self, name: KeyName) -> WindowedState:
-        """The state of one group's panes alone, so that its windows cost no merge of the others."""
-        if name in self._groups:
-            return self._groups[name]
-        store = self.state.store
-        table = GroupTable()
-        for pane, groups in store.table.panes.items():
-            if name in groups:
-                table.add(pane, name, groups[name])
-        group = replace(self.state, store=replace(store, grouping=Grouping(), table=table))
-        if table.panes:  # keys that match nothing must not fill the memory
-            self._groups[name] = group
-        return group
-
     def _segment(self, name: KeyName, start: int) -> Segment:
         if (name, start) not in self._segments:
-            store = self.state.store
-            group = self._group(name)
-            selector = wrap_state(Selector, window_state(group, start))
-            _, _, first = next(iter(group.store.table))
-            cells = dict(zip(store.grouping.by, first.key, strict=True)) or None
-            window = self._new_window(*store.windows.span(start), selector, store.windows.is_closed(start))
-            self._segments[name, start] = Segment(selector, cells, window)
+            windows = self.state.store.windows
+            selector = wrap_state(Selector, window_state(self._groups[name], start))
+            window = Window(*windows.span(start), selector, windows.is_closed(start))
+            self._segments[name, start] = Segment(selector, group_key(self.state, name) or None, window)
         return self._segments[name, start]

@@ -5,26 +5,19 @@ from __future__ import annotations
 import datetime as dt
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self, Unpack
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from iboss_stream._api.answers import IntervalRequest, check_answerable
 from iboss_stream._api.base import wrap_state
 from iboss_stream._api.grouped import Grouped
-from iboss_stream._api.predicting import Assignment, Predictor, by_group
 from iboss_stream._api.segmented import SegmentedModel
-from iboss_stream._api.segments import Segment
+from iboss_stream._api.segments import Segment, Window, segments
 from iboss_stream._api.selector import Selector
 from iboss_stream._api.window_choice import WindowChooser
-from iboss_stream._data.batch import Batch
 from iboss_stream._errors import OptionError, option
 from iboss_stream._intake.closing import WindowEmitter
 from iboss_stream._intake.feed import Feed
-from iboss_stream._options import Cov, Duration, Interval, Method, ReadKeywords, TimeUnit, check_integer
-from iboss_stream._state.group_table import KeyName
+from iboss_stream._options import Cov, Duration, Method, ReadKeywords, TimeUnit, check_integer
 from iboss_stream._state.grouped_store import MAX_BYTES
 from iboss_stream._state.grouping import Grouping
 from iboss_stream._state.subsets import (
@@ -37,31 +30,6 @@ from iboss_stream._state.subsets import (
 )
 from iboss_stream._windows.windowing import windows_of
 from iboss_stream._windows.windows import KEEP, MAX_PANES, Windows
-
-
-@dataclass(frozen=True)
-class Window:
-    """One window of a `Windowed`, which later rows do not change.
-
-    Attributes
-    ----------
-    start, end
-        It covers [start, end): aware datetimes, or numbers of usable rows from 0.
-    model
-        A `Selector`, or a `Grouped`, of exactly the window's rows.
-    final
-        Whether it has closed, or the source that `windows` took has ended.
-    """
-
-    __module__ = "iboss_stream"
-
-    start: Any
-    end: Any
-    model: Any
-    final: bool
-
-    def _segments(self, keys: list[Any] | None, copied: bool = True) -> Iterator[Segment]:
-        return (replace(segment, window=self) for segment in self.model._segments(keys, copied))
 
 
 class Windowed(SegmentedModel):
@@ -114,7 +82,7 @@ class Windowed(SegmentedModel):
 
     __module__ = "iboss_stream"
     _KIND = "windowed"
-    _cached_chooser: WindowChooser | None = None
+    _new_fits = staticmethod(WindowChooser)
 
     def __init__(
         self,
@@ -212,55 +180,6 @@ class Windowed(SegmentedModel):
             Or, with groups, a dict of them by key.
         """
         return self.latest().model.estimate(method, cov)
-
-    def predict(self, X: Any, method: Method | None = None, cov: Cov | None = None) -> np.ndarray:
-        """Predict from the latest window that has enough rows for a fit. Each group has its own such window.
-
-        Parameters
-        ----------
-        X
-            Rows, as for `Estimate.predict`. They need their keys if there are groups, but no time.
-        method, cov
-            As for `Selector.estimate`, whose errors it raises too.
-
-        Returns
-        -------
-        ndarray of shape (n,)
-            NaN for a row that is unusable, or whose key is in no window held.
-
-        Warns
-        -----
-        PredictionWarning
-            If an earlier window was used, which it names, or if none has enough rows. Also as
-            `Estimate.predict` does.
-        """
-        return self._predictor(method, cov).predict(X)[0].warned().mean
-
-    def predict_interval(
-        self,
-        X: Any,
-        level: float = 0.95,
-        kind: Interval = "prediction",
-        method: Method | None = None,
-        cov: Cov | None = None,
-        *,
-        w: ArrayLike | None = None,
-    ) -> np.ndarray:
-        """Give each row's interval, from the window that `predict` uses.
-
-        Parameters
-        ----------
-        X, method, cov
-            As for `predict`.
-        level, kind, w
-            As for `Estimate.predict_interval`.
-
-        Returns
-        -------
-        ndarray of shape (n, 2)
-            The lower and upper ends, or NaN.
-        """
-        return self._predictor(method, cov).predict(X, IntervalRequest(level, kind, w))[0].warned().bounds
 
     def window(self, start: dt.datetime | int) -> Window:
         """One of the windows held.
@@ -373,30 +292,9 @@ class Windowed(SegmentedModel):
 
     __deepcopy__ = __copy__
 
-    def _segments(self, keys: list[Any] | None, copied: bool = True) -> Iterator[Segment]:
+    def _segments(self, copied: bool) -> Iterator[Segment]:
         for window in self.windows():
-            yield from window._segments(keys, copied)
-
-    def _latest(self) -> Window:
-        return self.latest()
-
-    def _predictor(self, method: Method | None, cov: Cov | None, key: Any = None) -> Predictor:
-        check_answerable(self, method, cov)
-        with self._intake.lock:
-            state = self._state()
-            self._chooser()  # which raises if there is no window
-
-        def assign(name: KeyName, batch: Batch, rows: np.ndarray) -> list[Assignment]:
-            with self._intake.lock:
-                return list(self._chooser().assign(name, batch, rows, method, cov))
-
-        return by_group(state, key, assign)
-
-    def _chooser(self) -> WindowChooser:
-        state = self._state()
-        if self._cached_chooser is None or self._cached_chooser.state is not state:
-            self._cached_chooser = WindowChooser(state, Window)
-        return self._cached_chooser
+            yield from segments(window, copied)
 
     def _held(self) -> int:
         with self._intake.lock:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import bisect
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from iboss_stream._sketch.sketch import Sketch
 from iboss_stream._sketch.statistic import Order
 from iboss_stream._state.group_table import GroupState, GroupTable, KeyName
 from iboss_stream._state.grouped_store import GroupedStore
+from iboss_stream._state.grouping import Grouping
 from iboss_stream._state.notes import no_data
 from iboss_stream._state.state import State
 from iboss_stream._state.store import SingleStore
@@ -32,10 +33,36 @@ def with_windows(state: WindowedState, windows: Windows) -> WindowedState:
     return replace(state, store=state.store.with_windows(windows))
 
 
-def sorted_groups(state: GroupedState) -> dict[KeyName, GroupState]:
-    """Those of a state without windows, in the order of their keys."""
+def group_names(state: GroupedState) -> Collection[KeyName]:
+    """Those of a state without windows. It costs no look into the groups."""
+    return state.store.table.index.get(0, {})
+
+
+def group_sizes(state: GroupedState) -> dict[KeyName, tuple[tuple[Any, ...], int]]:
+    """The cells of the key and the usable rows of each group of a state without windows, in order."""
     groups = state.store.table.panes.get(0, {})
-    return {name: groups[name] for name in sorted(groups, key=lambda name: list(map(level_order, name)))}
+    names = sorted(groups, key=lambda name: list(map(level_order, name)))
+    return {name: (groups[name].key, groups[name].sketch.n) for name in names}
+
+
+def group_state(state: GroupedState, shared: State[SingleStore], name: KeyName) -> State[SingleStore]:
+    """One of `group_names`, given the `shared_state`. It holds the group's own sketch, not a copy."""
+    return _with_group(shared, state.store.table.panes[0][name])
+
+
+def group_key(state: GroupedState, name: KeyName) -> dict[str, Any] | None:
+    """A group's cell in each column of keys, or None if no pane has that group."""
+    found = (groups[name].key for groups in state.store.table.index.values() if name in groups)
+    return next((dict(zip(state.store.grouping.by, key, strict=True)) for key in found), None)
+
+
+def group_panes(state: WindowedState, name: KeyName) -> WindowedState:
+    """The state of one group's panes alone, so that its windows cost no merge of the others."""
+    table = GroupTable()
+    for pane, groups in state.store.table.panes.items():
+        if name in groups:
+            table.add(pane, name, groups[name])
+    return replace(state, store=replace(state.store, grouping=Grouping(), table=table))
 
 
 def shared_state(state: GroupedState) -> State[SingleStore]:
@@ -55,8 +82,7 @@ def shared_state(state: GroupedState) -> State[SingleStore]:
     return shared
 
 
-def group_state(shared: State[SingleStore], group: GroupState) -> State[SingleStore]:
-    """It holds the group's own sketch, not a copy."""
+def _with_group(shared: State[SingleStore], group: GroupState) -> State[SingleStore]:
     return replace(shared, store=SingleStore(group.sketch), skips=group.skips)
 
 
@@ -147,7 +173,7 @@ def _merge_groups(
 
 
 def _only_group(shared: State[SingleStore], table: GroupTable) -> State[SingleStore]:
-    return next((group_state(shared, group) for _, _, group in table), shared)
+    return next((_with_group(shared, group) for _, _, group in table), shared)
 
 
 def _unplaced_notes(state: GroupedState) -> tuple[str, ...]:
