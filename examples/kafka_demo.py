@@ -11,7 +11,7 @@ import time
 from tests.kafka.broker import Broker, Unavailable, free_ports
 
 PRODUCE = "produce --topic events --simulate 1 --p 5"
-CONSUME = "consume --topic events --target y --features z1,z2,z3,z4,z5 --method refined"
+CONSUME = "consume --topic events --target y --features z1,z2,z3,z4,z5"
 
 
 def start(command, address):

@@ -100,7 +100,8 @@ class Daemon:
         Called with each `Window` when it is final, and again if it changes, on a thread of its own. Only the
         member that reads partition 0 calls it. A run to the end also gives the open windows.
     method, cov
-        As for `Selector.estimate`: used for `output_topic`, and the defaults over HTTP.
+        As for `Selector.estimate`: used for `output_topic`, the page and the metrics, and the defaults over
+        HTTP.
     anytime
         Likewise: whether intervals and p-values hold over any number of looks; see `Estimate.conf_int`.
     value_format
@@ -157,7 +158,7 @@ class Daemon:
         every: float = defaults.EVERY,
         on_estimate: Callable[[Snapshot], object] | None = None,
         on_window: Callable[[Window], object] | None = None,
-        method: Method = "iboss",
+        method: Method | None = None,
         cov: Cov | None = None,
         anytime: bool = False,
         value_format: ValueFormat = defaults.VALUE_FORMAT,

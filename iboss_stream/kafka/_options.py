@@ -39,7 +39,7 @@ class DaemonOptions:
     session_timeout: float
     stuck_after: float
     every: float
-    method: Method
+    method: Method | None
     cov: Cov | None
     anytime: bool
     messages: MessageOptions
@@ -99,7 +99,7 @@ class DaemonOptions:
         return [name for name in (self.output_topic, self.dead_letter_topic) if name is not None]
 
 
-def check_model(model: AnyModel, method: str, cov: str | None) -> None:
+def check_model(model: AnyModel, method: str | None, cov: str | None) -> None:
     """Refuse a model unless all members can use it, and answer as asked."""
     if not isinstance(model, AnyModel):
         raise OptionError(f"the model must be a Selector, Grouped or Windowed, not a {type(model).__name__}")

@@ -8,7 +8,10 @@ from typing import Any
 from iboss_stream import Selector
 from iboss_stream._api.kinds import AnyModel
 from iboss_stream._api.segments import latest_segments
+from iboss_stream._errors import StateError
 from iboss_stream._options import Cov, Method
+
+_PICKLE_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -45,13 +48,21 @@ class Snapshot:
     offsets: dict[int, int]
     gaps: dict[int, tuple[tuple[int, int], ...]]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"version": _PICKLE_VERSION, **vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.pop("version", 0) > _PICKLE_VERSION:  # the same fields were once stored without one
+            raise StateError("this Snapshot was pickled by a later iboss-stream; upgrade it")
+        vars(self).update(state)
+
     @property
     def model(self) -> AnyModel:
         """The merged `Selector`, `Grouped` or `Windowed`."""
         return self.selector
 
     def to_dict(
-        self, method: Method = "iboss", cov: Cov | None = None, *, anytime: bool = False
+        self, method: Method | None = None, cov: Cov | None = None, *, anytime: bool = False
     ) -> dict[str, Any]:
         """The estimate, with the records that it covers, for strict JSON.
 

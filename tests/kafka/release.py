@@ -1,4 +1,4 @@
-"""What a release's daemon serves, sends and stores. `python -m tests.kafka.release FOLDER` freezes it."""
+"""What a daemon serves, sends and stores. `python -m tests.kafka.release FOLDER` freezes what it stores."""
 
 import base64
 import json
@@ -98,20 +98,14 @@ def rename(feed, topic):
     feed.create(topic, feed.partitions, FOR_EVER)
 
 
-def shape(value):
-    """The keys of JSON data, with the kind of each value."""
-    if isinstance(value, dict):
-        return {key: shape(each) for key, each in value.items()}
-    if isinstance(value, list):
-        return "list"
-    return "number" if type(value) in (int, float) else type(value).__name__
-
-
 def answers(member, routes):
     found = {}
     for path, body in routes.items():
         status, text = request(member.url + path, body)
-        found[path] = {"status": status, "json": shape(json.loads(text)) if text[:1] == b"{" else None}
+        found[path] = {
+            "status": status,
+            "json": dict.fromkeys(json.loads(text)) if text[:1] == b"{" else None,
+        }
     return found
 
 
@@ -133,7 +127,7 @@ def surface(feed):
     found = {"routes": answers(member, ROUTES), "metrics": metrics(member)}
     sent = wait_for(lambda: [m for m in feed.read(output) if json.loads(m.value)["n"] == len(feed.rows)])[0]
     member.stop()
-    found["output"] = {"key": sent.key.decode(), "value": shape(json.loads(sent.value))}
+    found["output"] = {"key": sent.key.decode(), "value": dict.fromkeys(json.loads(sent.value))}
     found["dead letter"] = first_dead_letter(feed, dead)
     return json.loads(json.dumps(found).replace(feed.topic, "TOPIC"))
 
@@ -151,9 +145,9 @@ def split_surface(feed, model, group):
         "groups": sorted(member.get("/groups")["groups"], key=lambda each: each["n"]),
         "windows": member.get("/windows").get("windows"),
         "metrics": metrics(member),
-        "snapshot": [shape(each) for each in last.to_dict()["results"]],
+        "snapshot": [dict.fromkeys(each) for each in last.to_dict()["results"]],
         "output": {
-            key: {"n": value["n"], "final": value.get("final"), "value": shape(value)}
+            key: {"n": value["n"], "final": value.get("final"), "value": dict.fromkeys(value)}
             for key, value in messages.items()
         },
         "dead letter": first_dead_letter(feed, dead),
@@ -186,14 +180,13 @@ def freeze(folder):
         with Feed(broker.address, partitions=2) as feed:
             rename(feed, TOPIC)
             fill(feed, 0, 200)
-            frozen["surface"] = surface(feed)
+            feed.drain()
             frozen["group"] = stored_by_group(feed, feed.group)
             feed.drain(state=folder / "state-file.bin")
         with windowed_feed(broker.address) as feed:
             rename(feed, WINDOWED_TOPIC)
             fill_minutes(feed, 4)
-            frozen["grouped-surface"] = split_surface(feed, grouped(feed), "by-store")
-            frozen["windowed-surface"] = split_surface(feed, windowed(feed), "by-minute")
+            feed.drain(windowed(feed), group="by-minute", output_topic="by-minute-out")
             frozen["windowed-group"] = stored_by_group(feed, "by-minute")
             feed.drain(windowed(feed), state=folder / "windowed-state-file.bin")
     for lock in folder.glob("*.lock"):

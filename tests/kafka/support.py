@@ -62,6 +62,11 @@ def arrow(columns, new=pa.ipc.new_stream):
     return sink.getvalue().to_pybytes()
 
 
+def least_squares(X, y):
+    """The intercept, and then the slopes."""
+    return np.linalg.lstsq(np.column_stack([np.ones(len(X)), X]), y)[0]
+
+
 def offline_fit(X, y, k):
     """Algorithm 1 and least squares, sharing no code with the package. Only equal rows may tie."""
     free = np.full(len(X), len(X) > k)
@@ -70,7 +75,7 @@ def offline_fit(X, y, k):
             left = np.flatnonzero(free)
             free[left[np.argsort(sign * column[left])[: k // (2 * X.shape[1])]]] = False
     chosen = np.flatnonzero(~free)
-    slopes = np.linalg.lstsq(np.column_stack([np.ones(len(chosen)), X[chosen]]), y[chosen])[0][1:]
+    slopes = least_squares(X[chosen], y[chosen])[1:]
     return chosen, y.mean() - X.mean(axis=0) @ slopes, slopes
 
 
@@ -197,7 +202,7 @@ class Feed(contextlib.ExitStack):
         assert selector.n == len(places)
 
         chosen, intercept, slopes = offline_fit(X, y, self.k)
-        sub, estimate = selector.subdata(), selector.estimate()
+        sub, estimate = selector.subdata(), selector.estimate("iboss")
         # A producer that retries can store a row twice. Either copy may be selected, so values are compared.
         named = {
             (int(s.rpartition("/")[2]), *place)
@@ -207,6 +212,9 @@ class Feed(contextlib.ExitStack):
         np.testing.assert_allclose(estimate.coef, slopes, rtol=1e-8)
         np.testing.assert_allclose(estimate.intercept, intercept, rtol=1e-8)
 
+        if selector.options["refine"]:
+            fit = selector.estimate()
+            np.testing.assert_allclose([fit.intercept, *fit.coef], least_squares(X, y), rtol=1e-7)
         # The uniform sample depends on the identity of every row, not only of the extreme ones.
         offline, where = self.model(), np.array(places)
         for number in np.unique(where[:, 0]):

@@ -2,6 +2,7 @@
 
 import hashlib
 import pickle
+import re
 import struct
 from pathlib import Path
 
@@ -64,7 +65,7 @@ def test_format_3_stays_readable():
     assert (first.csv_fields, first.debezium) == ({"x": 0, "y": 1}, ("reading", "0a1b", "shop.orders"))
     assert mark == GroupMark("events", "id", START, {"0": 5})
     np.testing.assert_allclose(first.model.estimate().coef, [2])
-    assert b"".join(each.to_bytes() for each in frames) == data
+    assert list(read_frames(b"".join(each.to_bytes() for each in frames), "rewritten")) == frames
 
 
 def test_a_key_names_the_place_and_the_digest():
@@ -90,8 +91,8 @@ def test_any_damage_is_noticed():
 
 def test_a_newer_format_asks_for_an_upgrade():
     data = checkpoint(7).to_bytes()
-    with pytest.raises(ib.IBOSSError, match=r"format 4.*upgrade"):
-        list(read_frames(data[:8] + struct.pack("<I", 4) + data[12:], "the file"))
+    with pytest.raises(ib.IBOSSError, match=r"format 5.*upgrade"):
+        list(read_frames(data[:8] + struct.pack("<I", 5) + data[12:], "the file"))
 
 
 def test_a_state_file_that_is_something_else_is_left_alone(tmp_path):
@@ -139,7 +140,10 @@ def test_no_interleaving_of_writers_crashes_and_compaction_loses_the_furthest_ch
             assert found.offset >= max(each.offset for each in finished)
 
 
-def test_a_snapshot_pickles_under_its_public_path():
+def test_a_snapshot_pickles_as_public_names_and_versioned_data():
     data = pickle.dumps(Snapshot(ib.Selector(features=["x"], target="y"), "events", {0: 5}, {}))
-    assert b"_snapshot" not in data
-    assert pickle.loads(data).offsets == {0: 5}
+    assert not re.search(rb"iboss_stream(\.\w+)*\._", data)
+    snapshot = pickle.loads(data)
+    assert snapshot.offsets == {0: 5}
+    with pytest.raises(ib.StateError, match="upgrade"):
+        snapshot.__setstate__(snapshot.__getstate__() | {"version": 99})

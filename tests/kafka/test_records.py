@@ -122,7 +122,7 @@ def test_robust_anytime_intervals_are_published_and_served_after_a_restart(feed)
         feed.put(json.dumps(list(map(feed.record, rows[number::3]))).encode(), partition=number)
     feed.drain(feed.model())
     out = f"{feed.topic}-out"
-    member = feed.start(every=0.05, output_topic=out, method="refined", cov="robust", anytime=True)
+    member = feed.start(every=0.05, output_topic=out, anytime=True)
     # The partitions ran side by side, so each of the 16 blocks is 48 consecutive rows.
     _, cov = jackknife(rows[:, :3], rows[:, 3], np.arange(768) // 48)
     classic = sm.OLS(rows[:, 3], sm.add_constant(rows[:, :3])).fit().bse
@@ -150,8 +150,6 @@ def test_each_group_is_published_with_the_intervals_asked_for(feed):
         ib.Grouped(feed.model(), "g"),
         every=0.05,
         output_topic=out,
-        method="refined",
-        cov="robust",
         anytime=True,
     )
     published = json.loads(wait_for(lambda: feed.read(out))[-1].value)
@@ -225,7 +223,7 @@ def test_weights_on_a_topic_give_weighted_least_squares_and_refined_is_served(fe
     member = feed.start(feed.model(weight="w"))  # from the checkpoints
     wait_for(member.n)
     answer, expected = (
-        member.get("/estimate?method=refined"),
+        member.get("/estimate?cov=classic"),
         sm.WLS(rows[:, 3], sm.add_constant(rows[:, :3]), weights).fit(),
     )
     assert (answer["n"], answer["skipped"]) == (900, {"missing": 1, "out_of_bounds": 1})
@@ -302,9 +300,9 @@ def test_the_key_can_be_absorbed_and_clustered_on(feed):
         feed.producer.send(feed.topic, json.dumps({"x": row[1], "y": row[2]}).encode(), row[0].to_bytes(8))
     feed.producer.flush()
     model = ib.Selector(features=["x"], target="y", absorb="_key", cluster="_key")
-    found = feed.drain(model, method="refined").selector.estimate("refined")
+    found = feed.drain(model).model.estimate()
     offline = ib.Selector(features=["x"], target="y", absorb="user", cluster="user")
     offline.update(pd.DataFrame({"x": x, "y": y, "user": users}))
     expected = sm.OLS(y, np.column_stack([x, np.eye(40)[users]])).fit()
     np.testing.assert_allclose(found.coef, expected.params[:1], rtol=1e-8)
-    np.testing.assert_allclose(found.stderr, offline.estimate("refined").stderr, rtol=1e-8)
+    np.testing.assert_allclose(found.stderr, offline.estimate().stderr, rtol=1e-8)

@@ -1,4 +1,4 @@
-"""Every release's routes, metrics and messages stay, and the state that it stored resumes."""
+"""The documented routes, keys and metrics stay, and the state that every release stored resumes."""
 
 import base64
 import hashlib
@@ -13,13 +13,34 @@ from kafka import OffsetAndMetadata, TopicPartition
 
 import iboss_stream as ib
 from tests.kafka import release
-from tests.kafka.support import PATIENCE, Feed, offline_fit
+from tests.kafka.support import PATIENCE, Feed, least_squares, offline_fit, request, wait_for
 from tests.release.test_release import assert_holds
 
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/group.json"))
 every_release = pytest.mark.parametrize("folder", RELEASES, ids=lambda path: path.name)
 WITH_WINDOWS = [folder for folder in RELEASES if folder.name != "0.1.0"]
 every_release_with_windows = pytest.mark.parametrize("folder", WITH_WINDOWS, ids=lambda path: path.name)
+SURFACES = Path(__file__).with_name("0.3.0")
+DOCUMENTED_KEYS = {
+    *("topic", "offsets", "gaps", "error", "key", "start", "end", "final", "revision"),
+    *("prediction", "lower", "upper", "window_starts"),
+    *("method", "n", "k", "target", "coef", "intercept", "skipped", "left_out", "warnings"),
+}
+
+
+def documented(frozen, name=None):
+    """A frozen surface, with only those keys of each answer in JSON that the docs show."""
+    if isinstance(frozen, list):
+        return [documented(each, name) for each in frozen]
+    if not isinstance(frozen, dict):
+        return frozen
+    if name in ("json", "value", "snapshot"):
+        return dict.fromkeys(DOCUMENTED_KEYS.intersection(frozen))
+    return {key: documented(each, key) for key, each in frozen.items()}
+
+
+def assert_surface(now, name):
+    assert_holds(now, documented(json.loads((SURFACES / name).read_text())), "")
 
 
 def readdressed(data, topic_id):
@@ -54,11 +75,10 @@ def assert_resumes(feed, **options):
         assert (last.selector.skipped, last.offsets, last.gaps) == ({"not_numeric": 12}, {0: 6, 1: 6}, {})
 
 
-@every_release
-def test_routes_metrics_and_messages_keep_their_keys(new_feed, folder):
+def test_routes_metrics_and_messages_keep_their_keys(new_feed):
     feed = new_feed(partitions=2)
     release.fill(feed, 0, 200)
-    assert_holds(release.surface(feed), json.loads((folder / "surface.json").read_text()), "")
+    assert_surface(release.surface(feed), "surface.json")
 
 
 @every_release
@@ -66,9 +86,31 @@ def test_a_state_file_resumes_with_its_counts_whole(moved_on, folder, tmp_path):
     feed, topic_id = moved_on
     (tmp_path / "state").write_bytes(readdressed((folder / "state-file.bin").read_bytes(), topic_id))
     assert_resumes(feed, state=tmp_path / "state")
-    if folder.name == "0.1.0":  # it kept no refined sums
-        with pytest.raises(ib.IBOSSError, match="refined"):
-            feed.drain(state=tmp_path / "state", method="refined")
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "reason", "refused"),
+    [
+        ("0.1.0", "iboss", "This is the IBOSS fit, since", {"method": "refined"}),
+        ("0.2.0", "refined", "The errors are classic, since", {"cov": "robust"}),
+    ],
+    ids=["no sums", "no blocks"],
+)
+def test_a_state_that_lacks_what_the_default_needs_goes_on_and_says_so(
+    moved_on, tmp_path, name, method, reason, refused
+):
+    feed, topic_id = moved_on
+    state, output = tmp_path / "state", f"{feed.topic}-{name}"
+    state.write_bytes(readdressed((SURFACES.with_name(name) / "state-file.bin").read_bytes(), topic_id))
+    member = feed.start(state=state, output_topic=output, every=0.05)
+    member.reach(feed)
+    sent = json.loads(wait_for(lambda: feed.read(output))[-1].value)
+    for answer in (member.get("/estimate"), sent):
+        assert (answer["method"], answer["cov_type"]) == (method, "classic") and reason in answer["fallback"]
+    assert b"iboss_coefficient{" in request(member.url + "/metrics")[1]
+    member.stop()
+    with pytest.raises(ib.IBOSSError, match=next(iter(refused.values()))):
+        feed.drain(state=state, **refused).to_dict(**refused)
 
 
 def restore_group(feed, topic_id, path):
@@ -102,16 +144,12 @@ def test_a_group_resumes_with_its_counts_whole(moved_on, folder):
     assert_resumes(feed, group=restore_group(feed, topic_id, folder / "group.json"))
 
 
-@every_release_with_windows
 @pytest.mark.parametrize("kind", [release.grouped, release.windowed], ids=lambda kind: kind.__name__)
-def test_groups_and_windows_keep_their_routes_metrics_and_messages(broker, folder, kind):
+def test_groups_and_windows_keep_their_routes_metrics_and_messages(broker, kind):
     with release.windowed_feed(broker.address) as feed:
         release.fill_minutes(feed, 4)
         now = release.split_surface(feed, kind(feed), f"{feed.topic}-group")
-    then = (folder / f"{kind.__name__}-surface.json").read_text()
-    # In so small a group, whether a statistic is null depends on the sample, and so on the topic's name.
-    now, then = (json.loads(text.replace("NoneType", "number")) for text in (json.dumps(now), then))
-    assert_holds(now, then, "")
+    assert_surface(now, f"{kind.__name__}-surface.json")
 
 
 @pytest.fixture(scope="module")
@@ -142,7 +180,9 @@ def test_windows_resume_whole_and_final_ones_are_not_given_again(windows_moved_o
     assert (last.model.skipped, last.offsets, last.gaps) == ({"not_numeric": 12}, {0: 6, 1: 6}, {})
     windows = {window.start.minute: window.model for window in last.model.windows()}
     for (minute, key), own in rows.items():
-        table, estimate = np.array(own), windows[minute][key].estimate()
+        table, estimate = np.array(own), windows[minute][key].estimate("iboss")
         _, intercept, slopes = offline_fit(table[:, :-1], table[:, -1], feed.k)
         assert estimate.n == len(table)
         np.testing.assert_allclose([estimate.intercept, *estimate.coef], [intercept, *slopes], rtol=1e-8)
+        default = windows[minute][key].estimate()
+        np.testing.assert_allclose(default.coef, least_squares(table[:, :-1], table[:, -1])[1:], rtol=1e-8)

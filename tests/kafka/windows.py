@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from tests.kafka.support import offline_fit
+from tests.kafka.support import least_squares
 
 START = datetime(2024, 5, 1, tzinfo=UTC).timestamp()
 FOR_EVER = {"retention.ms": "-1"}
@@ -42,10 +42,8 @@ class Offline:
         table = np.array(self.rows[key])
         assert answer["n"] == len(table), key
         if len(table) > table.shape[1]:
-            _, intercept, slopes = offline_fit(table[:, :-1], table[:, -1], self._feed.k)
-            np.testing.assert_allclose(
-                [answer["intercept"], *answer["coef"].values()], [intercept, *slopes], rtol=1e-6
-            )
+            expected = least_squares(table[:, :-1], table[:, -1])
+            np.testing.assert_allclose([answer["intercept"], *answer["coef"].values()], expected, rtol=1e-6)
 
     def is_sent(self, output, keys):
         """Whether the last value under each of these keys has all its rows. If so, each is checked."""

@@ -1,6 +1,6 @@
 """What a daemon stores: checkpoints, each a partition's model with its next offset, and a few marks.
 
-Both are frames. Format 3, little-endian:
+Both are frames. Format 4, little-endian:
 
     8 bytes   magic, b"IBOSSCKP"
     uint32    format version
@@ -11,8 +11,7 @@ Both are frames. Format 3, little-endian:
     model     its `to_bytes()`, compressed with Zstandard; nothing for a mark
     uint32    CRC-32 of all the above
 
-Format 2 has no csv_fields and no debezium. Format 1 also has no marks and no `last`, and its model is not
-compressed. A state file is frames end to end.
+A state file is frames end to end.
 """
 
 from __future__ import annotations
@@ -29,11 +28,12 @@ import zstandard
 
 from iboss_stream._api.kinds import AnyModel, from_bytes
 from iboss_stream._errors import StateError
+from iboss_stream._migrations.checkpoints import upgraded
 from iboss_stream.kafka._client.splitter import LastRecord
 from iboss_stream.kafka._messages.debezium import SnapshotProgress
 
 MAGIC = b"IBOSSCKP"
-VERSION = 3
+VERSION = 4
 START = "start"
 """The mark that holds the offset at which each partition's counting begins. The first one written stands."""
 _PREFIX = struct.Struct("<8sIIQ")
@@ -118,10 +118,7 @@ def read_frames(data: bytes, where: str) -> Iterator[Checkpoint | GroupMark]:
         if rest[end : end + _CRC.size] != _CRC.pack(zlib.crc32(rest[:end])):
             raise StateError(f"{where} is damaged or cut short; restore a copy, or remove it to start afresh")
         header = json.loads(bytes(rest[_PREFIX.size : model_start]))
-        packed = bytes(rest[model_start:end])
-        if version == 1:
-            header["last"] = None
-            packed = pack(packed)
+        header, packed = upgraded(version, header, bytes(rest[model_start:end]))
         if "mark" in header:
             yield GroupMark(**header)
         else:
