@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._data.column import Fault, Labels, NumberColumn
+from iboss_stream._data.column import Fault, Labels, NumberColumn, reject
 from iboss_stream._errors import InputError
 
 # The reasons for which a row is skipped. They are the keys of `skipped`, and are saved with a model.
@@ -256,33 +256,22 @@ class Batch:
 
     def only(self, rows: np.ndarray) -> Batch:
         """A copy of some rows, which are given in rising order."""
-        faults = []
-        for fault in self.faults:
-            entries = np.searchsorted(fault.rows, rows)
-            places = np.flatnonzero(fault.rows.take(entries, mode="clip") == rows)
-            if len(places):
-                values = [fault.values[at] for at in entries[places].tolist()]
-                faults.append(replace(fault, rows=places, values=values))
         part = self.with_arrays(lambda array: array[rows])
         locate = self.locate
         return replace(
             part,
             size=len(rows),
-            faults=faults,
+            faults=[taken for fault in self.faults if (taken := fault.taken(rows))],
             locate=None if locate is None else lambda row: locate(int(rows[row])),
             position=part.position + rows if isinstance(part.position, int) else part.position,
         )
 
     def missing_labels(self, names: Iterable[str]) -> list[Fault]:
         """A fault for each of these columns in which some rows have no label."""
-        faults = []
+        faults: list[Fault] = []
         for name in names:
-            labels = self.labels[name]
-            if all(labels.names):  # the usual case, seen without a look at the rows
-                continue
-            rows = np.flatnonzero(labels.mapped(operator.not_, bool))
-            if len(rows):
-                faults.append(Fault(MISSING, name, rows, [None] * len(rows)))
+            if not all(self.labels[name].names):  # which is rare, and is seen without a look at the rows
+                reject(faults, MISSING, name, self.labels[name].mapped(operator.not_, bool))
         return faults
 
     def rows_by(self, names: Sequence[str]) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:
@@ -298,15 +287,20 @@ class Batch:
 
     def with_arrays(self, change: Callable[[np.ndarray], np.ndarray]) -> Batch:
         """The batch after the same change to every array that has one entry for each row."""
-        changed: dict[str, Any] = {}
-        for name in ("X", "y", "weight", "time", "position", "item"):
-            value = getattr(self, name)
-            if isinstance(value, np.ndarray):
-                changed[name] = change(value)
-        if "X" not in changed:  # it is a list of columns
-            changed["X"] = list(map(change, self.X))
-        labels = {name: replace(each, codes=change(each.codes)) for name, each in self.labels.items()}
-        timed = {name: change(marks) for name, marks in self.timed.items()}
-        naive = {name: change(marks) for name, marks in self.naive.items()}
-        tested = {name: change(values) for name, values in self.tested.items()}
-        return replace(self, **changed, labels=labels, timed=timed, naive=naive, tested=tested)
+
+        def changed(value: Any) -> Any:
+            return change(value) if isinstance(value, np.ndarray) else value
+
+        return replace(
+            self,
+            X=change(self.X) if isinstance(self.X, np.ndarray) else list(map(change, self.X)),
+            y=changed(self.y),
+            weight=changed(self.weight),
+            time=changed(self.time),
+            position=changed(self.position),
+            item=changed(self.item),
+            labels={name: replace(each, codes=change(each.codes)) for name, each in self.labels.items()},
+            timed={name: change(marks) for name, marks in self.timed.items()},
+            naive={name: change(marks) for name, marks in self.naive.items()},
+            tested={name: change(values) for name, values in self.tested.items()},
+        )

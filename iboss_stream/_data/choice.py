@@ -93,15 +93,12 @@ class Profile:
                 counts[name] = counts[name] + more
             elif not self.has_schema:
                 counts[name] = more
-        present = dict(self.present)
-        for name, rows in later.present.items():
-            present[name] = present.get(name, 0) + rows
         return Profile(
             rows=self.rows + later.rows,
             counts=counts,
             known={**self.known, **later.known},
             first=self.first or later.first,
-            present=present,
+            present=Counter(self.present) + Counter(later.present),
             has_schema=self.has_schema or later.has_schema,
         )
 
@@ -117,16 +114,11 @@ class Profile:
 
     def time_columns(self, names: Sequence[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """Those of these columns in which a time counts as seconds, and those of them that hold dates."""
-        times = []
-        dates = []
-        for name in names:
-            counts = self.counts.get(name, Counter())
-            is_unseen = not any(counts.values()) and not self.present.get(name)
-            if is_unseen or holds_times(counts):  # nothing speaks against times in an unseen column
-                times.append(name)
-            if holds_dates(counts):
-                dates.append(name)
-        return tuple(times), tuple(dates)
+        counts = {name: self.counts.get(name, Counter()) for name in names}
+        # Nothing speaks against times in a column that has not been seen.
+        unseen = {name for name in names if not any(counts[name].values()) and not self.present.get(name)}
+        times = tuple(name for name in names if name in unseen or holds_times(counts[name]))
+        return times, tuple(name for name in names if holds_dates(counts[name]))
 
 
 class Survey(NamedTuple):
@@ -253,21 +245,14 @@ def without_strays(
     if not (timeless or dates):
         return batch
     numbers = batch.numbers(columns)
-    changed = False
-    for name in (*timeless, *dates):
-        if name not in numbers:
-            continue
-        values, faults, timed, _ = numbers[name]
-        is_time = np.zeros(batch.size, bool) if timed is None else timed
-        if name in timeless:
-            strays = is_time
-            detail = "a date or time"
-        else:
-            strays = ~is_time & (np.abs(values) < _LEAST_DATE)
-            detail = "a number among dates"
-        rows = np.flatnonzero(strays)
-        if len(rows):
-            fault = Fault(NOT_NUMERIC, name, rows, [detail] * len(rows))
-            numbers[name] = NumberColumn(np.where(strays, np.nan, values), [*faults, fault])
-            changed = True
-    return batch.with_numbers(columns, numbers) if changed else batch
+    for name in numbers.keys() & {*timeless, *dates}:
+        column = numbers[name]
+        strays = (
+            column.is_time if name in timeless else ~column.is_time & (np.abs(column.values) < _LEAST_DATE)
+        )
+        if len(rows := np.flatnonzero(strays)):
+            detail = "a date or time" if name in timeless else "a number among dates"
+            faults = [*column.faults, Fault(NOT_NUMERIC, name, rows, [detail] * len(rows))]
+            numbers[name] = NumberColumn(np.where(strays, np.nan, column.values), faults)
+            batch = batch.with_numbers(columns, numbers)
+    return batch

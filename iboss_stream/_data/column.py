@@ -47,11 +47,42 @@ class Fault:
     def among(self, mask: np.ndarray) -> Fault | None:
         """The fault of those of its rows that are in the mask, if any are."""
         entries = np.flatnonzero(mask[self.rows])
-        if not len(entries):
-            return None
-        if len(entries) == len(self.rows):
-            return self
-        return replace(self, rows=self.rows[entries], values=[self.values[at] for at in entries.tolist()])
+        values = _LazyValues(entries, self.values.__getitem__)
+        return replace(self, rows=self.rows[entries], values=values) if len(entries) else None
+
+    def taken(self, rows: np.ndarray) -> Fault | None:
+        """The fault, if any is left, once these rows have been taken and numbered from 0."""
+        entries = np.searchsorted(self.rows, rows)
+        places = np.flatnonzero(self.rows.take(entries, mode="clip") == rows)
+        values = _LazyValues(entries[places], self.values.__getitem__)
+        return replace(self, rows=places, values=values) if len(places) else None
+
+
+def reject(
+    faults: list[Fault],
+    reason: str,
+    column: str | None,
+    mask: np.ndarray,
+    value_of: Callable[[int], object] = lambda row: None,
+) -> None:
+    """Add a fault for the rows in the mask, if there are any."""
+    if len(rows := np.flatnonzero(mask)):
+        faults.append(Fault(reason, column, rows, _LazyValues(rows, value_of)))
+
+
+@dataclass(frozen=True)
+class _LazyValues(Sequence[object]):
+    """A fault's values, worked out only for the few that are shown."""
+
+    rows: np.ndarray
+    value_of: Callable[[int], object]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, at: Any) -> Any:
+        rows = self.rows[at]
+        return replace(self, rows=rows) if isinstance(at, slice) else self.value_of(int(rows))
 
 
 class NumberColumn(NamedTuple):
@@ -91,18 +122,16 @@ class NumberColumn(NamedTuple):
         numbers = list(map(rule, cells))
         kinds = set(map(type, numbers))
         faults = []
-        timed = None
-        naive = None
         if type(None) in kinds:
             rows = [row for row, number in enumerate(numbers) if number is None]
             shown = [cells[row] if is_scalar(cells[row]) else type(cells[row]).__name__ for row in rows]
             faults.append(Fault(NOT_NUMERIC, name, np.array(rows), shown))
         values = np.array(numbers, np.float64)
-        if Seconds in kinds or NaiveSeconds in kinds:
-            timed = np.array([isinstance(number, Seconds) for number in numbers]) & ~np.isnan(values)
-        if NaiveSeconds in kinds:
-            naive = np.array([type(number) is NaiveSeconds for number in numbers]) & timed
-        return cls(values, faults, timed, naive)
+        if kinds.isdisjoint((Seconds, NaiveSeconds)):
+            return cls(values, faults)
+        timed = np.array([isinstance(number, Seconds) for number in numbers]) & ~np.isnan(values)
+        naive = np.array([type(number) is NaiveSeconds for number in numbers]) & timed
+        return cls(values, faults, timed, naive if NaiveSeconds in kinds else None)
 
     @classmethod
     def of_seconds(
@@ -118,9 +147,10 @@ class NumberColumn(NamedTuple):
         return np.zeros(len(self.values), bool) if self.timed is None else self.timed
 
     def take(self, rows: np.ndarray) -> NumberColumn:
-        """A copy of some cells, of a column that has no faults."""
+        """A copy of some cells."""
+        faults = [taken for fault in self.faults if (taken := fault.taken(rows))]
         marks = (None if each is None else each[rows] for each in (self.timed, self.naive))
-        return NumberColumn(self.values[rows], (), *marks)
+        return NumberColumn(self.values[rows], faults, *marks)
 
     def patched(self, rows: np.ndarray, patch: NumberColumn) -> NumberColumn:
         """With other cells at these ascending rows. This column has no faults, and its arrays are reused."""
@@ -186,9 +216,18 @@ class Labels:
     def __getitem__(self, rows: slice | np.ndarray) -> Labels:
         return replace(self, codes=self.codes[rows])
 
+    def name_of(self, row: int) -> str | None:
+        return self.names[self.codes[row]]
+
     def mapped(self, function: Callable[[str | None], object], dtype: type = np.int64) -> np.ndarray:
         """The function of each row's name, called once for each distinct cell."""
         return np.fromiter(map(function, self.names), dtype, len(self.names))[self.codes]
+
+    def compact(self) -> Labels:
+        """Without the cells that are in no row. A piece of a batch has all those of the batch."""
+        used, codes = np.unique(self.codes, return_inverse=True)
+        cells, names = ([each[code] for code in used.tolist()] for each in (self.cells, self.names))
+        return replace(self, codes=codes, cells=cells, names=names)
 
     def as_keys(self) -> Labels:
         """With the names that these cells have as keys of groups."""

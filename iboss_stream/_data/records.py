@@ -9,6 +9,7 @@ import contextlib
 import difflib
 import functools
 import operator
+import re
 import struct
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -35,6 +36,7 @@ _ENOUGH_RECORDS = 100  # if so many all lack a field, its name is wrong
 _LEAST_LIKENESS = 0.66  # difflib's ratio, at which one wrong letter in three still counts as a misspelling
 _FLAT = frozenset({float, int, bool, str, type(None)})
 _FLOAT64_TAG = 0xCB  # in MessagePack
+_ARRAY_HEADER_BYTES = {0xDC: 3, 0xDD: 5}  # by their first; a short array's length is in its tag
 _TAGGED = np.dtype([("tag", "u1"), ("value", ">f8")])
 _folded = functools.lru_cache(1024)(fold)
 
@@ -49,9 +51,9 @@ class Unreadable:
     @classmethod
     def instead_of(cls, item: object) -> Unreadable:
         """The stand-in for an item that is no record."""
-        if isinstance(item, cls):
-            return item
-        return cls(MALFORMED, f"{type(item).__name__} in place of a record")
+        return (
+            item if isinstance(item, cls) else cls(MALFORMED, f"{type(item).__name__} in place of a record")
+        )
 
 
 class Packer:
@@ -71,8 +73,8 @@ class Packer:
         self._keys = [keys.get(name, name) for name in (*self._numbers, *columns.labels)]
         self._target = keys.get(columns.target, columns.target)  # type: ignore[arg-type]
         self.width = len(self._keys) + 1
-        self.pick_x = getter(self._keys)
-        self.pick = getter([*self._keys, self._target])
+        self.pick_x = _getter(self._keys)
+        self.pick = _getter([*self._keys, self._target])
 
     def cells(self, x: Any, y: Any = IN_RECORD) -> list[Any]:
         """The row for any record at all, with the response last."""
@@ -88,23 +90,18 @@ class Packer:
             x = Unreadable(MALFORMED, f"{len(x)} values for {p} features")
         return [*[None] * (self.width - 1), Unreadable.instead_of(x)]
 
-    def pack(self, records: Iterable[Any], ys: Iterable[Any] | None = None) -> list[Any]:
-        """The cells of many records, which hold the target unless `ys` is given."""
+    def pack(self, records: Iterable[Any]) -> list[Any]:
+        """The cells of many records."""
         flat: list[Any] = []
-        if ys is None and self._target is not None:
-            for x in records:
-                try:
-                    flat += self.pick(x) if type(x) is dict else self.cells(x)
-                except KeyError:
-                    flat += self.cells(x)
-            return flat
-        # Where there is no target, a float in its place keeps the rows on the quick path of `unpack`.
-        pairs = ((x, 0.0) for x in records) if ys is None else zip(records, ys, strict=True)
-        for x, y in pairs:
+        has_target = self._target is not None
+        for x in records:
             try:
-                flat += (*self.pick_x(x), y) if type(x) is dict else self.cells(x, y)
+                if type(x) is not dict:
+                    flat += self.cells(x)
+                else:  # a float in place of the target keeps the rows on the quick path of `unpack`
+                    flat += self.pick(x) if has_target else (*self.pick_x(x), 0.0)
             except KeyError:
-                flat += self.cells(x, y)
+                flat += self.cells(x)
         return flat
 
     def unpack(self, flat: list[Any]) -> Batch:
@@ -113,7 +110,7 @@ class Packer:
         width = self.width
         size = len(flat) // width
         if not columns.labels and (table := _plain_floats(flat)) is not None:
-            return self.from_table(table.reshape(size, width))
+            return self._from_table(table.reshape(size, width))
         responses = flat[width - 1 :: width]
         faults = _pop_unreadable(responses)
         cells = {name: flat[at::width] for at, name in enumerate(self._numbers)}
@@ -128,7 +125,7 @@ class Packer:
         }
         return Batch.of(columns, size, numbers, labels, faults)
 
-    def from_table(self, table: np.ndarray) -> Batch:
+    def _from_table(self, table: np.ndarray) -> Batch:
         """The batch for rows of `width` cells that are all plain numbers."""
         columns = self.columns
         features = columns.features or ()
@@ -162,14 +159,12 @@ def _pop_unreadable(responses: list[Any]) -> list[Fault]:
     """Replace each `Unreadable` among the responses by None, and give one fault for each reason."""
     if Unreadable not in set(map(type, responses)):
         return []
-    rows = defaultdict(list)
-    details = defaultdict(list)
+    found: dict[str, dict[int, str]] = defaultdict(dict)
     for row, cell in enumerate(responses):
         if type(cell) is Unreadable:
-            rows[cell.reason].append(row)
-            details[cell.reason].append(cell.detail)
+            found[cell.reason][row] = cell.detail
             responses[row] = None
-    return [Fault(reason, None, np.array(rows[reason]), details[reason]) for reason in rows]
+    return [Fault(reason, None, np.array(list(rows)), list(rows.values())) for reason, rows in found.items()]
 
 
 def _plain_floats(cells: list[Any]) -> np.ndarray | None:
@@ -193,35 +188,18 @@ def _only_floats(cells: list[Any]) -> np.ndarray | None:
         packed = msgspec.msgpack.encode(cells)
     except TypeError:
         return None
-    header = _array_header_bytes(len(cells))
+    header = _ARRAY_HEADER_BYTES.get(packed[0], 1)
     if len(packed) != header + _TAGGED.itemsize * len(cells):
         return None
     tagged = np.frombuffer(packed, _TAGGED, offset=header)
     return tagged["value"].astype(np.float64) if (tagged["tag"] == _FLOAT64_TAG).all() else None
 
 
-def _array_header_bytes(length: int) -> int:
-    """MessagePack holds an array's length in its tag, or in two or four further bytes."""
-    if length < 16:
-        return 1
-    return 3 if length < 2**16 else 5
-
-
-def from_records(
-    records: Sequence[Any], columns: Columns, ys: Sequence[Any] | None = None, written: bool = False
-) -> Batch:
-    """A batch of dicts, which hold the target unless `ys` is given. Any may be `Unreadable`."""
-    packer = Packer(columns, next((x for x in records if isinstance(x, Mapping)), None), written)
-    return packer.unpack(packer.pack(records, ys))
-
-
-def getter(keys: Sequence[Any]) -> Callable[[Any], tuple[Any, ...]]:
-    """Like operator.itemgetter, but a tuple for any number of keys."""
-    if len(keys) > 1:
-        return operator.itemgetter(*keys)
-    if keys:
+def _getter(keys: Sequence[Any]) -> Callable[[Any], Sequence[Any]]:
+    """Like operator.itemgetter, but a sequence for any number of keys."""
+    if len(keys) == 1:
         return lambda record: (record[keys[0]],)
-    return lambda record: ()
+    return operator.itemgetter(*keys) if keys else lambda record: ()
 
 
 def lookup(record: Mapping[Any, Any], name: Any) -> Any:
@@ -278,10 +256,6 @@ def check_spelling(records: Sequence[object], names: Sequence[str], filtered_on:
     for name in (name for name in names if name not in present):
         if len(records) >= _ENOUGH_RECORDS and present.isdisjoint(filtered_on):
             raise unknown_column(name, sorted(unused or present), "the records")
-        others = [other for other in unused if _letters(other) != _letters(name)]
+        others = [other for other in unused if re.sub(r"\d", "", other) != re.sub(r"\d", "", name)]
         if difflib.get_close_matches(fold(name), map(fold, others), 1, _LEAST_LIKENESS):
             raise unknown_column(name, others, "the records")
-
-
-def _letters(name: str) -> str:
-    return "".join(character for character in name if not character.isdigit())

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -56,13 +56,17 @@ class Skip(NamedTuple):
 Skip.__module__ = "iboss_stream"  # so that a pickle names the public path
 
 
-def explain(
-    batch: Batch, rows: np.ndarray, bounds: np.ndarray, target: str | None, weight: str | None = None
-) -> list[Fault]:
-    """Give each invalid row among `rows` exactly one fault: the reader's, or else its first bad cell.
+class Bounded(NamedTuple):
+    """A numeric column, with its lowest and its highest valid value."""
 
-    `bounds` has a column for each feature, the target, and the weight if that is named.
-    """
+    name: str | None
+    cells: np.ndarray
+    low: float
+    high: float
+
+
+def explain(batch: Batch, rows: np.ndarray, columns: Iterable[Bounded]) -> list[Fault]:
+    """Give each invalid row among `rows` exactly one fault: the reader's, or else its first bad cell."""
     faults = []
     if batch.faults:
         unexplained = np.zeros(batch.size, bool)
@@ -74,11 +78,11 @@ def explain(
         rows = rows[unexplained[rows]]
 
     # `rows` now shrinks to those that no column so far has explained.
-    for j, (name, column) in enumerate(_bounded_columns(batch, target, weight)):
+    for name, column, low, high in columns:
         if not len(rows):
             break
         cells = np.asarray(column[rows], np.float64)
-        good = (cells >= bounds[0, j]) & (cells <= bounds[1, j])
+        good = (cells >= low) & (cells <= high)
         if good.all():
             continue
         kinds = {
@@ -93,29 +97,14 @@ def explain(
     return faults
 
 
-def find_faults(
-    batch: Batch, bounds: np.ndarray, target: str | None, weight: str | None = None
-) -> list[Fault]:
+def find_faults(batch: Batch, columns: Sequence[Bounded]) -> list[Fault]:
     """`explain` for all the rows of a batch."""
     good = np.ones(batch.size, bool)
-    for j, (_, column) in enumerate(_bounded_columns(batch, target, weight)):
-        good &= (column >= bounds[0, j]) & (column <= bounds[1, j])
+    for _, cells, low, high in columns:
+        good &= (cells >= low) & (cells <= high)
     for fault in batch.faults:
         good[fault.rows] = False
-    return explain(batch, np.flatnonzero(~good), bounds, target, weight)
-
-
-def _bounded_columns(
-    batch: Batch, target: str | None, weight: str | None
-) -> Iterator[tuple[str | None, np.ndarray]]:
-    """Each column's name and cells, in the order of the bounds."""
-    for j, name in enumerate(batch.features):
-        yield name, batch.column(j)
-    if batch.y is not None:
-        yield target, batch.y
-    if weight is not None:
-        assert batch.weight is not None
-        yield weight, batch.weight
+    return explain(batch, np.flatnonzero(~good), columns)
 
 
 def each_skip(faults: Iterable[Fault]) -> Iterator[Skip]:
@@ -166,7 +155,7 @@ class SkipCounts:
         for tally in tallies:
             key = (tally.reason, tally.column)
             known = kinds.get(key)
-            kinds[key] = replace(known, count=known.count + tally.count) if known else tally
+            kinds[key] = Tally(*key, known.count + tally.count, known.first) if known else tally
         return SkipCounts(tuple(kinds.values()))
 
     def with_faults(self, faults: Iterable[Fault], place: Callable[[int], str]) -> SkipCounts:
@@ -181,21 +170,17 @@ class SkipCounts:
 
     def with_rows(self, fault: Fault, at: int, count: int, place: Callable[[int], str]) -> SkipCounts:
         """With `count` of a fault's rows, the first of which is its entry `at`."""
-        # With groups this runs for each group in each batch, so it avoids the slower `plus`.
-        tallies = list(self.tallies)
-        for number, tally in enumerate(tallies):
-            if tally.column == fault.column and tally.reason == fault.reason:
-                tallies[number] = Tally(tally.reason, tally.column, tally.count + count, tally.first)
-                break
-        else:  # finding a row's place can be slow, so it is done only for the first of its kind
-            tallies.append(Tally(fault.reason, fault.column, count, _example(fault, place, at)))
-        return SkipCounts(tuple(tallies))
+        # Finding a row's place can be slow, so it is done only for the first of its kind.
+        is_known = any(
+            tally.column == fault.column and tally.reason == fault.reason for tally in self.tallies
+        )
+        return self.plus(
+            [Tally(fault.reason, fault.column, count, "" if is_known else _example(fault, place, at))]
+        )
 
     def by_reason(self) -> dict[str, int]:
-        counts: dict[str, int] = {}
-        for tally in self.tallies:
-            counts[tally.reason] = counts.get(tally.reason, 0) + tally.count
-        return dict(sorted(counts.items()))
+        found = sorted({tally.reason for tally in self.tallies})
+        return {reason: sum(t.count for t in self.tallies if t.reason == reason) for reason in found}
 
     def describe(self, used: int) -> str | None:
         """One sentence that names the columns most to blame, and at least one for every reason."""

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from types import MappingProxyType
 
 import numpy as np
 
 from iboss_stream._data.batch import Batch, Columns
+from iboss_stream._data.skips import Bounded
 from iboss_stream._errors import OptionError, unknown_column
 from iboss_stream._options import Bounds
-from iboss_stream._sketch.kernels.heaps import LARGEST
+from iboss_stream._sketch.kernels.heaps import LARGEST, LEAST_WEIGHT
 from iboss_stream._sketch.row_block import Covariates
 from iboss_stream._sketch.sparse_rows import SparseRows
 
@@ -78,6 +79,16 @@ class Design:
         # Nothing is known of the effect of a level that no row has had.
         valid[:, empty_levels] &= matrix[:, empty_levels] == 0
         return np.where(valid.all(axis=1, keepdims=True), matrix[:, self.fitted], np.nan)
+
+    def limits(self, batch: Batch, bounds: np.ndarray, response: str | None) -> Iterator[Bounded]:
+        """Each numeric column of a batch with its valid values. `bounds` end with those of the response."""
+        for j, name in enumerate(batch.features):
+            yield Bounded(name, batch.column(j), bounds[0, j], bounds[1, j])
+        if batch.y is not None:
+            yield Bounded(response, batch.y, bounds[0, -1], bounds[1, -1])
+        if batch.weight is not None:
+            # A plain float would be rounded to the weights' own type, which may have only 32 bits.
+            yield Bounded(self.wanted.weight or "w", batch.weight, *np.array([LEAST_WEIGHT, LARGEST]))
 
     def _selection_columns(self, term_columns: Mapping[str, list[int]], default: Sequence[str]) -> list[int]:
         """The columns of the terms in `select_on`, or else of those in `default`."""

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from iboss_stream._data.column import Fault
 from iboss_stream._data.skips import explain
 from iboss_stream._design.design import Design, bounds_array
 from iboss_stream._design.key_columns import with_key_bounds
-from iboss_stream._sketch.kernels.heaps import LARGEST, LEAST_WEIGHT
 from iboss_stream._sketch.row_block import RowBlock
 
 
@@ -56,39 +54,9 @@ class DesignBatch:
         bounds = (
             design.bounds if batch.features == design.columns else bounds_array((*batch.features, ""), {})
         )
-        if batch.weight is None:
-            return explain(batch, rows, bounds, design.response)
-        bounds = np.column_stack([bounds, [LEAST_WEIGHT, LARGEST]])
-        return explain(batch, rows, bounds, design.response, design.wanted.weight or "w")
-
-
-def reject(
-    faults: list[Fault],
-    reason: str,
-    column: str | None,
-    mask: np.ndarray,
-    value_of: Callable[[int], object] = lambda row: None,
-) -> None:
-    """Add a fault for the rows in the mask, if there are any."""
-    rows = np.flatnonzero(mask)
-    if len(rows):
-        faults.append(Fault(reason, column, rows, _LazyValues(rows, value_of)))
+        return explain(batch, rows, design.limits(batch, bounds, design.response))
 
 
 def shifted(faults: Sequence[Fault], start: int) -> list[Fault]:
     """The faults of a piece that begins at row `start`, as faults of its whole batch."""
     return [replace(fault, rows=fault.rows + start) for fault in faults]
-
-
-@dataclass(frozen=True)
-class _LazyValues(Sequence[object]):
-    """A fault's values, worked out only for the few that are shown."""
-
-    rows: np.ndarray
-    value_of: Callable[[int], object]
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __getitem__(self, at: Any) -> Any:
-        return self.value_of(int(self.rows[at]))

@@ -70,12 +70,8 @@ class _HashedLabels:
     """The text and the hash of each distinct label, spelt as the key of a group is."""
 
     def __init__(self, labels: Labels) -> None:
+        labels = labels.compact() if len(labels.names) > len(labels) else labels
         self.codes = labels.codes
-        if len(labels.names) > len(labels):  # a piece of a batch has all the batch's labels
-            used, self.codes = np.unique(labels.codes, return_inverse=True)
-            cells = [labels.cells[code] for code in used.tolist()]
-            names = [labels.names[code] for code in used.tolist()]
-            labels = Labels(self.codes, cells, names)
         self.texts = encode(labels.as_keys().names)
         self.hashes = hash_texts(self.texts)
         self.is_empty = np.fromiter(map(operator.not_, self.texts), bool, len(self.texts))

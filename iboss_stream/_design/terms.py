@@ -13,13 +13,12 @@ import numpy as np
 
 from iboss_stream._data.batch import UNDEFINED, UNKNOWN_LEVEL, Batch, Columns
 from iboss_stream._data.cells import to_number
-from iboss_stream._data.column import Fault, Labels
+from iboss_stream._data.column import Fault, Labels, reject
 from iboss_stream._data.skips import find_faults
 from iboss_stream._design.design import MOST_FEATURES, Design, bounds_array
 from iboss_stream._design.formula import Factor, Formula, Term
 from iboss_stream._errors import InputError, OptionError, listing, option
 from iboss_stream._options import Bounds
-from iboss_stream._sketch.kernels.heaps import LARGEST, LEAST_WEIGHT
 from iboss_stream._sketch.row_block import Covariates
 from iboss_stream._sketch.sparse_rows import SparseRows
 
@@ -52,16 +51,12 @@ class FormulaDesign(Design):
         weight: str | None = None,
     ) -> None:
         self.formula = formula
-        self._select_on = select_on
-        self._bounds = bounds
         self._categorical = [factor for factor in formula.factors if factor.is_categorical]
-
         numeric = [factor for factor in formula.factors if not factor.is_categorical]
         numbers = tuple(dict.fromkeys(name for factor in numeric for name in factor.inputs))
         labels = tuple(factor.column for factor in self._categorical)
-        target = formula.response.column
-        self.wanted = Columns(numbers, target, labels, weight)
-        self.input_bounds = bounds_array((*numbers, target), bounds or {})
+        super().__init__(Columns(numbers, formula.response.column, labels, weight), None, bounds)
+        self._select_on = select_on  # which names terms, not raw columns
 
         seen = levels or {}
         self.levels = {
@@ -92,10 +87,8 @@ class FormulaDesign(Design):
         for name, levels in self.levels.items():
             labels = raw.labels[name] if raw.size else Labels.of([])
             codes[name] = _level_codes(labels, levels)
-            unknown = np.flatnonzero(codes[name] == _UNKNOWN)
-            if len(unknown):
-                faults.append(Fault(UNKNOWN_LEVEL, name, unknown, labels[unknown].tolist()))
-                codes[name][unknown] = 0  # any column will do for the NaN that such a row gets
+            reject(faults, UNKNOWN_LEVEL, name, codes[name] == _UNKNOWN, labels.name_of)
+            np.maximum(codes[name], 0, out=codes[name])  # any column will do for the NaN that such a row gets
 
         values = np.empty((len(self.formula.terms), raw.size))
         with np.errstate(all="ignore"):  # a product that overflows is skipped later, as any infinity is
@@ -160,8 +153,8 @@ class FormulaDesign(Design):
             others = rows[np.isin(labels.codes[rows], labels.codes[firsts[~usable]])]
             firsts = first_of_each_cell(np.append(firsts[usable], others[self._usable(batch.only(others))]))
         first_rows: dict[Any, int] = {}
-        for label, row in zip(labels[firsts].tolist(), firsts.tolist(), strict=True):
-            first_rows.setdefault(label, row)  # several cells may have one name
+        for row in firsts.tolist():
+            first_rows.setdefault(labels.name_of(row), row)  # several cells may have one name
         return first_rows
 
     def _term_edges(self) -> list[int]:
@@ -232,17 +225,15 @@ class FormulaDesign(Design):
     def _usable(self, batch: Batch) -> np.ndarray:
         """Which rows will be used once their levels are known."""
         usable = np.ones(batch.size, bool)
-        _, _, faults = self._evaluate_factors(batch)
-        for fault in faults:
-            usable[fault.rows] = False
-        for factor in self._categorical:
-            if factor.declared:
-                usable &= batch.labels[factor.column].mapped(set(factor.declared).__contains__, bool)
+        open_ended = {factor.column for factor in self._categorical if not factor.declared}
+        for fault in self.evaluate(batch)[0].faults:
+            if fault.reason != UNKNOWN_LEVEL or fault.column not in open_ended:
+                usable[fault.rows] = False
         return usable
 
     def _evaluate_factors(self, batch: Batch) -> tuple[dict[str, np.ndarray], np.ndarray | None, list[Fault]]:
         """The numeric factors, the response, and the faults that do not depend on which levels are known."""
-        faults = find_faults(batch, self.input_bounds, self.wanted.target)
+        faults = find_faults(batch, list(self.limits(batch, self.input_bounds, self.wanted.target)))
         if batch.size:  # an empty batch may have no labels
             faults += batch.missing_labels(self.levels)
 
@@ -257,15 +248,9 @@ class FormulaDesign(Design):
                 continue
             with np.errstate(all="ignore"):  # log(-1) and the like become faults
                 values[factor.name] = factor.evaluate(inputs)
-            if factor.name == factor.column:  # a bare column, whose faults are known
-                continue
-            undefined = np.flatnonzero(~np.isfinite(values[factor.name]))
-            if len(undefined):
-                shown = inputs[factor.column][undefined].tolist()
-                faults.append(Fault(UNDEFINED, factor.name, undefined, shown))
-        if batch.weight is not None:
-            weights = Batch(batch.size, (), (), batch.weight)
-            faults += find_faults(weights, np.array([[LEAST_WEIGHT], [LARGEST]]), self.wanted.weight or "w")
+            if factor.name != factor.column:  # the faults of a bare column are known
+                undefined = ~np.isfinite(values[factor.name])
+                reject(faults, UNDEFINED, factor.name, undefined, inputs[factor.column].item)
 
         # The response may be the caller's own array, and `evaluate` writes to it.
         y = None if batch.y is None else values[self.response].copy()

@@ -11,7 +11,7 @@ from typing import Any
 
 from iboss_stream._data.batch import Batch, Remarks
 from iboss_stream._data.choice import HEAD_ROWS
-from iboss_stream._data.records import IN_RECORD, Unreadable, from_records
+from iboss_stream._data.records import IN_RECORD, Packer, Unreadable
 from iboss_stream._errors import InputError, OptionError, listing
 from iboss_stream._intake.buffer import END
 from iboss_stream._intake.intake import Intake
@@ -152,7 +152,8 @@ class Feed:
         elif isinstance(x, Mapping) or not state.position:
             intake.update([x], [y])
         else:  # a row of the wrong length costs only itself
-            intake.update(from_records([x], state.columns, [y]))
+            packer = Packer(state.columns)
+            intake.update(packer.unpack(packer.cells(x, y)))
 
     def _rows_until_due(self, most: int) -> int:
         """How many rows may go in before the next refresh, up to `most`."""

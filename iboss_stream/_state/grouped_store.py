@@ -11,9 +11,9 @@ import numpy as np
 
 from iboss_stream._data.batch import OUT_OF_MEMORY, TOO_MANY_GROUPS, Batch, Columns
 from iboss_stream._data.cells import to_key
-from iboss_stream._data.column import Fault, Labels
+from iboss_stream._data.column import Fault, Labels, reject
 from iboss_stream._data.skips import SkipCounts, Tally
-from iboss_stream._design.design_batch import DesignBatch, reject, shifted
+from iboss_stream._design.design_batch import DesignBatch, shifted
 from iboss_stream._errors import MergeError
 from iboss_stream._sketch.container import Arrays, expect
 from iboss_stream._sketch.sketch import Sketch

@@ -10,12 +10,12 @@ import numpy as np
 
 from iboss_stream._data.batch import MISSING, OUT_OF_BOUNDS, Batch, Columns
 from iboss_stream._data.cells import NaiveSeconds, Seconds
-from iboss_stream._data.column import Fault, NumberColumn
+from iboss_stream._data.column import Fault, NumberColumn, reject
 from iboss_stream._data.spelling import read_written
-from iboss_stream._design.design_batch import reject
+from iboss_stream._data.times import TimeFormat
 from iboss_stream._errors import InputError, OptionError, option
 from iboss_stream._options import TimeUnit
-from iboss_stream._windows import time_format, time_units
+from iboss_stream._windows import time_units
 from iboss_stream._windows.clock_rule import NO_TIME
 from iboss_stream._windows.time_units import MICROSECONDS
 from iboss_stream._windows.timegrid import DAY, EARLIEST, LATEST, from_local, zone
@@ -40,7 +40,7 @@ class TimeReader:
     time: str | None
     """The column. None if times come beside the rows, as a Kafka record's do."""
     time_unit: TimeUnit | None
-    time_format: str | None
+    time_format: TimeFormat | None
     assume_timezone: str | None
 
     unit: TimeUnit | None = None
@@ -64,7 +64,7 @@ class TimeReader:
         return cls(
             None if time is None else str(time),
             time_unit,
-            None if pattern is None else time_format.check_format(pattern),
+            None if pattern is None else TimeFormat(str(pattern)),
             None if assume_timezone is None else str(assume_timezone),
             unit=time_unit,
         )
@@ -91,7 +91,7 @@ class TimeReader:
         if unit := time_units.unit_of_most(numbers):
             historic = bool(time_units.is_historic(numbers * MICROSECONDS[unit]).any())
             return replace(self, unit=unit, historic=historic)
-        if may_refuse and (column.timed is None or not column.timed.any()):
+        if may_refuse and not column.is_time.any():
             raise InputError(
                 f"cannot tell the unit of the time {numbers[0]:.15g} in {self.time!r}; "
                 f"{time_units.advice(numbers)}"
@@ -130,7 +130,7 @@ class TimeReader:
 
     def read_one(self, cell: Any) -> float:
         """As `read` for one cell, unrounded and with no guess at the unit. NaN if it is no time."""
-        value = time_format.read_cell(cell, self.time_format) if self.time_format else read_written(cell)
+        value = self.time_format.read(cell) if self.time_format else read_written(cell)
         if value is None:
             return math.nan
         time = value * (1e6 if isinstance(value, Seconds) else MICROSECONDS[self.unit or "s"])
@@ -148,7 +148,10 @@ class TimeReader:
 
     def _column(self, batch: Batch) -> NumberColumn:
         if self.time_format and self.time:
-            return time_format.read_column(batch.labels[self.time], self.time, self.time_format)
+            labels = batch.labels[self.time].compact()  # so that each distinct cell is read once
+            # A reader empties the name of a cell that the user has called missing.
+            cells = [cell if name else None for cell, name in zip(labels.cells, labels.names, strict=True)]
+            return NumberColumn.by_rule(cells, self.time, self.time_format.read).take(labels.codes)
         assert batch.time is not None
         name = self.time or ""
         return NumberColumn(batch.time, (), batch.timed.get(name), batch.naive.get(name))
@@ -169,7 +172,7 @@ class TimeReader:
         historic = self.historic
         if unit and not self.time_unit and not time_units.all_plausible(times):
             # A unit that was only guessed gives way for a number that is plausible in another.
-            plain = np.ones(len(values), bool) if timed is None else ~timed
+            plain = ~column.is_time
             after_historic = np.logical_or.accumulate(time_units.is_historic(times) & plain) | historic
             historic = bool(after_historic[-1])
             for other in MICROSECONDS.values():
@@ -185,8 +188,7 @@ def _needs_unit(column: NumberColumn) -> np.ndarray:
     """The plain numbers, but for 0, which is the same time in every unit."""
     if column.timed is not None and column.timed.all():
         return ~column.timed
-    numbers = (column.values != 0) & (np.abs(column.values) < _LARGEST_NUMBER)
-    return numbers if column.timed is None else numbers & ~column.timed
+    return (column.values != 0) & (np.abs(column.values) < _LARGEST_NUMBER) & ~column.is_time
 
 
 def _shown(column: NumberColumn, unitless: np.ndarray | None, row: int) -> object:

@@ -11,9 +11,9 @@ import msgspec
 import numpy as np
 
 from iboss_stream._data.batch import LATE, TOO_MANY_PANES, Batch, Columns
-from iboss_stream._data.column import NOT_NUMERIC, Fault
+from iboss_stream._data.column import NOT_NUMERIC, Fault, reject
 from iboss_stream._data.skips import SkipCounts
-from iboss_stream._design.design_batch import DesignBatch, reject
+from iboss_stream._design.design_batch import DesignBatch
 from iboss_stream._errors import OptionError, option
 from iboss_stream._options import TimeUnit
 from iboss_stream._sketch.container import expect
@@ -80,7 +80,7 @@ class TimeWindows(Windows):
             "timezone": grid.timezone,
             "time_unit": self.reader.time_unit,
             "offset": str(grid.offset) if grid.offset.count else None,
-            "time_format": self.reader.time_format,
+            "time_format": self.reader.time_format and self.reader.time_format.given,
             "assume_timezone": self.reader.assume_timezone,
             "max_panes": self.max_panes,
         }
@@ -152,7 +152,7 @@ class TimeWindows(Windows):
         notes = []
         if any((tally.reason, tally.column) == (NOT_NUMERIC, reader.time) for tally in unplaced.tallies):
             notes.append(
-                f"The times that were skipped do not match {option('time_format', reader.time_format)}."
+                f"The times that were skipped do not match {option('time_format', reader.time_format.given)}."
                 if reader.time_format
                 else "A time as text must begin with its year, month and day, as 2025-03-01 14:30 does. For "
                 f"another spelling, give its format, such as {option('time_format', '%d/%m/%Y')}."
