@@ -19,6 +19,7 @@ from iboss_stream._errors import (
 )
 
 if TYPE_CHECKING:
+    from iboss_stream._api.estimate import Estimate
     from iboss_stream._api.grouped import Grouped
     from iboss_stream._api.kinds import load
     from iboss_stream._api.oneshot import fit, watch
@@ -26,9 +27,8 @@ if TYPE_CHECKING:
     from iboss_stream._api.selector import Selector
     from iboss_stream._api.windowed import Windowed
     from iboss_stream._data.skips import Skip
-    from iboss_stream._inference.diagnostics import Diagnostics
-    from iboss_stream._inference.estimate import Estimate
-    from iboss_stream._inference.subdata import Subdata
+    from iboss_stream._inference.results.diagnostics import Diagnostics
+    from iboss_stream._inference.results.subdata import Subdata
 
 __version__ = "0.3.0"
 
@@ -55,12 +55,16 @@ __all__ = [
     "watch",
 ]
 
-# Loaded on first use, so that the command's help does not wait for numba.
+# Loaded on first use, so that the command's help does not wait for numba. Those that `__all__` lacks are
+# types that users are handed but never make, and that pickles find here.
 _HOMES = {
-    "Diagnostics": "_inference.diagnostics",
-    "Estimate": "_inference.estimate",
+    "Columns": "_data.batch",
+    "Diagnostics": "_inference.results.diagnostics",
+    "Estimate": "_api.estimate",
     "Selector": "_api.selector",
-    "Subdata": "_inference.subdata",
+    "Subdata": "_inference.results.subdata",
+    "Summary": "_inference.results.summary",
+    "WaldTest": "_inference.results.wald",
     "Grouped": "_api.grouped",
     "Skip": "_data.skips",
     "Window": "_api.segments",
@@ -89,7 +93,7 @@ class _ReleasedModules:
     def find_spec(name: str, path: object = None, target: object = None) -> Any:
         if not name.startswith(f"{__name__}._"):
             return None
-        return importlib.import_module(f"{__name__}._migrations.pickles").moved_module(name)
+        return importlib.import_module(f"{__name__}._migrations.pickles").released_module(name)
 
 
 sys.meta_path.append(_ReleasedModules())

@@ -46,7 +46,9 @@ class MissingExtraError(IBOSSError, ImportError):
 class PredictionWarning(UserWarning):
     """The data do not determine some predictions, or their intervals."""
 
-    __module__ = "iboss_stream"
+
+for _public in (IBOSSError, *IBOSSError.__subclasses__(), PredictionWarning):
+    _public.__module__ = "iboss_stream"  # as pickles and tracebacks name it
 
 
 def option(keyword: str, value: object = ...) -> str:

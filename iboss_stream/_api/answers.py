@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
-from iboss_stream._api.views import Reader, fit_data_of
-from iboss_stream._inference.data import WeightColumn
-from iboss_stream._inference.diagnostics import Diagnostics, diagnose
-from iboss_stream._inference.estimate import Estimate
-from iboss_stream._inference.jackknife import BlockFits
-from iboss_stream._inference.methods import (
+from iboss_stream._api.estimate import Estimate
+from iboss_stream._api.views import fit_data_of
+from iboss_stream._errors import OptionError
+from iboss_stream._inference.covariances.jackknife import BlockFits
+from iboss_stream._inference.needs import KEPT_ROWS
+from iboss_stream._inference.results.diagnostics import Diagnostics, diagnose
+from iboss_stream._inference.results.prediction import (
+    IntervalRequest,
+    Predictions,
+    describe_doubts,
+    one_weight_each,
+)
+from iboss_stream._inference.results.subdata import Subdata, sample_of, subdata_of
+from iboss_stream._inference.solving import (
     IBOSS,
     METHODS,
     REFINED,
@@ -19,15 +26,7 @@ from iboss_stream._inference.methods import (
     implied_options,
     solve,
 )
-from iboss_stream._inference.prediction import (
-    IntervalRequest,
-    Predictions,
-    describe_doubts,
-    one_weight_each,
-)
-from iboss_stream._inference.subdata import Subdata
 from iboss_stream._options import Cov, Method
-from iboss_stream._read.coerce import weights_in
 from iboss_stream._state.notes import no_data
 from iboss_stream._state.state import State
 
@@ -61,30 +60,36 @@ def check_answerable(model: Any, method: str | None = None, cov: str | None = No
 class Answers:
     """Copies the state's rows at once, so it may be asked while further rows arrive."""
 
-    def __init__(self, state: State, read: Reader) -> None:
+    def __init__(self, state: State) -> None:
         self.state = state
-        self._data = fit_data_of(state, read)
-        if state.options.weight is not None:
-            self._data = replace(self._data, weight_column=WeightColumn(state.options.weight, weights_in))
+        self._data, self._reader = fit_data_of(state)
         self._estimates: dict[tuple[str | None, str | None], Estimate] = {}
 
     @property
     def subdata(self) -> Subdata:
-        return self._data.subdata
+        self._require_kept_rows("the subdata")
+        return subdata_of(self._data)
 
     @property
     def sample(self) -> Subdata:
-        return self._data.sample
+        self._require_kept_rows("the uniform sample")
+        return sample_of(self._data)
 
     def estimate(self, method: Method | None = None, cov: Cov | None = None) -> Estimate:
         if (method, cov) not in self._estimates:
             self._require_rows()
-            self._estimates[method, cov] = Estimate(self._data, solve(self._data, method, cov))
+            solution = solve(self._data, method, cov)
+            self._estimates[method, cov] = Estimate._of(self._data, solution, self._reader)
         return self._estimates[method, cov]
 
     def diagnostics(self) -> Diagnostics:
+        self._require_kept_rows("a diagnosis")
         self._require_rows()
         return diagnose(self._data)
+
+    def _require_kept_rows(self, what: str) -> None:
+        if self._data.n and not KEPT_ROWS.in_data(self._data):
+            raise OptionError(f"{what} {KEPT_ROWS.refusal()}")
 
     def _require_rows(self) -> None:
         if not self._data.n:

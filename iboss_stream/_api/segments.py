@@ -11,11 +11,12 @@ from iboss_stream._api.base import Model
 from iboss_stream._api.selector import Selector
 from iboss_stream._errors import IBOSSError
 from iboss_stream._options import Cov, Method
+from iboss_stream._pickling import Versioned
 from iboss_stream._windows.windows import Windows
 
 
 @dataclass(frozen=True)
-class Window:
+class Window(Versioned):
     """One window of a `Windowed`, which later rows do not change.
 
     Attributes

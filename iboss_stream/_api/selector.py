@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from iboss_stream._api.answers import Answers, Diagnostics, Estimate, Subdata
 from iboss_stream._api.base import Model
 from iboss_stream._errors import OptionError
-from iboss_stream._intake.intake import predictors
 from iboss_stream._options import Bounds, Cov, Method, OnInvalid
 from iboss_stream._state.options import Options
 from iboss_stream._state.state import State
@@ -194,5 +193,5 @@ class Selector(Model):
         with self._intake.lock:
             state = self._intake.current()
             if self._answers is None or self._answers.state is not state:
-                self._answers = Answers(state, predictors)
+                self._answers = Answers(state)
             return self._answers

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from iboss_stream._api.estimate import TIDY_TEXTS
 from iboss_stream._api.segments import Segment
 from iboss_stream._errors import IBOSSError
-from iboss_stream._inference.tables import MEASURES, columns_of, to_native
+from iboss_stream._inference.results.tables import MEASURES, to_native
 from iboss_stream._options import Cov, Method
 
 
@@ -27,6 +28,8 @@ def tidy_frame(
     terms: list[str] = []
     counts: list[int] = []
     notes: list[str | None] = []
+    methods: list[str | None] = []
+    covs: list[str | None] = []
     tables = [np.zeros((0, len(MEASURES)))]
     for segment in segments:
         names = ["intercept", *(segment.selector.features or ())]
@@ -35,9 +38,13 @@ def tidy_frame(
         except IBOSSError as error:  # one segment's trouble must not cost the others their answer
             tables.append(np.full((len(names), len(MEASURES)), np.nan))
             notes += [str(error)] * len(names)
+            methods += [None] * len(names)
+            covs += [None] * len(names)
         else:
             tables.append(estimate._table(level, anytime))
             notes += estimate._notes()
+            methods += [estimate.method] * len(names)
+            covs += [estimate.cov_type] * len(names)
         span = () if segment.window is None else (segment.window.start, segment.window.end)
         places += [[*span, *(segment.key or {}).values()]] * len(names)
         terms += names
@@ -50,9 +57,10 @@ def tidy_frame(
     columns: dict[str, Any] = {
         name: _of_one_type([place[at] for place in places]) for at, name in enumerate([*span_names, *by])
     }
-    own = columns_of(terms, np.vstack(tables), counts, notes)
+    own = {"term": terms, **dict(zip(MEASURES, np.vstack(tables).T.copy(), strict=True)), "n": counts}
+    own |= zip(TIDY_TEXTS, (notes, methods, covs), strict=True)
     columns |= {_unused(name, by): column for name, column in own.items()}
-    return to_native(columns, backend)
+    return to_native(columns, backend, tuple(_unused(name, by) for name in TIDY_TEXTS))
 
 
 def _of_one_type(cells: list[Any]) -> list[Any]:

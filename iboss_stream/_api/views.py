@@ -2,32 +2,25 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
 from iboss_stream._api.keyed_views import with_keys
-from iboss_stream._data.batch import Batch, Columns
-from iboss_stream._data.choice import without_strays
+from iboss_stream._api.new_rows import NewRowReader
 from iboss_stream._design.design import Design
 from iboss_stream._errors import listing
-from iboss_stream._inference.data import FitData, KeptRows
-from iboss_stream._inference.lstsq import Observations
+from iboss_stream._inference.fits.data import FitData, KeptRows, Provenance
+from iboss_stream._inference.fits.lstsq import Observations
+from iboss_stream._inference.fits.sums import AllRows, BlockSums
 from iboss_stream._sketch.contents import Contents
 from iboss_stream._sketch.kernels.heaps import RetainedRows
 from iboss_stream._state.notes import no_data, notes_of
 from iboss_stream._state.state import State
 from iboss_stream._state.store import SingleStore
 
-Reader = Callable[[Any, Columns], Batch]
-"""Turns whatever a prediction is asked for into a batch."""
-_PREDICTED_CELLS = 2**19  # of dummies, written out at a time
-_IN_FIELDS = {"sums", "subdata", "sample", "products", "cells"}  # the statistics that have fields in FitData
 
-
-def fit_data_of(state: State[SingleStore], read: Reader) -> FitData:
+def fit_data_of(state: State[SingleStore]) -> tuple[FitData, NewRowReader]:
     """Later updates of the state do not change the result."""
     design = state.design
     sketch = state.store.sketch
@@ -36,47 +29,70 @@ def fit_data_of(state: State[SingleStore], read: Reader) -> FitData:
     options = state.options
     contents = sketch.contents()
 
-    # The sketch has every column of the design. A fit leaves out some, such as a formula's reference levels.
-    fitted = design.fitted
+    # The sketch has every column of the design. Here they take their roles: the features, then the response.
+    # A fit leaves out some, such as a formula's reference levels.
+    columns = [*design.fitted, -1]
     selecting = set(design.select)
     totals, rounding_errors = contents.sums
     sums = totals + rounding_errors
-    empty_levels = design.empty_levels(sums, contents.subdata.rows)
-    is_weighted = _has_weights(contents)
-    wanted = options.key_columns.wanted(design.wanted)
-    data = FitData(
-        n=contents.n,
-        weight=contents.weight,
-        means=sums[[*fitted, -1]] / (contents.weight or 1.0),
-        selected=_kept_rows(contents.subdata, design, is_weighted),
-        sampled=_kept_rows(contents.sample, design, is_weighted),
-        cross=contents.cross,
-        cross_columns=fitted,
-        blocks=contents.blocks,
-        statistics={name: value for name, value in contents.values.items() if name not in _IN_FIELDS},
-        full=options.full or bool(options.key_columns),
-        features=design.features,
-        target=design.response,
-        selected_on=[feature for feature, column in enumerate(fitted) if column in selecting],
-        heap_columns=[design.columns[column] for column in design.select],
+    empty_levels = design.empty_levels(sums, _signs_of_use(contents))
+    is_weighted = _has_weights(contents, options.weight is not None)
+    provenance = Provenance(
         streams=[(stream.name, stream.files) for stream in state.streams],
+        heap_columns=[design.columns[column] for column in design.select],
+        selected_on=[feature for feature, column in enumerate(design.fitted) if column in selecting],
         seed=options.seed,
         skipped=state.skips.by_reason(),
-        where=options.where,
-        filtered=state.filtered,
         left_out=state.left_out,
         notes=(*_reference_notes(design, empty_levels), *notes_of(state)),
-        # Partial functions, since an estimate pickles these and a closure cannot be pickled.
-        cut=functools.partial(_cut, read, design, wanted) if design.levels else None,
-        encode=functools.partial(_encode, read, design, state.times, empty_levels),
+        where=options.where,
+        filtered=state.filtered,
     )
-    return with_keys(data, state, contents, read) if options.key_columns and contents.n else data
+    data = FitData(
+        features=design.features,
+        target=design.response,
+        n=contents.n,
+        weight=contents.weight,
+        means=sums[columns] / (contents.weight or 1.0),
+        selected=_kept_rows(contents.subdata, design, is_weighted),
+        sampled=_kept_rows(contents.sample, design, is_weighted),
+        provenance=provenance,
+        cross=_all_rows(contents, columns),
+        full=options.full or options.k == 0 or bool(options.key_columns),
+        blocks=_block_sums(contents, columns),
+    )
+    if options.key_columns and contents.n:
+        data = with_keys(data, state, contents, columns)
+    return data, NewRowReader.of(state, empty_levels)
 
 
-def _has_weights(contents: Contents) -> bool:
-    """Weights that average 1 add up to n, so the retained rows are looked at too."""
-    retained = (contents.subdata, contents.sample)
-    return contents.weight != contents.n or any((rows.weights != 1).any() for rows in retained)
+def _all_rows(contents: Contents, columns: list[int]) -> AllRows | None:
+    if (cross := contents.cross) is None:
+        return None
+    return AllRows(cross.origin + cross.mean, cross.scatter, cross.missed, cross.error).of_columns(columns)
+
+
+def _block_sums(contents: Contents, columns: list[int]) -> BlockSums | None:
+    if (blocks := contents.blocks) is None:
+        return None
+    return BlockSums(blocks.counts, blocks.weights, blocks.means, blocks.scatters).of_columns(columns)
+
+
+def _signs_of_use(contents: Contents) -> np.ndarray:
+    """Rows that are 0 in a column only if all rows are alike there: the extremes, or else the variances."""
+    if len(contents.subdata.rows) or contents.cross is None:
+        return contents.subdata.rows
+    return contents.cross.scatter.diagonal()[None]
+
+
+def _has_weights(contents: Contents, has_column: bool) -> bool:
+    """Weights that average 1 add up to n, so the retained rows are looked at too, or else the blocks."""
+    if contents.weight != contents.n:
+        return True
+    if len(contents.subdata.rows):
+        return any((rows.weights != 1).any() for rows in (contents.subdata, contents.sample))
+    blocks = contents.blocks
+    return has_column or (blocks is not None and bool((blocks.weights != blocks.counts).any()))
 
 
 def _kept_rows(retained: RetainedRows, design: Design, is_weighted: bool) -> KeptRows:
@@ -87,22 +103,6 @@ def _kept_rows(retained: RetainedRows, design: Design, is_weighted: bool) -> Kep
     return KeptRows(
         Observations(X, y, retained.weights if is_weighted else None), retained.ids, retained.heap
     )
-
-
-def _encode(
-    read: Reader, design: Design, times: tuple[str, ...] | None, empty_levels: list[int], X: Any
-) -> np.ndarray:
-    """The raw rows of a prediction as a matrix of the features. Released pickles name this function."""
-    batch = read(X, design.wanted)
-    batch = without_strays(batch, design.wanted.predictors, times)
-    return design.matrix(batch, empty_levels)
-
-
-def _cut(read: Reader, design: Design, wanted: Columns, X: Any) -> Iterator[Batch]:
-    """The raw rows of a prediction in pieces whose matrices stay small. No rows make one empty piece."""
-    batch = read(X, wanted)
-    step = max(_PREDICTED_CELLS // max(len(design.columns), 1), 1)
-    return (batch.cut(start, start + step) for start in range(0, max(batch.size, 1), step))
 
 
 def _reference_notes(design: Design, empty_levels: list[int]) -> Iterator[str]:

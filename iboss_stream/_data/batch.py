@@ -5,12 +5,14 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from iboss_stream._data.column import Fault, Labels, NumberColumn, reject
 from iboss_stream._errors import InputError
+from iboss_stream._pickling import Versioned
 
 # The reasons for which a row is skipped. They are the keys of `skipped`, and are saved with a model.
 MISSING = "missing"
@@ -43,8 +45,11 @@ class FilterColumns:
 
 
 @dataclass(frozen=True)
-class Columns:
+class Columns(Versioned):
     """The columns that a reader is asked for."""
+
+    __module__ = "iboss_stream"
+    _records = MappingProxyType({"filter": FilterColumns})
 
     features: tuple[str, ...] | None
     """Numeric columns, in order. None while they are still to be chosen."""

@@ -19,7 +19,7 @@ MOST_FEATURES = 5000
 
 
 class Design:
-    """Features taken as they are. A design never changes, and released pickles hold its attributes.
+    """Features taken as they are. A design never changes.
 
     Attributes
     ----------

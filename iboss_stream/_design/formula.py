@@ -71,10 +71,6 @@ class Formula:
         """Each factor of the terms once, in order of appearance."""
         return list({factor.name: factor for term in self.terms for factor in term}.values())
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # The factors hold closures, which cannot be pickled.
-        return parse, (self.text,)
-
 
 @functools.lru_cache(maxsize=32)
 def parse(text: str) -> Formula:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iboss_stream._design.terms import level_order
 from iboss_stream._sketch.kernels.key_index import hash_texts, keys_of
 
 _SPARE_NAMES = 4096  # unused ones that are never worth a search
@@ -80,18 +79,12 @@ class LevelNames:
     def only(self, keys: np.ndarray) -> LevelNames:
         """Without the names of other keys."""
         keys = np.unique(keys)
-        return LevelNames((_SortedRun(keys, self._texts(keys)),) if len(keys) else (), len(keys))
-
-    def sorted_names(self, keys: np.ndarray) -> tuple[list[str], list[int]]:
-        """The names of these keys, in the order that a formula gives levels; and where the key of each is."""
-        names = list(map(bytes.decode, self._texts(keys)))
-        order = sorted(range(len(names)), key=lambda at: level_order(names[at]))
-        return [names[at] for at in order], order
+        return LevelNames((_SortedRun(keys, self.texts(keys)),) if len(keys) else (), len(keys))
 
     def all(self) -> tuple[str, ...]:
         return tuple(text.decode() for run in self.runs for text in run.texts)
 
-    def _texts(self, keys: np.ndarray) -> np.ndarray:
+    def texts(self, keys: np.ndarray) -> np.ndarray:
         texts = np.empty(len(keys), object)
         unnamed = len(keys)
         for run in self.runs:

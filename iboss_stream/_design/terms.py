@@ -72,9 +72,6 @@ class FormulaDesign(Design):
         self._lay_out_columns()
         self.bounds = bounds_array((*self.columns, self.response), {})
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.formula, self._select_on, self._bounds, self.levels, self.wanted.weight)
-
     @property
     def piece_rows(self) -> int:
         """How many rows to evaluate at a time."""

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from iboss_stream._errors import option
-from iboss_stream._inference.data import FitData
+from iboss_stream._inference.fits.data import FitData
 
-_LEAST_SPARE_ROWS = 10
+LEAST_SPARE_ROWS = 10
 """With fewer, robust intervals are needlessly wide: 2.8 times the classic ones for five rows."""
 
 
@@ -39,13 +39,13 @@ def _has_keys(options: Mapping[str, Any]) -> bool:
 
 
 EXACT_CROSS_PRODUCTS = Need(
-    in_options=lambda options: options["full"] or _has_keys(options),
+    in_options=lambda options: options["full"] or options["k"] == 0 or _has_keys(options),
     in_data=lambda data: data.full,
     refusal=lambda: f"needs exact cross-products from the first row on: use {option('full', True)}",
     implies={"full": True},
 )
 CROSS_PRODUCTS = Need(
-    in_options=lambda options: options["refine"] or options["full"] or _has_keys(options),
+    in_options=lambda options: options["refine"] or EXACT_CROSS_PRODUCTS.in_options(options),
     in_data=lambda data: data.cross is not None or data.n == data.k,
     refusal=lambda: (
         "is not available: it needs sums kept from the first row on. "
@@ -80,9 +80,9 @@ NO_EFFECTS = Need(
 )
 SPARE_ROWS = Need(
     in_options=lambda options: True,
-    in_data=lambda data: data.spare_rows >= _LEAST_SPARE_ROWS,
+    in_data=lambda data: data.spare_rows >= LEAST_SPARE_ROWS,
     refusal=str,
-    lack=lambda: f"there are fewer than {_LEAST_SPARE_ROWS} rows beyond one for each coefficient",
+    lack=lambda: f"there are fewer than {LEAST_SPARE_ROWS} rows beyond one for each coefficient",
 )
 CLUSTERS = Need(
     in_options=lambda options: options["cluster"] is not None,
@@ -90,6 +90,11 @@ CLUSTERS = Need(
     refusal=lambda: (
         f"needs sums for each cluster from the first row on: name their column with {option('cluster')}"
     ),
+)
+KEPT_ROWS = Need(
+    in_options=lambda options: options["k"] != 0,
+    in_data=lambda data: data.k > 0,
+    refusal=lambda: f"needs kept rows, and {option('k', 0)} keeps none",
 )
 UNIFORM_SAMPLE = Need(
     in_options=lambda options: options["sample_size"] != 0,

@@ -1,13 +1,14 @@
-"""The private paths that pickles of earlier releases name, served from where the code is now.
+"""Results that were pickled before they had a version: by releases 0.1.0 to 0.3.0.
 
-It is imported only when one of the package's modules is not found. So a name that a released pickle holds
-either stays in its module, or the whole module goes and is listed in `_MOVED`.
+Those pickles name private classes and functions. Each is served here as an inert `_Record`, from which
+`upgraded` takes the data. A module is served only if the package no longer has it. Of those that it still
+has, the pickles need the names `_data.batch.Columns` and `FilterColumns`, `_data.skips.Skip`,
+`_read.coerce.weights_in`, and the errors in `_errors`, whatever has become of their insides.
 """
 
 from __future__ import annotations
 
-import importlib
-from collections.abc import Sequence
+import functools
 from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -15,113 +16,225 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._data.batch import Columns
-from iboss_stream._data.skips import Skip
-from iboss_stream._design.design import Design
-from iboss_stream._design.formula import parse
-from iboss_stream._design.terms import FormulaDesign
-from iboss_stream._inference.data import FitData, KeptRows
-from iboss_stream._inference.lstsq import Observations
-from iboss_stream._inference.subdata import Subdata
-from iboss_stream._intake.intake import predictors
+import iboss_stream
 
-_UNCHANGED_FIELDS = {
-    "n",
-    "means",
-    "selected_on",
-    "cross",
-    "cross_columns",
-    "seed",
-    "skipped",
-    "left_out",
-    "notes",
-    "encode",
+_MODULES = {
+    "_compat": "",
+    "_core": "crossproducts stream_blocks",
+    "_data": "batch skips",
+    "_inference": (
+        "absorbed clustered data diagnostics estimability jackknife lstsq methods misfit snapshot solution "
+        "subdata summary wald"
+    ),
+    "_model": "design formula intake keyed_views level_names terms views",
+    "_read": "coerce",
+    "_run": "intake",
+    "_sources": "batch design formula skips terms",
 }
+_PUBLIC = {name: name for name in ("Columns", "Diagnostics", "Skip", "Subdata", "Summary", "WaldTest")}
+_PUBLIC["Wanted"] = "Columns"
 
 
-class _ReleasedDesign(Design):
-    """An estimate of release 0.1.0 holds the bound method `encode`."""
+class _Record:
+    """Whatever a pickle made: `args` are what it was called with, and its attributes are its state."""
 
-    def encode(self, X: object, empty_levels: Sequence[int] = ()) -> np.ndarray:
-        return self.matrix(predictors(X, self.wanted), empty_levels)
+    args: tuple[Any, ...]
 
+    def __new__(cls, *args: Any) -> _Record:
+        record = super().__new__(cls)
+        record.args = args
+        return record
 
-class _ReleasedFormulaDesign(FormulaDesign, _ReleasedDesign):
-    pass
+    def __getattr__(self, name: str) -> Any:
+        """Two bound methods were pickled. Each stands for its object."""
+        if name not in ("encode", "sorted_names"):
+            raise AttributeError(name)
+        return self
 
-
-class _ReleasedFitData(FitData):
-    """Release 0.1.0 stored the subdata and the sample whole, so they stand where `FitData` caches them."""
-
-    def __setstate__(self, old: dict[str, Any]) -> None:
-        if "selected" in old:  # opened before, and pickled again
-            vars(self).update(old)
-            return
-        subdata = old["subdata"]
-        sampled = _kept_rows(old["sample"])
-        vars(self).update(
-            {name: value for name, value in old.items() if name in _UNCHANGED_FIELDS},
-            subdata=subdata,
-            sample=old["sample"],
-            weight=float(old["n"]),
-            selected=_kept_rows(subdata),
-            sampled=sampled,
-            full=old["cross"] is not None,
-            features=subdata.features,
-            target=subdata.target,
-            heap_columns=(),
-            streams=(),
-            others=sampled.values.take(old["outside"]),
-        )
+    def __call__(self) -> None:
+        """`functools.partial` is restored only around something callable."""
 
 
-def _kept_rows(table: Subdata) -> KeptRows:
-    """Only the tables and `others` read identities and heaps, and those are already there."""
-    unused = np.zeros((len(table), 3), np.int64)
-    return KeptRows(Observations(table.X, table.y), unused, unused[:, 0])
-
-
-_MOVED: dict[str, dict[str, object]] = {
-    # Release 0.1.0
-    "_sources.batch": {"Wanted": Columns},
-    "_sources.design": {"Design": _ReleasedDesign},
-    "_sources.formula": {"parse": parse},
-    "_sources.skips": {"Skip": Skip},
-    "_sources.terms": {"FormulaDesign": _ReleasedFormulaDesign},
-    # Release 0.2.0, also where it opened a pickle of 0.1.0 and wrote it again
-    "_inference.snapshot": {"Snapshot": _ReleasedFitData, "_ReleasedFitData": _ReleasedFitData},
-    "_run": {},
-    "_run.intake": {"predictors": predictors},
-    "_sources": {"Design": _ReleasedDesign, "FormulaDesign": _ReleasedFormulaDesign},
-}
-
-
-_RENAMED = {
-    "_core": "_sketch",
-    "_core.crossproducts": "_sketch.crossproducts",
-    "_core.stream_blocks": "_sketch.kernels.stream_blocks",
-    "_model": "_state",
-    "_model.design": "_design.design",
-    "_model.formula": "_design.formula",
-    "_model.intake": "_intake.intake",
-    "_model.keyed_views": "_api.keyed_views",
-    "_model.level_names": "_design.level_names",
-    "_model.terms": "_design.terms",
-    "_model.views": "_api.views",
-}
-
-
-class _MovedLoader(Loader):
+class _RecordLoader(Loader):
     def exec_module(self, module: ModuleType) -> None:
-        old = module.__name__.partition(".")[2]
-        names = (
-            _MOVED[old] if old in _MOVED else vars(importlib.import_module(f"iboss_stream.{_RENAMED[old]}"))
-        )
-        vars(module).update({name: value for name, value in names.items() if not name.startswith("__")})
+        vars(module)["__getattr__"] = _served
 
 
-def moved_module(name: str) -> ModuleSpec | None:
-    """How to import a module of an earlier release, or None if there was none of this name."""
-    if name.partition(".")[2] not in _MOVED | _RENAMED:
+def _served(name: str) -> type:
+    if name.startswith("__"):
+        raise AttributeError(name)
+    return getattr(iboss_stream, _PUBLIC[name]) if name in _PUBLIC else _Record
+
+
+def released_module(name: str) -> ModuleSpec | None:
+    """How to import a module that a released pickle names, or None if this is not one."""
+    package, _, module = name.removeprefix("iboss_stream.").partition(".")
+    if package not in _MODULES or (module and module not in _MODULES[package].split()):
         return None
-    return ModuleSpec(name, _MovedLoader(), is_package=True)
+    return ModuleSpec(name, _RecordLoader(), is_package=True)
+
+
+def upgraded(kind: type, state: Any) -> dict[str, Any]:
+    """The parts of a result, as format version 4 has them, from what a release pickled."""
+    if kind.__name__ == "Estimate":
+        return _estimate(*state)
+    if kind.__name__ == "Summary":
+        return {"html": state["_html"]}
+    if kind.__name__ == "Columns" and "filter" in state:
+        return state | {"filter": _state_of(state["filter"])}
+    return state
+
+
+def _state_of(record: Any) -> dict[str, Any]:
+    return {name: value for name, value in vars(record).items() if name != "args"}
+
+
+def _named(record: Any, names: str) -> dict[str, Any]:
+    """A named tuple's fields. Those that an earlier release lacked are left to their defaults."""
+    return dict(zip(names.split(), record.args, strict=False))
+
+
+def _estimate(data_record: Any, solution_record: Any) -> dict[str, Any]:
+    old = _state_of(data_record)
+    solution = _state_of(solution_record)
+    solution["confined"] = solution.pop("classic_only", ())
+    if solution.get("aliasing") is not None:
+        solution["aliasing"] = _state_of(solution["aliasing"])
+    rows = _rows(old) if old.get("streams") else _rows_from_tables(old["subdata"], old["sample"])
+    told = ("selected_on", "seed", "skipped", "left_out", "notes", "where", "filtered")
+    rows["provenance"] |= {name: old[name] for name in told if name in old}
+    data = {
+        "n": old["n"],
+        "weight": old.get("weight", float(old["n"])),
+        "means": old["means"],
+        "full": old.get("full", old["cross"] is not None),
+        **rows,
+        **_sums(old, [*old["cross_columns"], -1]),
+    }
+    if "aliasing" not in solution and len(solution["kept"]) < len(data["features"]):
+        solution["aliasing"] = _unknown_aliasing(solution["kept"], old["means"][:-1])
+    return {"data": data, "solution": solution, "reader": _reader(old)}
+
+
+def _unknown_aliasing(kept: np.ndarray, center: np.ndarray) -> dict[str, Any]:
+    """Before 0.3.0 the relations of aliased columns were not kept, and any row was predicted without them."""
+    aliased = np.delete(np.arange(len(center)), kept)
+    relations = np.zeros((len(aliased), len(kept)))
+    noise = np.full(len(aliased), np.inf)
+    return {"kept": kept, "aliased": aliased, "center": center, "relations": relations, "noise": noise}
+
+
+def _rows(old: dict[str, Any]) -> dict[str, Any]:
+    def kept(record: Any) -> dict[str, Any]:
+        rows = _named(record, "values ids heap raw effect_leverage")
+        return rows | {
+            name: _named(rows[name], "X y weights") for name in ("values", "raw") if rows.get(name)
+        }
+
+    return {
+        "features": old["features"],
+        "target": old["target"],
+        "selected": kept(old["selected"]),
+        "sampled": kept(old["sampled"]),
+        "provenance": {"streams": old["streams"], "heap_columns": old["heap_columns"]},
+    }
+
+
+def _rows_from_tables(subdata: Any, sample: Any) -> dict[str, Any]:
+    """Release 0.1.0 stored the public tables, and later ones kept them when they pickled it again."""
+    tables = [vars(subdata), vars(sample)]
+    heap_columns = list(dict.fromkeys(heap.rpartition(" ")[0] for heap in subdata.heap))
+    heaps = [f"{name} {end}" for name in heap_columns for end in ("low", "high")]
+    names = {
+        at: name for rows in tables for at, name in zip(rows["_stream_number"], rows["stream"], strict=True)
+    }
+
+    def kept(rows: dict[str, Any], heap: list[int]) -> dict[str, Any]:
+        ids = np.column_stack([rows["_stream_number"], rows["position"], rows["item"]]).astype(np.int64)
+        return {"values": {"X": rows["X"], "y": rows["y"]}, "ids": ids, "heap": np.array(heap, np.int64)}
+
+    streams = [(names.get(at), files) for at, files in enumerate(tables[0]["_files"])]
+    return {
+        "features": subdata.features,
+        "target": subdata.target,
+        "selected": kept(tables[0], list(map(heaps.index, subdata.heap))),
+        "sampled": kept(tables[1], [0] * len(sample)),
+        "provenance": {"streams": streams, "heap_columns": heap_columns},
+    }
+
+
+def _sums(old: dict[str, Any], columns: list[int]) -> dict[str, Any]:
+    """They had every column of the design. Now they have only the model's `columns`."""
+    if old["cross"] is None:
+        return {"cross": None}
+    cross = _named(old["cross"], "n origin mean scatter weight error missed")
+    width = len(cross["origin"])
+    sums: dict[str, Any] = {
+        "cross": {
+            "means": (cross["origin"] + cross["mean"])[columns],
+            "scatter": cross["scatter"][np.ix_(columns, columns)],
+            "missed": cross.get("missed", 0.0),
+            "error": None if cross.get("error") is None else cross["error"][:, columns],
+        }
+    }
+    if old.get("blocks") is not None:
+        table = vars(old["blocks"])["_table"]  # a line has a count, a weight, the means and a triangle
+        sums["blocks"] = {
+            "counts": table[:, 0].astype(np.int64),
+            "weights": table[:, 1],
+            "means": table[:, 2 : 2 + width][:, columns],
+            "scatters": table[:, 2 + width :][:, _in_triangle(columns, width)],
+        }
+    if old.get("clusters") is not None:
+        sums["clusters"] = clusters = _state_of(old["clusters"])
+        cells = _in_triangle(columns, clusters["means"].shape[1])[np.tril_indices(len(columns))]
+        clusters |= {"scatter": clusters["scatter"][:, cells], "means": clusters["means"][:, columns]}
+    if old.get("absorbed") is not None:
+        sums["absorbed"] = _absorbed(_state_of(old["absorbed"]), columns) | {"means": sums["cross"]["means"]}
+    return sums
+
+
+def _in_triangle(columns: list[int], width: int) -> np.ndarray:
+    """Where the cross-product of each pair of these columns lies in a lower triangle, stored by rows."""
+    index = np.arange(width)[columns]
+    row = np.maximum.outer(index, index)
+    return row * (row + 1) // 2 + np.minimum.outer(index, index)
+
+
+def _absorbed(old: dict[str, Any], columns: list[int]) -> dict[str, Any]:
+    names = {key: text for run in old["sorted_names"].runs for key, text in zip(*run.args, strict=True)}
+    factors = tuple(_named(each, "column keys counts weights effects") for each in old["factors"])
+    for factor in factors:
+        factor["names"] = np.array([names[key] for key in factor["keys"]], object)
+        factor["effects"] = factor["effects"][:, columns]
+    unchanged = {name: old[name] for name in ("components", "rank", "response_scatter", "converged")}
+    return unchanged | {"factors": factors, "vanished": old["vanished"][columns], "rms": old["rms"][columns]}
+
+
+def _reader(old: dict[str, Any]) -> dict[str, Any]:
+    design = old["encode"]
+    times = None
+    empty_levels: list[int] = []
+    if isinstance(design, functools.partial) and len(design.args) == 4:
+        _, design, times, empty_levels = design.args
+    elif isinstance(design, functools.partial):  # release 0.1.0, around the design's method
+        empty_levels = design.keywords["empty_levels"]
+        design = design.func
+
+    if design.args:  # a formula's design was pickled as its arguments
+        formula, _, bounds, levels, *weights = design.args
+        keywords = {"formula": formula.args[0], "bounds": bounds, "weight": next(iter(weights), None)}
+    else:
+        wanted = design.wanted
+        levels = {}
+        bounds = vars(design)["_bounds"]
+        keywords = {"features": wanted.features, "target": wanted.target, "bounds": bounds}
+        keywords["weight"] = wanted.weight
+    absorb = tuple(factor.args[0] for factor in old["absorbed"].factors) if old.get("absorbed") else ()
+    return {
+        "keywords": keywords,
+        "absorb": absorb,
+        "levels": dict(levels),
+        "empty_levels": list(empty_levels),
+        "times": times,
+    }

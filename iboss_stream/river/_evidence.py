@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iboss_stream._inference.estimability import count_distinct, distinct_points, has_enough_rows
+from iboss_stream._inference.fits.estimability import count_distinct, distinct_points, has_enough_rows
 
 # The variance of a prediction, in units of the noise, up to which least squares is simply trusted.
 _MAX_LEVERAGE = 4.0

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from iboss_stream._inference.estimability import residual_df
+from iboss_stream._inference.fits.estimability import residual_df
 from iboss_stream._sketch.kernels.heaps import LARGEST, USED
 from iboss_stream._sketch.sketch import Sketch
 from iboss_stream.river import _state

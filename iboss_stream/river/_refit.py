@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iboss_stream._inference.lstsq import Fit, least_squares, least_squares_from
+from iboss_stream._inference.fits.lstsq import Fit, least_squares, least_squares_from
 from iboss_stream._sketch.kernels.heaps import Heaps, copy_heaps, used_slots
 from iboss_stream._sketch.kernels.pinned import Pinned
 from iboss_stream.river._evidence import Evidence
@@ -72,7 +72,9 @@ def refit(inputs: RefitInputs) -> PinnedFit:
         rows, weights = _held_by(sketch.cascade)
         cross = sketch.cross if inputs.fits_all_rows and n > p else None
         if cross is not None:
-            slopes = _recursive_fit(least_squares_from(cross, list(range(p)), cross.total), rows)
+            slopes = _recursive_fit(
+                least_squares_from(cross.scatter, cross.origin + cross.mean, cross.total), rows
+            )
         else:
             cascade = Pinned(copy_heaps(sketch.cascade))
             slopes = _fit_rows(rows, weights)

@@ -14,7 +14,7 @@ from river import base, proba, utils
 from iboss_stream import Estimate, InputError, MergeError, OptionError, Selector
 from iboss_stream._data.batch import Batch, Columns
 from iboss_stream._data.column import NumberColumn
-from iboss_stream._inference.methods import ON_ALL_ROWS
+from iboss_stream._inference.solving import ON_ALL_ROWS
 from iboss_stream._options import Cov, Method
 from iboss_stream._read.coerce import check_order
 from iboss_stream._sketch.kernels.heaps import LARGEST

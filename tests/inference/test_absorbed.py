@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from statsmodels.regression.linear_model import OLS
 
 import iboss_stream as ib
-from iboss_stream._inference import projection
+from iboss_stream._inference.fits import projection
 from iboss_stream._sketch import keyed
 from tests.datasets import flights
 

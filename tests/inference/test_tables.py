@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import iboss_stream as ib
-from iboss_stream._inference.covariances import CLASSIC, COVARIANCES
-from iboss_stream._inference.methods import METHODS
+from iboss_stream._inference.covariances.table import CLASSIC, COVARIANCES
 from iboss_stream._inference.needs import EXACT_CROSS_PRODUCTS
+from iboss_stream._inference.solving import METHODS
 from iboss_stream._options import Cov, Method
 from iboss_stream.report import render
 from tests.oracle import linear_data

@@ -10,7 +10,7 @@ import pytest
 
 import iboss_stream as ib
 from iboss_stream import StateError
-from iboss_stream._inference.methods import IBOSS, METHODS
+from iboss_stream._inference.solving import IBOSS, METHODS
 from iboss_stream._sketch.container import Opened, seal, stack, unstack
 from iboss_stream._sketch.kernels.heaps import LARGEST
 from iboss_stream._sketch.row_block import RowBlock

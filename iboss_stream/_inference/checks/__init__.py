@@ -1,0 +1,1 @@
+"""Tests of whether a fit and its errors can be believed."""

@@ -1,0 +1,60 @@
+"""Values that look like codes for a missing value."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from iboss_stream._inference.fits.data import FitData
+
+_LEAST_DISTINCT = 10
+"""A column with fewer values is a scale or a count, in which gaps and repeats are normal."""
+_GAP_IN_RANGES = 3
+"""A code is further from its nearest value than this many times the range of all the others."""
+
+
+def suspected_codes(data: FitData) -> Iterator[tuple[str, float, int]]:
+    """Extremes like -9999: cut off from the rest by a wide gap, and repeated or made of nines.
+
+    Gives the feature, the value and a row of the subdata that holds it. Many copies of a code share out
+    their leverage, so no single row's diagnostics would show it.
+    """
+    if not data.k or not (columns := _with_empty_middle(data)):
+        return
+    X = data.selected.as_given.followed_by(data.sampled.as_given.take(data.is_other)).X
+    for j in columns:
+        values, counts = np.unique(X[:, j], return_counts=True)
+        if len(values) < _LEAST_DISTINCT:
+            continue
+        for end, rest in ((0, values[1:]), (-1, values[:-1])):
+            value = float(values[end])
+            isolated = abs(value - rest[end]) > _GAP_IN_RANGES * (rest[-1] - rest[0])
+            if not isolated or not (counts[end] > 1 or _is_nines(value)):
+                continue
+            if value == 0 and _is_product(X, j):
+                continue
+            rows = np.flatnonzero(X[: data.k, j] == value)
+            if len(rows):
+                yield data.features[j], value, int(rows[0])
+
+
+def _with_empty_middle(data: FitData) -> list[int]:
+    """A code leaves all other values in a quarter of the range. This spares most columns a sort."""
+    X = np.vstack([data.selected.as_given.X, data.sampled.as_given.X])
+    low = X.min(axis=0)
+    high = X.max(axis=0)
+    in_middle = np.abs(X - (low + high) / 2) < (high - low) / 5
+    is_share = (low == 0) & (high == 1)  # or an indicator, even if imputed values lie between the two
+    return np.flatnonzero(~in_middle.any(axis=0) & ~is_share).tolist()
+
+
+def _is_nines(value: float) -> bool:
+    """As 9, -999 and 99.9 are."""
+    return abs(value) >= 9 and not f"{abs(value):.15g}".strip("9.")
+
+
+def _is_product(X: np.ndarray, j: int) -> bool:
+    """Whether column j equals another wherever it is not 0, as that one's product with an indicator does."""
+    rows = X[X[:, j] != 0]
+    return bool((rows == rows[:, [j]]).all(axis=0).sum() > 1)

@@ -1,0 +1,1 @@
+"""The ways to replace the classic standard errors of a fit."""

@@ -1,0 +1,89 @@
+"""Standard errors from blocks of the stream: `cov="robust"`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from iboss_stream._inference.covariances.jackknife import Jackknife, WhitenedBlocks, overall_jackknife
+from iboss_stream._inference.fits.data import FitData
+from iboss_stream._inference.fits.lstsq import Fit, Floats
+from iboss_stream._inference.fits.solution import Drift, Regression, Solution
+
+_FEW_BLOCKS = 4.0
+"""With fewer effective blocks, a dummy's jackknife misses much of its error."""
+_ROUNDING = 1e-9
+"""A share of a sum of squares, or of the total weight, that is as good as none."""
+
+
+def robust(data: FitData, regression: Regression) -> Solution:
+    """The delete-a-block jackknife, with the classic errors as a floor.
+
+    Where cross-products are sketched, each block has a sampling error of its own, so both include kappa.
+    """
+    classic = regression.solution
+    fit = regression.fit
+    assert fit is not None
+    if classic.df <= 0:
+        return replace(classic, cov_type="robust")
+    jackknife = overall_jackknife(data)
+    solution = with_jackknife(classic, fit, jackknife)
+    if not (few := on_few_blocks(jackknife)).any():
+        return solution
+    dummies = np.flatnonzero(few & _are_dummies(data)[fit.kept])
+    confined = tuple(np.flatnonzero(jackknife.confined).tolist())
+    return replace(solution, confined=confined, drift=_drift(data, fit, classic.sigma2, dummies))
+
+
+def with_jackknife(classic: Solution, fit: Fit, jackknife: Jackknife) -> Solution:
+    """For one fit or a stack of them, as if no slope rested on few blocks."""
+    factor = jackknife.factor
+    on_plain_intercept = factor[..., :1, :] - fit.center[..., None, :] @ factor[..., 1:, :]
+    return replace(
+        classic,
+        cov_type="robust",
+        factor=factor,
+        floor=classic.factor,
+        cov_df=np.minimum(np.maximum(jackknife.blocks - 1, 1), classic.df),
+        plain_stderr=np.maximum(np.linalg.norm(on_plain_intercept, axis=(-2, -1)), classic.plain_stderr),
+    )
+
+
+def on_few_blocks(jackknife: Jackknife) -> np.ndarray:
+    return jackknife.confined | (jackknife.effective_blocks < _FEW_BLOCKS)
+
+
+def have_moments_of_dummies(scatter: np.ndarray, means: np.ndarray, weight: Floats) -> np.ndarray:
+    """For each feature, whether its variance is m (1 - m), as that of a column of 0 and 1 with the mean m."""
+    variances = scatter.diagonal(axis1=-2, axis2=-1) / np.asarray(weight)[..., None]
+    return (np.abs(variances - means * (1 - means)) <= _ROUNDING * variances + 1e-15)[..., :-1]
+
+
+def _are_dummies(data: FitData) -> np.ndarray:
+    assert data.cross is not None
+    if data.cross.error is None:
+        return have_moments_of_dummies(data.cross.scatter, data.cross.means, data.weight)
+    # A sampled X'X has no exact variances.
+    return np.asarray(np.isin(data.pooled.X, (0, 1)).all(axis=0))
+
+
+def _drift(data: FitData, fit: Fit, sigma2: float, dummies: np.ndarray) -> Drift | None:
+    """A dummy over one stretch of the stream takes up the residuals' level there, which other blocks show.
+
+    With m the blocks' column sums, the constant included, their sums of residuals r have the covariance
+    sigma2 M, where M = diag(weights) - m (X'WX)^-1 m'. So r'r / (sigma2 tr M) is about 1 for independent
+    rows, on (tr M)^2 / tr M^2 degrees of freedom (Satterthwaite).
+    """
+    assert data.blocks is not None
+    weights = data.blocks.weights
+    whitened = WhitenedBlocks(data.blocks, fit)
+    m = weights[:, None] * whitened.means
+    r = weights * whitened.mean_residuals
+    M = np.diag(weights) - m @ m.T
+    # The dummies may mark the blocks exactly, or the fit be perfect. Then the sums are 0 and show nothing.
+    if not (len(dummies) and M.trace() > _ROUNDING * data.weight and sigma2 > 0):
+        return None
+    rows = data.n / data.weight / fit.unit_variances[dummies]
+    df = M.trace() ** 2 / (M * M).sum()
+    return Drift(dummies, float(r @ r / (sigma2 * M.trace())), max(float(df), 1.0), np.maximum(rows, 1.0))

@@ -1,0 +1,154 @@
+"""Absorbed effects: each column less its fit on the levels' dummies, from the cells alone.
+
+By the theorem of Frisch, Waugh and Lovell, a fit to such columns has the slopes and the residuals of a fit
+with the dummies. Each column keeps its overall mean, so the intercept is that of an average level.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from iboss_stream._inference.fits.projection import Components, Projection
+from iboss_stream._inference.fits.sums import AllRows, CellSums
+from iboss_stream._sketch.kernels.stream_blocks import triangle_cells
+
+# What is left of a column is mere rounding if it is below this share of the column's own size.
+_ROUNDING = 64 * np.finfo(np.float64).eps
+_ROW_ROUNDING = 1e-9  # single rows lie further out
+
+
+class AbsorbedFactor(NamedTuple):
+    """Each array has an entry for each level."""
+
+    column: str
+    keys: np.ndarray
+    """Rising."""
+    names: np.ndarray
+    """As bytes."""
+    counts: np.ndarray
+    weights: np.ndarray
+    effects: np.ndarray
+    """On each covariate and on the response. Their weighted mean over the levels is 0."""
+
+    def find(self, keys: np.ndarray) -> np.ndarray:
+        """The level of each key, or -1 if no row has had it."""
+        levels = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        return np.where(self.keys[levels] == keys, levels, -1)
+
+
+class RowEffects(NamedTuple):
+    within: np.ndarray
+    """The rows less the effects of their levels. NaN where the data do not determine those."""
+    leverage: np.ndarray
+    """What those effects add to the variance of the overall mean, in units of the residual variance."""
+
+
+@dataclass(frozen=True, eq=False)
+class Absorbed:
+    """Columns are the features, and then the response."""
+
+    factors: tuple[AbsorbedFactor, ...]
+    components: Components
+    rank: int
+    """Of the dummies, which span the intercept too."""
+    means: np.ndarray
+    response_scatter: float
+    """The response's centred sum of squares, with its effects."""
+    vanished: np.ndarray
+    """Which columns the effects leave nothing of."""
+    rms: np.ndarray
+    """The root mean square of each column, with its effects."""
+    converged: bool
+
+    def take_from(self, rows: np.ndarray, keys: np.ndarray) -> RowEffects:
+        """`keys` has a column for each factor."""
+        levels = [factor.find(column) for factor, column in zip(self.factors, keys.T, strict=True)]
+        determined = np.min(levels, axis=0) >= 0
+        # Between components, any constant can be moved from one factor's effects to the other's.
+        for (a, b), (of_a, of_b) in self.components.items():
+            determined &= of_a[levels[a]] == of_b[levels[b]]
+        within = rows.copy()
+        leverage = np.zeros(len(keys))
+        for factor, level in zip(self.factors, levels, strict=True):
+            within -= factor.effects[level]
+            # This is exact for one factor, and for several that are balanced against each other.
+            leverage += np.maximum(1 / factor.weights[level] - 1 / factor.weights.sum(), 0.0)
+        within[~determined] = np.nan
+        # Of a column that vanished, only rounding is left. Make it exactly constant, so that it is aliased.
+        is_rounding = self.vanished & (np.abs(within - self.means) <= _ROW_ROUNDING * self.rms)
+        return RowEffects(np.where(is_rounding, self.means, within), leverage)
+
+
+def absorb(
+    cells: CellSums, columns: Sequence[str], names_of: Callable[[np.ndarray], np.ndarray]
+) -> tuple[Absorbed, AllRows, np.ndarray]:
+    """The effects of `columns`, whose levels have the `names_of` their keys; and the sums without them.
+
+    The third result is, for each cell, what the effects and the overall mean leave of its mean.
+    """
+    width = cells.origins.shape[1]
+    weights = np.ascontiguousarray(cells.weights)
+    total = float(weights.sum())
+    # Each column's sum of squares about 0, a column at a time since the cells may be many.
+    squares = np.array([weights @ (cells.origins[:, j] + cells.offsets[:, j]) ** 2 for j in range(width)])
+    between_cells = weights @ cells.centred_means(-1) ** 2  # the response's sum of squares
+
+    level_keys, codes = zip(
+        *(np.unique(cells.keys[:, factor], return_inverse=True) for factor in range(len(columns))),
+        strict=True,
+    )
+    projection = Projection(codes, weights)
+    effects, left = _decompose(cells, projection)
+    # Move the overall mean out of the effects, so that each factor's average 0.
+    means = np.zeros(width)
+    for table, level_weights in zip(effects, projection.level_weights, strict=True):
+        center = level_weights @ table / total
+        table -= center
+        means += center
+
+    # The cross-products are those within the cells, plus those of what is left of the cells' means.
+    in_cells = cells.scatter.sum(axis=0).take(triangle_cells(width))
+    scatter = in_cells + np.array([(weights * column) @ left for column in left.T])
+    vanished = scatter.diagonal() <= _ROUNDING**2 * squares
+    scatter[vanished] = scatter[:, vanished] = 0.0
+    left[:, vanished] = 0.0
+
+    components = projection.components()
+    counts = [np.bincount(code, cells.counts).astype(np.int64) for code in codes]
+    names = map(names_of, level_keys)
+    absorbed = Absorbed(
+        factors=tuple(
+            map(AbsorbedFactor, columns, level_keys, names, counts, projection.level_weights, effects)
+        ),
+        components=components,
+        rank=projection.rank(components),
+        means=means,
+        response_scatter=float(in_cells[-1, -1] + between_cells),
+        vanished=vanished,
+        rms=np.sqrt(squares / total),
+        converged=projection.converged,
+    )
+    return absorbed, AllRows(means, scatter), left
+
+
+def _decompose(cells: CellSums, projection: Projection) -> tuple[list[np.ndarray], np.ndarray]:
+    """Split the cells' means into a table of effects for each factor, and what is left."""
+    width = cells.origins.shape[1]
+    effects = [np.zeros((len(weights), width), order="F") for weights in projection.level_weights]
+    left = np.zeros((len(cells.weights), width), order="F")
+    for j in range(width):
+        column = left[:, j]
+        # A mean is an origin plus an offset. Large effects come off the origins alone first, which is exact,
+        # so the offsets keep their digits. The second pass also removes what rounding left in the first.
+        for part in (cells.origins[:, j], cells.offsets[:, j]):
+            column += part
+            found = projection.effects(column)
+            largest_first = np.argsort([-np.abs(effect).max() for effect in found])
+            for factor in largest_first:
+                effects[factor][:, j] += found[factor]
+                column -= found[factor][projection.codes[factor]]
+    return effects, left

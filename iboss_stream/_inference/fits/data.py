@@ -1,0 +1,151 @@
+"""What a selector holds at one moment: the input of all inference."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, wraps
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from iboss_stream._inference.fits.absorbed import Absorbed
+from iboss_stream._inference.fits.lstsq import Fit, Observations, least_squares, least_squares_from
+from iboss_stream._inference.fits.sums import AllRows, BlockSums, Clusters
+
+T = TypeVar("T")
+
+_IDENTITY = np.dtype((np.void, 24))
+"""A row's three 8-byte ids as one value, so that rows can be looked up in a set."""
+
+
+class KeptRows(NamedTuple):
+    """The rows of one cascade, in stream order."""
+
+    values: Observations
+    ids: np.ndarray
+    """Each row's stream number, position and item."""
+    heap: np.ndarray
+    """The number of the heap that holds each row."""
+    raw: Observations | None = None
+    """The rows as they came, if absorbed effects have been taken from `values`."""
+    effect_leverage: np.ndarray | float = 0.0
+    """What those effects add to each row's leverage: about 1/m, in a level of m rows."""
+
+    @property
+    def as_given(self) -> Observations:
+        return self.values if self.raw is None else self.raw
+
+    def identities(self) -> list[Any]:
+        return np.ascontiguousarray(self.ids).view(_IDENTITY).ravel().tolist()
+
+
+class Provenance(NamedTuple):
+    """Where the rows came from, how the kept ones were chosen, and what became of the others."""
+
+    streams: Sequence[tuple[str | None, Sequence[tuple[int, str | None]]]]
+    """Each stream's name, and the position at which each of its files begins."""
+    heap_columns: Sequence[str]
+    """The column of each pair of heaps."""
+    selected_on: list[int]
+    """Which of the features the subdata was selected on."""
+    seed: int
+    skipped: Mapping[str, int]
+    left_out: Mapping[str, str]
+    notes: tuple[str, ...]
+    where: str | None = None
+    filtered: int = 0
+    """The rows that `where` left out."""
+
+
+@dataclass(frozen=True, eq=False)
+class FitData:
+    """The columns of every array are the features, and then the response.
+
+    Whatever is derived from the fields is computed on first use, so that one fit pays only for itself.
+    """
+
+    features: list[str]
+    target: str
+    n: int
+    weight: float
+    """The total weight of the n rows, which is n if they have no weights."""
+    means: np.ndarray
+    """Weighted, over all n rows."""
+    selected: KeptRows
+    """With k=0 it has no rows, and nor has `sampled`."""
+    sampled: KeptRows
+    provenance: Provenance
+    cross: AllRows | None
+    """Exact, or as the refined fit estimates them."""
+    full: bool
+    """Whether the selector's options make `cross` exact however many rows come."""
+    blocks: BlockSums | None = None
+    """None if some rows came without them."""
+    clusters: Clusters | None = None
+    absorbed: Absorbed | None = None
+    """If there are absorbed effects, `cross` and the kept rows' `values` are without them."""
+
+    @property
+    def k(self) -> int:
+        return len(self.selected.ids)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.selected.values.weights is not None
+
+    @property
+    def spare_rows(self) -> int:
+        """n - K, where K counts the coefficients of `overall_fit`."""
+        assert self.overall_fit is not None
+        return self.n - len(self.overall_fit.kept) - 1 - self.absorbed_df(self.n)
+
+    def absorbed_df(self, rows: int) -> int:
+        """The degrees of freedom that absorbed effects take from so many rows, beyond the intercept's.
+
+        The effects come from all n rows, so fewer rows bear only their share.
+        """
+        return 0 if self.absorbed is None else (self.absorbed.rank - 1) * rows // self.n
+
+    @cached_property
+    def others(self) -> Observations:
+        """A uniform sample of the rows outside the subdata."""
+        return self.sampled.values.take(self.is_other)
+
+    @cached_property
+    def is_other(self) -> np.ndarray:
+        """Which sampled rows are outside the subdata."""
+        selected = set(self.selected.identities())
+        return ~np.fromiter(map(selected.__contains__, self.sampled.identities()), bool)
+
+    @cached_property
+    def pooled(self) -> Observations:
+        """The subdata, followed by `others`."""
+        return self.selected.values.followed_by(self.others)
+
+    @cached_property
+    def fit(self) -> Fit:
+        """Least squares on the subdata."""
+        return least_squares(*self.selected.values)
+
+    @cached_property
+    def overall_fit(self) -> Fit | None:
+        """Least squares on all n rows, exact or refined, if there is any way to know it."""
+        if self.n == self.k:  # rows hold twice the digits that their cross-products do
+            return self.fit
+        if self.cross is None:
+            return None
+        return least_squares_from(self.cross.scatter, self.cross.means, self.weight)
+
+
+def computed_once(derive: Callable[[FitData], T]) -> Callable[[FitData], T]:
+    """Keep a function's result with the data, as a `cached_property` does."""
+
+    @wraps(derive)
+    def cached(data: FitData) -> T:
+        derived = vars(data)
+        if derive.__name__ not in derived:
+            derived[derive.__name__] = derive(data)
+        return derived[derive.__name__]
+
+    return cached

@@ -1,0 +1,1 @@
+"""What a user reads from a solution: tables, tests, predictions and warnings."""

@@ -1,0 +1,200 @@
+"""What a reader of an estimate should be told, in plain words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from iboss_stream._errors import listing, option
+from iboss_stream._inference.checks import heterogeneity
+from iboss_stream._inference.checks.codes import suspected_codes
+from iboss_stream._inference.checks.comparison import aliased_only_here, lost_to_rounding
+from iboss_stream._inference.checks.misfit import misfit_of
+from iboss_stream._inference.covariances.table import CLUSTER, ROBUST
+from iboss_stream._inference.fits.data import FitData
+from iboss_stream._inference.fits.refined import unresolved_sd
+from iboss_stream._inference.fits.solution import RowSet, Solution
+from iboss_stream._inference.results.dependence import dependence_note
+from iboss_stream._inference.results.keyed_advice import absorbed_away, keyed_warnings
+from iboss_stream._inference.results.subdata import subdata_of
+from iboss_stream._inference.solving import METHODS, WEIGHTED, solve_overall
+
+MISFIT_LEVEL = 0.01
+_MOST_NAMED = 8
+_LARGE_KAPPA = 1.2
+# Condition numbers past which few of a double's 16 digits may be left. Cross-products square the number.
+_ILL_CONDITIONED_ROWS = 1e7
+_ILL_CONDITIONED_CROSS_PRODUCTS = 1e5
+
+
+def warnings_for(
+    data: FitData, solution: Solution, far_from_refined: Mapping[str, float], too_narrow: Mapping[str, float]
+) -> Iterator[str]:
+    rows = METHODS[solution.method].rows
+    if rows is not RowSet.ALL and misfit_of(data).pvalue < MISFIT_LEVEL:
+        yield _misfit(data, rows, bool(far_from_refined))
+    for name, value, row in suspected_codes(data):
+        yield (
+            f"{name!r} holds {value:.15g}, far from its other values (see {subdata_of(data).origin(row)}). "
+            f"If that is a code for a missing value, keep it out with {option('bounds')}."
+        )
+    yield from _aliasing(data, solution, rows)
+    if far_from_refined:
+        yield _far(data, solution, far_from_refined)
+    if too_narrow and solution.cov_type == CLUSTER.name:
+        yield _clusters_too_narrow(too_narrow)
+    elif too_narrow:
+        yield _too_narrow(too_narrow, rows)
+    # Classic errors stand in for these. A note says so, and it is a warning once they have failed elsewhere.
+    if solution.classic_only and heterogeneity.too_narrow(data, solve_overall(data)):
+        names = listing(data.features[solution.kept[at]] for at in solution.classic_only)
+        yield (
+            f"The standard errors of {names} are probably too small. These slopes rest on one or two blocks "
+            "of the stream, so they have classic errors, which the blocks contradict for other slopes."
+        )
+    if rows is RowSet.ALL:
+        yield from _limits_of_cross_products(data, solution)
+    if solution.df <= 0 and solution.penalty is None:
+        yield f"Standard errors are undefined: {solution.rows:,} row(s) leave no degrees of freedom."
+    if not solution.converged:
+        yield "The penalised fit did not converge, so its slopes are approximate."
+    from_cross_products = rows is RowSet.ALL and data.n > data.k
+    limit = _ILL_CONDITIONED_CROSS_PRODUCTS if from_cross_products else _ILL_CONDITIONED_ROWS
+    if solution.condition > limit:
+        yield (
+            f"The covariates are ill-conditioned (condition number about {solution.condition:.0e} after "
+            "scaling), so the coefficients may have few correct digits."
+        )
+    yield from keyed_warnings(data, solution)
+    yield from data.provenance.notes
+
+
+def _limits_of_cross_products(data: FitData, solution: Solution) -> Iterator[str]:
+    if solution.kappa > _LARGE_KAPPA:
+        yield (
+            f"The refined fit sampled the rows for X'X, which made the slopes' variance {solution.kappa:.3g} "
+            "times that of an exact fit (kappa). The usual cause is slopes that change along the stream. "
+            f"For an exact fit, read the rows with {option('full', True)}."
+        )
+    if (least := unresolved_sd(data)) is not None:
+        measured = (
+            "It was measured on the kept rows, which may miss rare misfits, so the standard errors may be "
+            "far too small"
+        )
+        assumed = "With no kept rows it is taken to be that, so the standard errors may be far too large"
+        yield (
+            f"The residual standard deviation is unresolved: cross-products show only that it is below about "
+            f"{least:.2g}. {measured if data.k else assumed}. Subtract from the response what is known to "
+            "explain it, and refit."
+        )
+
+
+def _way_out(data: FitData) -> str:
+    """The best fit to all rows that this state can give."""
+    if data.cross is not None:
+        return "the default fit"
+    if len(data.others.y):
+        return option("method", WEIGHTED.name)
+    return f"a state without {option('refine', False)}"
+
+
+def _misfit(data: FitData, rows: RowSet, told_how_far: bool) -> str:
+    # Name the feature whose slopes differ most, and up to two more that differ by two standard errors.
+    size = np.nan_to_num(np.abs(misfit_of(data).z))
+    ranked = np.argsort(-size, kind="stable")[:3]
+    names = [data.features[j] for j in ranked if j == ranked[0] or size[j] > 2]
+    pvalue = misfit_of(data).pvalue
+    shown = f"= {pvalue:.2g}" if pvalue > 1e-16 else "< 1e-16"
+    if rows.representative:
+        way_out = "This fit still aims at the best linear summary of all rows. To do better, look"
+    elif told_how_far:
+        way_out = "Look"
+    else:
+        way_out = f"This fit may be far from a fit to all rows. Use {_way_out(data)}, look"
+    return (
+        f"The linear model does not hold at the extremes (misfit p {shown}): the selected rows and a "
+        f"uniform sample give different slopes, most of all for {listing(names)}. {way_out} for "
+        "bad values in the diagnostics, or transform the covariates with a formula."
+    )
+
+
+def _aliasing(data: FitData, solution: Solution, rows: RowSet) -> Iterator[str]:
+    explained = aliased_only_here(data, solution)
+    if explained:
+        advice = f"Use {_way_out(data)}." if data.cross is not None else f"Use a larger {option('k')}."
+        yield (
+            f"Aliased in {rows.value} but not in the data, so not estimated: "
+            f"{listing(data.features[j] for j in explained)}. The other slopes change meaning, since they "
+            "take up the effect of what is left out. This happens when none of these rows has the reference "
+            f"level of a set of dummies, or a rare value. {advice}"
+        )
+    if lost := lost_to_rounding(data):
+        start = f"Too nearly collinear for cross-products: {listing(data.features[j] for j in lost)}."
+        if rows is RowSet.ALL:
+            explained = lost
+            yield (
+                f"{start} These are not estimated, and the other slopes change meaning. Centre the columns "
+                f"before taking powers, or use {option('method', WEIGHTED.name)}, which keeps twice the "
+                "digits."
+            )
+        else:
+            yield f"{start} So this fit could not be checked against the refined fit to all rows."
+    if aliased := sorted({*range(len(data.features))} - {*solution.kept, *explained, *absorbed_away(data)}):
+        why = "constant or collinear with earlier columns"
+        dependence = dependence_note(data.features, solution.aliasing, aliased)
+        if solution.df <= 0:
+            why = "too few rows, or collinear"
+            dependence = ""
+        names = listing(data.features[j] for j in aliased)
+        yield f"{dependence} Aliased, so not estimated ({why}): {names}.".lstrip()
+
+
+def _robust_over(cov_name: str, factors: Mapping[str, float]) -> str:
+    (name, factor), *others = factors.items()
+    sizes = [f"{factor:.1f} times the {cov_name} ones for {name!r}"]
+    sizes += [f"{factor:.1f} for {name!r}" for name, factor in others[:2]]
+    more = f" (of {len(factors):,} such slopes)" if len(others) > 2 else ""
+    return f"robust errors are {', '.join(sizes)}{more}"
+
+
+def _clusters_too_narrow(factors: Mapping[str, float]) -> str:
+    return (
+        "The intervals are too narrow: the slopes vary along the stream more than they would for independent "
+        f"clusters. The {_robust_over('clustered', factors)}. Cluster by longer periods, or use "
+        f"{option('cov', ROBUST.name)}."
+    )
+
+
+def _too_narrow(factors: Mapping[str, float], rows: RowSet) -> str:
+    verdict = "are"
+    way_out = "the default errors"
+    if rows is not RowSet.ALL:  # its own errors are larger to begin with
+        verdict = "may be"
+        way_out = "the default fit and errors"
+    return (
+        f"The intervals {verdict} too narrow: the slopes vary along the stream more than they would for "
+        "independent rows with equal variances. Over all rows, "
+        f"{_robust_over('classic', factors)}. Use {way_out}."
+    )
+
+
+def _far(data: FitData, solution: Solution, refined: Mapping[str, float]) -> str:
+    own = {data.features[j]: slope for j, slope in zip(solution.kept, solution.coef, strict=True)}
+    pairs = [f"{name!r} is {_apart(own[name], refined[name])}" for name in list(refined)[:_MOST_NAMED]]
+    if len(refined) > _MOST_NAMED:
+        pairs.append(f"and {len(refined) - _MOST_NAMED} more")
+    allowed = "its standard errors allow" if solution.penalty is None else "chance and the penalty explain"
+    return (
+        f"This fit is further from the refined fit to all rows than {allowed}: {'; '.join(pairs)}. "
+        "Use that fit, which is the default."
+    )
+
+
+def _apart(own: float, refined: float) -> str:
+    """Both values, with enough digits to tell them apart."""
+    # Show one digit past the first that differs. 17 digits tell any two doubles apart.
+    digits = 4
+    while digits < 17 and f"{own:.{digits - 1}g}" == f"{refined:.{digits - 1}g}":
+        digits += 1
+    return f"{own:.{digits}g} here and {refined:.{digits}g} there"

@@ -1,0 +1,229 @@
+"""Tables for people, as text and as HTML."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from iboss_stream._errors import listing
+from iboss_stream._inference.checks.misfit import misfit_of
+from iboss_stream._inference.covariances.table import COVARIANCES
+from iboss_stream._inference.fits.data import FitData
+from iboss_stream._inference.fits.solution import Solution, spread
+from iboss_stream._inference.results.goodness import Goodness
+from iboss_stream._inference.solving import METHODS, ON_ALL_ROWS
+from iboss_stream._pickling import Versioned
+
+
+class Summary(Versioned, str):
+    """A table with a heading and notes. It is its own text, and shows as HTML in a notebook."""
+
+    __module__ = "iboss_stream"
+
+    html: str
+
+    def __new__(cls, text: str, html: str = "") -> Summary:
+        summary = super().__new__(cls, text)
+        summary.html = html
+        return summary
+
+    def _parts(self) -> dict[str, Any]:
+        return {"html": self.html}
+
+    def _assemble(self, html: str) -> None:
+        self.html = html
+
+    @classmethod
+    def of(cls, heading: Sequence[str], table: Sequence[Sequence[str]], notes: Sequence[str]) -> Summary:
+        """The first line of `heading` is the title, and the first row of `table` names the columns."""
+        table = [[printable(cell) for cell in row] for row in table]
+        return cls(_as_text(heading, table, notes), _as_html(heading, table, notes))
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self.html
+
+
+def _as_text(heading: Sequence[str], table: Sequence[Sequence[str]], notes: Sequence[str]) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = []
+    for name, *values in table:
+        cells = [name.ljust(widths[0]), *map(str.rjust, values, widths[1:])]
+        lines.append("  ".join(cells).rstrip())
+    rule = "-" * max(map(len, lines))
+    # Notes quote flags and paths, which must not be broken across lines.
+    wrapper = textwrap.TextWrapper(
+        max(len(rule), 80), subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+    wrapped = [wrapper.fill(printable(note)) for note in notes]
+    return "\n".join([*map(printable, heading), "", lines[0], rule, *lines[1:], rule, *wrapped])
+
+
+def _as_html(heading: Sequence[str], table: Sequence[Sequence[str]], notes: Sequence[str]) -> str:
+    title, *facts = map(html.escape, heading)
+    body = "".join(f"<tr>{_elements('td', row)}</tr>" for row in table[1:])
+    return (
+        f"<div><p><strong>{title}</strong><br>{'<br>'.join(facts)}</p>"
+        f"<table><thead><tr>{_elements('th', table[0])}</tr></thead><tbody>{body}</tbody></table>"
+        f"{_elements('p', notes)}</div>"
+    )
+
+
+def _elements(tag: str, texts: Sequence[str]) -> str:
+    return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+
+def printable(text: str) -> str:
+    """Control characters in a name are shown, not sent to the terminal."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def number(value: float, form: str = ".6g") -> str:
+    return "" if math.isnan(value) else format(value, form)
+
+
+def estimate_summary(
+    data: FitData,
+    solution: Solution,
+    goodness: Goodness,
+    table: np.ndarray,
+    level: float,
+    anytime: bool,
+    far_from_refined: Mapping[str, float],
+    warnings: Sequence[str],
+) -> Summary:
+    """`table` is that of the solution's `Coefficients`."""
+    tails = [f"[{(1 - level) / 2:.4g}", f"{(1 + level) / 2:.4g}]"]
+    rows = [["", "estimate", "std err", "t", "P>|t|", *tails]]
+    for name, values in zip(["intercept", *data.features], table, strict=True):
+        rows.append([name, *_coefficient_cells(*values)])
+    if solution.penalty is not None:
+        rows = [row[:2] for row in rows]
+    notes = [_about(data, solution)]
+    if solution.fallback:
+        notes.append(solution.fallback)
+    notes += _on_confined(data, solution)
+    if anytime and solution.penalty is None:
+        notes.append("Intervals and p-values are anytime-valid: they hold over any number of looks.")
+    if solution.method in ON_ALL_ROWS and data.k:
+        rows = _beside(rows, "iboss", iboss_coefficients(data))
+        notes.append(f"The last column is the IBOSS fit to the {data.k:,} selected rows.")
+    elif far_from_refined:
+        fit = data.overall_fit
+        assert fit is not None
+        refined = np.append(fit.intercept, spread(fit.coef, fit.kept, len(data.features)))
+        rows = _beside(rows, "refined", refined, far_from_refined)
+        notes.append(
+            "The last column is the refined fit to all rows. A * marks where this fit is far from it."
+        )
+    title = METHODS[solution.method].title
+    heading = [
+        f"{title}: {data.target}",
+        *_filter(data),
+        *_absorbed(data),
+        _facts(data, solution),
+        *_overall(goodness),
+    ]
+    return Summary.of(heading, rows, [*notes, *(f"Warning: {warning}" for warning in warnings)])
+
+
+def _coefficient_cells(coef: float, stderr: float, t: float, p: float, low: float, high: float) -> list[str]:
+    return [
+        number(coef) or "aliased",
+        number(stderr, ".4g"),
+        number(t, ".2f" if abs(t) < 1e6 else ".2g"),
+        "<0.001" if p < 0.001 else number(p, ".3f"),
+        number(low),
+        number(high),
+    ]
+
+
+def _filter(data: FitData) -> list[str]:
+    if data.provenance.where is None:
+        return []
+    filtered = data.provenance.filtered
+    left_out = f" ({filtered:,} rows filtered out)" if filtered else ""
+    return [f"where {' '.join(data.provenance.where.split())}{left_out}"]
+
+
+def _absorbed(data: FitData) -> list[str]:
+    if data.absorbed is None:
+        return []
+    factors = (f"{factor.column} ({len(factor.keys):,} levels)" for factor in data.absorbed.factors)
+    return [f"Absorbed: {', '.join(factors)}"]
+
+
+def _facts(data: FitData, solution: Solution) -> str:
+    facts = [f"n = {data.n:,}", f"rows fitted = {solution.rows:,}"]
+    if solution.df > 0:
+        facts.append(f"residual sd = {math.sqrt(solution.sigma2):.4g} on {solution.df:,} df")
+    facts += [f"{name} = {value:.3g}" for name, value in (solution.penalty or {}).items()]
+    if not math.isnan(pvalue := misfit_of(data).pvalue):
+        facts.append(f"misfit p = {pvalue:.2g}")
+    return ", ".join(facts)
+
+
+def _overall(goodness: Goodness) -> list[str]:
+    if math.isnan(goodness.r2):
+        return []
+    facts = [f"R-squared = {goodness.r2:.4f}"]
+    if not math.isnan(goodness.adj_r2):
+        facts.append(f"adjusted = {goodness.adj_r2:.4f}")
+    if not math.isnan(goodness.within_r2):
+        facts.append(f"within = {goodness.within_r2:.4f}")
+    if not math.isnan(pvalue := goodness.f_pvalue):
+        significance = "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
+        facts.append(f"F = {goodness.fvalue:.5g} ({significance})")
+    return [f"Over all rows: {', '.join(facts)}"]
+
+
+def _about(data: FitData, solution: Solution) -> str:
+    if solution.kappa > 1:
+        about = f"All rows were fitted, with kappa = {solution.kappa:.3f} times the variance of an exact fit."
+    elif solution.rows == data.n:
+        about = "All rows were fitted."
+    else:
+        about = "The intercept is adjusted to the means of all n rows."
+    covariance = COVARIANCES[solution.cov_type]
+    note = covariance.note
+    if data.is_weighted:
+        note = f"Rows are weighted. {covariance.weighted_note or note}"
+    if data.absorbed is not None:
+        about += " The absorbed effects average 0, so the intercept is that of an average row."
+    clusters = " and ".join(data.clusters.columns) if data.clusters else ""
+    return f"{about} {note.format(df=solution.t_df, count=solution.t_df + 1, clusters=clusters)}"
+
+
+def _on_confined(data: FitData, solution: Solution) -> Iterator[str]:
+    names = [data.features[j] for j in solution.kept]
+    if classic := solution.classic_only:
+        named = listing(names[at] for at in classic)
+        yield f"These rest on one or two blocks, and so have classic errors: {named}."
+    if rough := [names[at] for at in solution.confined if at not in classic]:
+        yield (
+            f"These dummies rest on one or two blocks: {listing(rough)}. Their errors and the F test are "
+            "rough, and come from how far the residuals' level moves between blocks."
+        )
+
+
+def iboss_coefficients(data: FitData) -> np.ndarray:
+    """The paper's fit: its adjusted intercept, and then every feature's slope or NaN."""
+    fit = data.fit
+    intercept = data.means[-1] - data.means[fit.kept] @ fit.coef
+    return np.append(intercept, spread(fit.coef, fit.kept, len(data.features)))
+
+
+def _beside(
+    rows: list[list[str]], title: str, values: np.ndarray, marked: Collection[str] = ()
+) -> list[list[str]]:
+    """The table with another fit's coefficients. Each cell has room for a mark, so digits line up."""
+    cells = [title, *(number(value) or "aliased" for value in values)]
+    marks = ["  ", "  ", *(" *" if row[0] in marked else "  " for row in rows[2:])]
+    return [[*row, cell + mark] for row, cell, mark in zip(rows, cells, marks, strict=True)]

@@ -1,0 +1,150 @@
+"""A solution's coefficients as a table: of numbers, or tidy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from iboss_stream._errors import OptionError, listing
+from iboss_stream._inference.covariances.clustered import on_few_clusters
+from iboss_stream._inference.covariances.table import CLASSIC, CLUSTER
+from iboss_stream._inference.fits.data import FitData
+from iboss_stream._inference.fits.lstsq import Floats
+from iboss_stream._inference.fits.solution import Solution
+from iboss_stream._inference.results.intervals import NormalMixture, Reference, StudentT, TMixture
+
+MEASURES = ("estimate", "stderr", "t", "pvalue", "lower", "upper")
+_BACKENDS = ("polars", "pandas", "pyarrow")
+
+
+class Errors(NamedTuple):
+    """The standard errors of the intercept and of every feature's slope, by one covariance."""
+
+    stderr: np.ndarray
+    df: Floats
+    classic: bool = False
+
+
+class Coefficients:
+    """The intercept and every feature's slope, with NaN for the aliased ones. The arrays are read-only.
+
+    `means` are those of all `n` rows. For a stack of fits, all arrays have the stack's axes first.
+    """
+
+    def __init__(self, solution: Solution, means: np.ndarray, n: Floats) -> None:
+        self._n = np.asarray(n)[..., None]
+        self._all_rows = np.all(solution.rows == n)
+        places = solution.kept + 1
+        center = means[..., None, solution.kept]
+
+        def padded(intercept: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+            values = np.full(means.shape, np.nan)
+            values[..., :1] = intercept
+            values[..., places] = slopes
+            return values
+
+        def stderr(factor: np.ndarray) -> np.ndarray:
+            on_slopes = factor[..., 1:, :]
+            # The intercept is mean(y) - means'coef, so its row of the factor is that combination of theirs.
+            on_intercept = factor[..., :1, :] - center @ on_slopes
+            return np.sqrt(padded((on_intercept**2).sum(axis=-1), (on_slopes**2).sum(axis=-1)))
+
+        intercept = means[..., -1:] - (center @ solution.coef[..., None])[..., 0]
+        self.values = padded(intercept, solution.coef)
+        self.stderr = stderr(solution.factor)
+        # Of several covariances the most cautious counts, but of those in one list the least so.
+        self._errors = [[Errors(self.stderr, solution.t_df, solution.cov_type == CLASSIC.name)]]
+        if solution.floor is not None:
+            floor = stderr(solution.floor)
+            self._errors.append([Errors(floor, solution.df, classic=True)])
+            self.stderr[..., places[list(solution.confined)]] = 0.0
+            self.stderr = np.maximum(self.stderr, floor)
+            if (drift := solution.drift) is not None:
+                caps = np.zeros(len(floor))
+                caps[places[drift.slopes]] = drift.caps
+                capped = Errors(floor * np.sqrt(caps), solution.df, classic=True)
+                widened = Errors(floor * np.sqrt(drift.ratio) * (caps > 0), drift.df)
+                self._errors.append([widened, capped])
+                self.stderr = np.maximum(self.stderr, np.minimum(widened.stderr, capped.stderr))
+        self.values.flags.writeable = False
+        self.stderr.flags.writeable = False
+
+    def table(self, level: float = 0.95, anytime: bool = False) -> np.ndarray:
+        """A column for each of `MEASURES`."""
+        half = pvalue = np.zeros(self.values.shape)
+        for bounded in self._errors:
+            halves, pvalues = np.min([self._inferred(each, level, anytime) for each in bounded], axis=0)
+            half = np.maximum(half, halves)
+            pvalue = np.fmax(pvalue, pvalues)
+        t = self._over(self.stderr)
+        pvalue[np.isnan(t)] = np.nan
+        return np.stack(
+            [self.values, self.stderr, t, pvalue, self.values - half, self.values + half], axis=-1
+        )
+
+    def _inferred(self, errors: Errors, level: float, anytime: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The half-widths of the intervals, and the p-values."""
+        df = np.asarray(errors.df)[..., None]
+        reference: Reference = StudentT(df)
+        if anytime:
+            reference = (TMixture if self._all_rows and errors.classic else NormalMixture)(df, self._n)
+        critical = reference.critical(level)
+        # An infinite interval stays so for an error of 0, which a product would turn into NaN.
+        half = np.where(np.isinf(critical), errors.stderr + 1, errors.stderr) * critical
+        return half, reference.pvalues(self._over(errors.stderr))
+
+    def _over(self, stderr: np.ndarray) -> np.ndarray:
+        return np.asarray(self.values / np.where(stderr > 0, stderr, np.nan))
+
+
+def to_native(columns: Mapping[str, Any], backend: Any, texts: tuple[str, ...] = ()) -> Any:
+    """A data frame of columns. Those named in `texts` are text even if they hold nothing but None."""
+    import narwhals as nw
+
+    if nw.Implementation.from_backend(backend) is nw.Implementation.UNKNOWN:
+        raise OptionError(f"backend must be one of {listing(_BACKENDS)}, not {backend!r}")
+    types: dict[str, Any] = {name: nw.String() if name in texts else None for name in columns}
+    return nw.from_dict(columns, types, backend=backend).to_native()
+
+
+def strict(data: Any) -> Any:
+    """The same data with None for every number that JSON cannot hold."""
+    if isinstance(data, dict):
+        return {key: strict(value) for key, value in data.items()}
+    if isinstance(data, list):
+        return [strict(value) for value in data]
+    return None if isinstance(data, float) and not math.isfinite(data) else data
+
+
+def tidy_notes(
+    data: FitData, solution: Solution, far: Mapping[str, float], too_narrow: Mapping[str, float]
+) -> list[str | None]:
+    """One for the intercept and each slope."""
+    too_few_rows = solution.df <= 0 and solution.penalty is None
+    if too_few_rows:
+        general = "too few rows for standard errors"
+    elif solution.cov_type == CLUSTER.name and solution.cov_df == 0:
+        general = "no standard errors: all rows are in one cluster"
+    elif solution.aliasing is not None:
+        general = "may stand in for an aliased term"
+    else:
+        general = None
+    fitted = [data.features[j] for j in solution.kept]
+    others = "clustered" if solution.cov_type == CLUSTER.name else "classic"
+    aliased = "aliased: too few rows" if too_few_rows else "aliased: constant or collinear"
+
+    # A later note replaces an earlier one.
+    notes = dict.fromkeys(data.features, aliased) | dict.fromkeys(fitted, general)
+    for name, factor in too_narrow.items():
+        if name in fitted:
+            notes[name] = f"too narrow: robust errors are {factor:.1f} times the {others} ones"
+    notes |= dict.fromkeys(far, "far from the refined fit")
+    for name, count in on_few_clusters(data, solution).items():
+        notes[name] = f"may be too narrow: rests on {count:.1f} clusters in effect"
+    for at in solution.confined:
+        kind = "classic" if at in solution.classic_only else "rough"
+        notes[fitted[at]] = f"{kind} error: rests on one or two blocks"
+    return [general, *map(notes.__getitem__, data.features)]
