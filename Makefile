@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 BENCH ?=
 QUICK := tests/release tests/sketch/test_selection.py tests/inference/test_estimate.py tests/model/test_formula.py \
 	tests/read/test_in_memory.py tests/read/files/test_delimited.py tests/split/test_grouped.py tests/test_selector.py
-GENERIC := tests/sketch/test_selection.py tests/sketch/test_refined.py tests/sketch/test_stream_blocks.py \
+GENERIC := tests/sketch/test_selection.py tests/sketch/test_refined.py tests/sketch/test_blocks.py \
 	tests/read/test_scan.py
 
 .PHONY: demo test test-quick test-generic docs lint check-install bench kafka-demo kafka-soak

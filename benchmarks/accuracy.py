@@ -94,7 +94,7 @@ def accuracy(n: int = 1_000_000, p: int = 50, draws: int = 4) -> Table:
 
 
 def run() -> Iterator[Table]:
-    with threadpool_limits(1), mock.patch("iboss_stream._sketch.products.EXACT_WORK", 0):
+    with threadpool_limits(1), mock.patch("iboss_stream._sketch.epochs.EXACT_WORK", 0):
         yield accuracy()
         yield Table(
             "The refined fit on wide data: case 1",

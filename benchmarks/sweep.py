@@ -13,8 +13,7 @@ from threadpoolctl import threadpool_limits
 import iboss_stream as ib
 from benchmarks.core import ORDERS, plain_reads, select
 from benchmarks.harness import Table, against, race
-from iboss_stream._sketch import products
-from iboss_stream._sketch.kernels import moments
+from iboss_stream._sketch import epochs
 
 # For each p: the rows, the most time over a plain read, and the least speed over X.T @ X.
 SKETCHED = {50: (2_000_000, 1.7, 3), 200: (1_000_000, 2.2, 6)}
@@ -32,7 +31,7 @@ def first_case(rng: np.random.Generator, X: np.ndarray) -> tuple[np.ndarray, np.
 def once_it_sketches(rng: np.random.Generator, p: int, order: str) -> list[object]:
     """Rows that follow the exact ones at once, while the heaps and the pilots still change most."""
     n, over_a_read, times_as_fast = SKETCHED[p]
-    started = select(*first_case(rng, np.empty((products.EXACT_WORK // p**2, p))))
+    started = select(*first_case(rng, np.empty((epochs.EXACT_WORK // p**2, p))))
     X, y = first_case(rng, np.empty((n, p), order=order))
     waiting = [copy.copy(started) for _ in range(ROUNDS)]
     done = []
@@ -57,12 +56,7 @@ def once_it_sketches(rng: np.random.Generator, p: int, order: str) -> list[objec
 def select_without_blocks(X: np.ndarray, y: np.ndarray) -> ib.Selector:
     """With one endless block, as a state of release 0.2.0 has."""
 
-    def one_block(width: int, blocks: int) -> moments.Moments:
-        made = moments.new_moments(width, 1)
-        made.state[0]["block_length"] = products.ENDLESS
-        return made
-
-    with mock.patch.object(products, "new_moments", one_block):
+    with mock.patch("iboss_stream._sketch.config._BLOCKS", 1):
         return select(X, y)
 
 

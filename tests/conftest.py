@@ -19,4 +19,4 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 @pytest.fixture
 def early_sketch(monkeypatch):
     """Wide data are sketched after 2,500 rows, rather than after millions."""
-    monkeypatch.setattr("iboss_stream._sketch.products.EXACT_WORK", 0)
+    monkeypatch.setattr("iboss_stream._sketch.epochs.EXACT_WORK", 0)

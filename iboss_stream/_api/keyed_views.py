@@ -7,16 +7,17 @@ from dataclasses import replace
 from iboss_stream._inference.fits.absorbed import Absorbed, absorb
 from iboss_stream._inference.fits.data import FitData, KeptRows
 from iboss_stream._inference.fits.sums import CellSums, Clusters
-from iboss_stream._sketch.contents import Contents
 from iboss_stream._sketch.kernels.heaps import RetainedRows
 from iboss_stream._sketch.kernels.key_index import KEY_BITS
+from iboss_stream._sketch.sketch import Contents
 from iboss_stream._state.state import State
 
 
 def with_keys(data: FitData, state: State, contents: Contents, columns: list[int]) -> FitData:
     """The data with their clusters, and less their absorbed effects. `columns` are those of the data."""
     keys = state.options.key_columns
-    cells = contents.values["cells"]
+    cells = contents.cells
+    assert cells is not None
     sums = CellSums(cells.keys, cells.counts, cells.weights, cells.origins, cells.offsets, cells.scatter)
     sums = sums.of_columns(columns)
     if keys.absorb:

@@ -13,8 +13,8 @@ from iboss_stream._errors import listing
 from iboss_stream._inference.fits.data import FitData, KeptRows, Provenance
 from iboss_stream._inference.fits.lstsq import Observations
 from iboss_stream._inference.fits.sums import AllRows, BlockSums
-from iboss_stream._sketch.contents import Contents
 from iboss_stream._sketch.kernels.heaps import RetainedRows
+from iboss_stream._sketch.sketch import Contents
 from iboss_stream._state.notes import no_data, notes_of
 from iboss_stream._state.state import State
 from iboss_stream._state.store import SingleStore
@@ -33,9 +33,9 @@ def fit_data_of(state: State[SingleStore]) -> tuple[FitData, NewRowReader]:
     # A fit leaves out some, such as a formula's reference levels.
     columns = [*design.fitted, -1]
     selecting = set(design.select)
-    totals, rounding_errors = contents.sums
-    sums = totals + rounding_errors
-    empty_levels = design.empty_levels(sums, _signs_of_use(contents))
+    total = contents.total
+    means = total.origin + total.mean
+    empty_levels = design.empty_levels(means, _signs_of_use(contents))
     is_weighted = _has_weights(contents, options.weight is not None)
     provenance = Provenance(
         streams=[(stream.name, stream.files) for stream in state.streams],
@@ -51,23 +51,24 @@ def fit_data_of(state: State[SingleStore]) -> tuple[FitData, NewRowReader]:
     data = FitData(
         features=design.features,
         target=design.response,
-        n=contents.n,
-        weight=contents.weight,
-        means=sums[columns] / (contents.weight or 1.0),
+        n=int(total.n),
+        weight=float(total.total),
+        means=means[columns],
         selected=_kept_rows(contents.subdata, design, is_weighted),
         sampled=_kept_rows(contents.sample, design, is_weighted),
         provenance=provenance,
         cross=_all_rows(contents, columns),
-        full=options.full or options.k == 0 or bool(options.key_columns),
+        full=sketch.config.full or bool(options.key_columns),
         blocks=_block_sums(contents, columns),
     )
-    if options.key_columns and contents.n:
+    if options.key_columns and total.n:
         data = with_keys(data, state, contents, columns)
     return data, NewRowReader.of(state, empty_levels)
 
 
 def _all_rows(contents: Contents, columns: list[int]) -> AllRows | None:
-    if (cross := contents.cross) is None:
+    cross = contents.total
+    if not cross.scatter.size:
         return None
     return AllRows(cross.origin + cross.mean, cross.scatter, cross.missed, cross.error).of_columns(columns)
 
@@ -75,19 +76,21 @@ def _all_rows(contents: Contents, columns: list[int]) -> AllRows | None:
 def _block_sums(contents: Contents, columns: list[int]) -> BlockSums | None:
     if (blocks := contents.blocks) is None:
         return None
-    return BlockSums(blocks.counts, blocks.weights, blocks.means, blocks.scatters).of_columns(columns)
+    return BlockSums(
+        blocks.counts.astype(np.int64), blocks.weights, blocks.means, blocks.scatters
+    ).of_columns(columns)
 
 
 def _signs_of_use(contents: Contents) -> np.ndarray:
     """Rows that are 0 in a column only if all rows are alike there: the extremes, or else the variances."""
-    if len(contents.subdata.rows) or contents.cross is None:
+    if len(contents.subdata.rows) or not contents.total.scatter.size:
         return contents.subdata.rows
-    return contents.cross.scatter.diagonal()[None]
+    return contents.total.scatter.diagonal()[None]
 
 
 def _has_weights(contents: Contents, has_column: bool) -> bool:
     """Weights that average 1 add up to n, so the retained rows are looked at too, or else the blocks."""
-    if contents.weight != contents.n:
+    if contents.total.total != contents.total.n:
         return True
     if len(contents.subdata.rows):
         return any((rows.weights != 1).any() for rows in (contents.subdata, contents.sample))

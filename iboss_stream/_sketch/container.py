@@ -17,7 +17,7 @@ import numpy as np
 from iboss_stream._errors import StateError
 
 MAGIC = b"\x89IBOSS\r\n"
-VERSION = 3
+VERSION = 4
 PREFIX = struct.Struct("<8sIIQ")  # magic, version, length of the header, length of the whole
 LONGEST_HEADER = 2**28
 LONGEST = 2**33

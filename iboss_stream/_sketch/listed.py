@@ -1,54 +1,65 @@
-"""The statistics of a few listed rows, in NumPy.
+"""The statistics of a few listed rows, in NumPy. They are of one stream, and in order.
 
 They equal those that the kernels would give, but for rounding. So a run on a few rows compiles nothing.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from iboss_stream._sketch.contents import Contents
-from iboss_stream._sketch.crossproducts import CrossProducts
+from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.kernels.heaps import RetainedRows
 from iboss_stream._sketch.kernels.keys import FOR_SAMPLE, FOR_TIES, row_keys
-from iboss_stream._sketch.kernels.stream_blocks import (
-    ROWS,
-    WEIGHT,
-    StreamBlocks,
-    block_capacity,
-    line_length,
-    means_of,
-    total_scatter,
-    triangles_of,
-)
-from iboss_stream._sketch.products import ProductsValue
-from iboss_stream._sketch.statistic import SketchConfig
+from iboss_stream._sketch.kernels.lines import head_length, triangle_length
+from iboss_stream._sketch.table import Table
+from iboss_stream._sketch.waiting import EXTRA
 
 # Beyond these, a sort for each heap and a square for each block cost far more than the kernels do.
 _MOST_CELLS = 12_000
 _MOST_COLUMNS = 128
 
 
-def listed_contents(
-    names: Sequence[str], config: SketchConfig, rows: RetainedRows, salts: np.ndarray
-) -> Contents | None:
-    """These statistics of at most k rows, which are in order. None where only the kernels will do."""
-    is_one_stream = len(rows.ids) and rows.ids[0, 0] == rows.ids[-1, 0]
-    is_small = rows.rows.size <= _MOST_CELLS and config.width <= _MOST_COLUMNS
-    if not (is_one_stream and is_small and _VALUES.keys() >= set(names)):
-        return None
+def is_small(table: np.ndarray) -> bool:
+    """Whether it is worth summarising here on its own."""
+    width = table.shape[1] - EXTRA
+    return len(table) * width <= _MOST_CELLS and width <= _MOST_COLUMNS
+
+
+def kept_rows(
+    rows: RetainedRows, config: SketchConfig, salts: np.ndarray
+) -> tuple[RetainedRows, RetainedRows]:
+    """The subdata and the sample."""
     rows = RetainedRows(*map(np.ascontiguousarray, rows))
-    return Contents(len(rows.ids), {name: _VALUES[name](config, rows, salts) for name in names})
+    return _subdata(config, rows, salts), _sample(config, rows, salts)
 
 
-def _sums(config: SketchConfig, rows: RetainedRows, salts: np.ndarray) -> np.ndarray:
-    sums = np.zeros((2, config.width + 1))
-    sums[0, :-1] = rows.weights @ rows.rows
-    sums[0, -1] = rows.weights.sum()
-    return sums
+def blocks_of(tables: Sequence[np.ndarray], config: SketchConfig) -> Table:
+    """A stack with the blocks of each table. Those whose blocks have one length are done together."""
+    width = config.width
+    blocks = config.blocks
+    length = head_length(width) + config.has_scatter * triangle_length(width)
+    stack = Table(np.zeros((len(tables), blocks, length)), width)
+    doublings = np.array([((len(table) - 1) // blocks).bit_length() for table in tables])
+    for doubling in set(doublings.tolist()):
+        members = np.flatnonzero(doublings == doubling)
+        # Lay the rows and their weights out by block. Rows of no weight fill the last blocks.
+        rows = np.zeros((len(members), blocks << doubling, width + 1))
+        for own, member in zip(rows, members.tolist(), strict=True):
+            own[: len(tables[member])] = tables[member][:, : width + 1]
+        rows = rows.reshape(len(members), blocks, -1, width + 1)
+        weights = rows[..., None, :, width]
+        totals = weights.sum(axis=-1)
+        origins = rows[..., :1, :width]  # about a row, a constant column's mean is that very constant
+        values = rows[..., :width] - origins
+        offsets = weights @ values / np.where(totals, totals, 1.0)[..., None]
+        parts = [np.count_nonzero(weights, axis=-1), totals, origins[..., 0, :], offsets[..., 0, :]]
+        if config.has_scatter:
+            values -= offsets
+            parts.append((values.swapaxes(-1, -2) * weights @ values)[..., np.tri(width, dtype=bool)])
+        stack.lines[members] = np.concatenate(parts, axis=-1)
+    return stack
 
 
 def _subdata(config: SketchConfig, rows: RetainedRows, salts: np.ndarray) -> RetainedRows:
@@ -77,39 +88,3 @@ def _sample(config: SketchConfig, rows: RetainedRows, salts: np.ndarray) -> Reta
     lowest = row_keys(salts[FOR_SAMPLE], rows.ids).argsort(kind="stable")[: config.sample_size]
     lowest.sort()
     return RetainedRows(*(field[lowest] for field in rows))
-
-
-def _products(config: SketchConfig, rows: RetainedRows, salts: np.ndarray) -> ProductsValue:
-    n, width = rows.rows.shape
-    total = rows.weights.sum()
-    # The mean is taken about one row, so that a constant column's origin is that very constant.
-    origin = rows.rows[0] + rows.weights @ (rows.rows - rows.rows[0]) / total
-
-    # Lay the rows out by block. Rows of no weight fill the last one.
-    length = 1 << ((n - 1) // block_capacity(config)).bit_length()
-    count = -(-n // length)
-    weights = np.zeros((count, 1, length))
-    weights.reshape(-1)[:n] = rows.weights
-    values = np.zeros((count, length, width))
-    values.reshape(-1, width)[:n] = rows.rows - origin
-
-    table = np.empty((count, line_length(width)))
-    table[:, ROWS] = length
-    table[-1, ROWS] = n - length * (count - 1)
-    table[:, WEIGHT] = weights.sum(axis=(1, 2))
-    means = weights @ values / table[:, WEIGHT, None, None]
-    means_of(table, width)[:] = means[:, 0]
-    values -= means
-    triangles_of(table, width)[:] = (values.mT * weights @ values)[:, np.tri(width, dtype=bool)]
-
-    mean = table[:, WEIGHT] @ means[:, 0] / total
-    cross = CrossProducts(n, origin, mean, total_scatter(table, mean), float(total))
-    return ProductsValue(cross, StreamBlocks(origin, table))
-
-
-_VALUES: dict[str, Callable[[SketchConfig, RetainedRows, np.ndarray], Any]] = {
-    "sums": _sums,
-    "subdata": _subdata,
-    "sample": _sample,
-    "products": _products,
-}

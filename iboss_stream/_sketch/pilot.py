@@ -13,14 +13,15 @@ from __future__ import annotations
 import functools
 import hashlib
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from iboss_stream._sketch.crossproducts import CrossProducts
 from iboss_stream._sketch.kernels.heaps import Heaps, slots_by_key
 from iboss_stream._sketch.kernels.keys import random_signs
-from iboss_stream._sketch.kernels.moments import CENTER, COEF, MEAN, ORIGIN, PER_SQUARE, PROBE, Moments
-from iboss_stream._sketch.kernels.stream_blocks import total_scatter
+from iboss_stream._sketch.kernels.moments import CENTER, COEF, PER_SQUARE, PROBE
+from iboss_stream._sketch.kernels.tiles import Workspace
 
 _RIDGE = 1e-11  # on the correlations: far above their rounding, so that aliased columns do no harm
 _LARGEST_RIDGE = 1e6
@@ -32,23 +33,38 @@ _HUGE = 1e300  # stands for infinity, which could not be saved, and would make N
 _BLAS_LOCK = threading.Lock()  # the limit is on the whole process, so two at once could leave it in place
 
 
-def fit_pilot(moments: Moments, picks: Heaps | None, rate: float, salt: int) -> None:
-    """Fit the closed epochs, and set the pilot and the rate in `moments`, which holds the last slopes.
+class Pilot(NamedTuple):
+    """With the defaults, every row is certain."""
 
-    If there is no fit, which happens only after an overflow, nothing is set.
-    """
+    vectors: np.ndarray  # (4, p + 1), as kernels/moments.py names them
+    rate: float = 1.0  # the chance that a typical row is picked
+    per_residual: float = 0.0  # 1 / 4s^2
+    per_weight: float = 0.0  # 1 / the mean weight
+    salt: int = 0  # of the picks
+
+    def put_in(self, work: Workspace) -> None:
+        """Make it that of the kernel's next call."""
+        work.pilot[:, : self.vectors.shape[1]] = self.vectors
+        state = work.state[0]
+        state["rate"] = self.rate
+        state["per_residual"] = self.per_residual
+        state["per_weight"] = self.per_weight
+        state["salt"] = self.salt
+
+
+def fit_pilot(so_far: CrossProducts, last: Pilot, picks: Heaps, rate: float, salt: int) -> Pilot:
+    """Fit the rows so far. If there is no fit, which happens only after an overflow, every row is certain."""
     # Once woken, BLAS's threads spin for longer than an epoch, on the cores that the scan needs.
     with _BLAS_LOCK, _blas_threads().limit(limits=1):
-        _fit(moments, picks, rate, salt)
+        return _fit(so_far, last, picks, rate, salt)
 
 
-def _fit(moments: Moments, picks: Heaps | None, rate: float, salt: int) -> None:
+def _fit(so_far: CrossProducts, last: Pilot, picks: Heaps, rate: float, salt: int) -> Pilot:
     from scipy.linalg import blas, lapack
 
-    state = moments.state[0]
-    n = int(state["closed_rows"])
-    weight = state["weight"]
-    scatter = total_scatter(moments.blocks, moments.means[MEAN])
+    n = int(so_far.n)
+    weight = so_far.total
+    scatter = so_far.scatter
     p = len(scatter) - 1
     squares = np.diag(scatter)
 
@@ -57,7 +73,7 @@ def _fit(moments: Moments, picks: Heaps | None, rate: float, salt: int) -> None:
     scale = varies / np.sqrt(np.where(varies, squares[:p], 1.0))
     factor, ridge = _ridged_cholesky(scatter[:p, :p], scale)
     if factor is None:
-        return
+        return Pilot(last.vectors)
     target = scatter[p, :p] * scale
     coef = np.zeros(p)
     for _ in range(3):  # iterated Tikhonov: each round takes back most of the ridge's pull
@@ -67,7 +83,7 @@ def _fit(moments: Moments, picks: Heaps | None, rate: float, salt: int) -> None:
     # Slopes that have moved by far more than chance are likely to go on moving. A pilot that is out by d
     # adds a share of about Var(u'd) / (s^2 rate) to the variance, so the rate follows that move. The last
     # epoch was a fifth of the rows, so by chance alone Var(u'd) / s^2 is of the order of p / 5n.
-    last_coef = moments.pilot[COEF, :p]
+    last_coef = last.vectors[COEF, :p]
     if last_coef.any() and rss > 0:
         change = blas.dtrmv(factor, coef - last_coef * np.sqrt(squares[:p] * varies))
         needed = _RATE_PER_MOVE * (change @ change / rss - 4 * p / (5 * n))
@@ -75,19 +91,17 @@ def _fit(moments: Moments, picks: Heaps | None, rate: float, salt: int) -> None:
 
     # For random signs z, the probe u'R^-1 z has the row's leverage as its mean square.
     direction = lapack.dtrtrs(factor, random_signs(salt, n, p))[0]
-    masking = 1.0 if picks is None else _masking(picks, factor, scale)
-    pilot = moments.pilot
-    pilot[CENTER, : p + 1] = moments.means[ORIGIN] + moments.means[MEAN]
+    masking = _masking(picks, factor, scale)
+    pilot = np.zeros((4, p + 1))
+    pilot[CENTER] = so_far.origin + so_far.mean
     pilot[COEF, :p] = coef * scale
     pilot[PROBE, :p] = direction * scale * np.sqrt(weight / (2 * p))
     pilot[PER_SQUARE, :p] = np.where(varies, scale**2 * (masking * weight / (2 * p)), _HUGE)
-    state["rate"] = rate
-    state["per_residual"] = 1 / max(4 * rss / weight, 1 / _HUGE)
-    state["per_weight"] = min(n / weight, _HUGE)
     # Unnamed streams that begin alike share a salt. Were their picks the same, their errors would add up
     # rather than cancel. So the data salt them too, by a number that no change of units alters, taken to
     # far fewer digits than batching could change.
-    state["salt"] = _salt_from(target @ target / squares[p]) if 0 < squares[p] < np.inf else 0
+    own_salt = _salt_from(target @ target / squares[p]) if 0 < squares[p] < np.inf else 0
+    return Pilot(pilot, rate, 1 / max(4 * rss / weight, 1 / _HUGE), min(n / weight, _HUGE), own_salt)
 
 
 def _salt_from(squared_correlations: float) -> int:

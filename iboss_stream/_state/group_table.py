@@ -14,11 +14,12 @@ from iboss_stream._atomic import uninterrupted
 from iboss_stream._data.cells import key_name, to_label
 from iboss_stream._data.lookalikes import lookalike_note
 from iboss_stream._data.skips import SkipCounts, Tally
+from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.container import Arrays, expect, stack, unstack
+from iboss_stream._sketch.products import Order, add_to_pages
 from iboss_stream._sketch.row_block import RowBlock
 from iboss_stream._sketch.sketch import Sketch
-from iboss_stream._sketch.statistic import Order, SketchConfig
-from iboss_stream._sketch.tables import GroupBuffer
+from iboss_stream._sketch.waiting import GroupBuffer, invalid_rows
 from iboss_stream._state.grouping import RowCodes, run_edges
 
 T = TypeVar("T")
@@ -33,6 +34,7 @@ _SHORTEST_RUN = 512  # rows of one group that are worth a sweep of their own
 _ROWS_PER_FLUSH = 4096  # waiting for each group on average, by when a sweep's fixed cost hardly shows
 _MOST_CELLS_BETWEEN_BATCHES = 2**25  # 256 MB; a sketch is filled far sooner from many rows at once
 _MOST_CELLS_WITHIN_A_BATCH = 2**27  # 1 GB
+_WIDEST_ROW_BY_ROW = 32  # columns; wider rows are multiplied out much sooner many at a time
 _MANY_GROUPS = 2**15
 _NO_SKIPS = SkipCounts()
 _DROPPED = 0  # the buffer's part for the rows of no group
@@ -151,10 +153,10 @@ class GroupTable:
         table._has_changes = bool(self.index)
         return table
 
-    def most_kept(self) -> int:
-        """The rows in the largest subdata."""
+    def room(self, config: SketchConfig) -> int:
+        """How many further rows can come before any group's subdata has to drop one."""
         self._flush()
-        return max((group.sketch.kept for group in self._groups()), default=0)
+        return min((group.sketch.room for group in self._groups()), default=Sketch(config).room)
 
     def forget(self, before: int) -> None:
         for pane in [pane for pane in self.index if pane < before]:
@@ -167,7 +169,7 @@ class GroupTable:
         groups: Sequence[GroupState | None],
         codes: RowCodes,
         rows: RowBlock,
-        bounds: np.ndarray,
+        config: SketchConfig,
         salts: np.ndarray,
         threads: int | None,
     ) -> np.ndarray:
@@ -177,7 +179,9 @@ class GroupTable:
             codes = RowCodes(codes.codes[edges[:-1]], edges)
         not_worth_a_flush = self._buffer is not None and size < _SHORTEST_RUN
         if codes.edges is None or len(codes.codes) > size // _SHORTEST_RUN + 2 or not_worth_a_flush:
-            return self._update_buffer(groups, codes.by_row(), rows, bounds, salts)
+            if config.k or config.keys or config.width > _WIDEST_ROW_BY_ROW:
+                return self._update_buffer(groups, codes.by_row(), rows, config.bounds, salts)
+            return self._update_pages(groups, codes.by_row(), rows, config)
         self._flush()  # a sketch takes its rows in the order of the stream
         invalid = [np.zeros(0, np.int64)]
         runs = itertools.pairwise(codes.edges.tolist())
@@ -241,6 +245,20 @@ class GroupTable:
             sketch = Sketch(config)
             sketch.restore(own_arrays, salts)
             self.add(pane, name, GroupState(key, sketch, SkipCounts(skips)))
+
+    def _update_pages(
+        self, groups: Sequence[GroupState | None], codes: np.ndarray, rows: RowBlock, config: SketchConfig
+    ) -> np.ndarray:
+        """With no heaps to fill, each row goes straight to its group's page, and nothing is sorted."""
+        self._flush()
+        for group in filter(None, groups if self._has_changes else ()):
+            self._change_columns(group)
+        pages = np.array([group.sketch.products.address if group else 0 for group in groups]).take(codes)
+        invalid = invalid_rows(rows, config.bounds)
+        invalid = invalid[pages[invalid] != 0]
+        pages[invalid] = 0
+        add_to_pages(pages, rows, config.width)
+        return invalid
 
     def _update_buffer(
         self,

@@ -15,9 +15,10 @@ from iboss_stream._data.column import Fault, Labels, reject
 from iboss_stream._data.skips import SkipCounts, Tally
 from iboss_stream._design.design_batch import DesignBatch, shifted
 from iboss_stream._errors import MergeError
+from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.container import Arrays, expect
+from iboss_stream._sketch.products import Order
 from iboss_stream._sketch.sketch import Sketch
-from iboss_stream._sketch.statistic import Order, SketchConfig
 from iboss_stream._state.group_table import GroupState, GroupTable, SavedGroup
 from iboss_stream._state.grouping import Grouping, RowCodes, factorize
 from iboss_stream._state.store import Store
@@ -68,7 +69,7 @@ class GroupedStore(Store, Generic[W]):
 
     @property
     def room(self) -> int:
-        return self.config.k - self.table.most_kept() if self.config else 0
+        return self.table.room(self.config) if self.config else 0
 
     def keywords(self) -> dict[str, Any]:
         return self.grouping.keywords() | self.windows.keywords() | {"max_memory": self.max_bytes}
@@ -89,6 +90,7 @@ class GroupedStore(Store, Generic[W]):
         return rows.batch.missing_labels(self.grouping.by) + self.windows.untimed(rows.batch)
 
     def update(self, rows: DesignBatch, salts: np.ndarray, threads: int | None) -> tuple[Self, list[Fault]]:
+        assert self.config
         store: Self = self
         faults = []
         most = min(_CHUNK_ROWS, max(_CHUNK_CELLS // rows.design.bounds.shape[1], _LEAST_CHUNK))
@@ -98,7 +100,7 @@ class GroupedStore(Store, Generic[W]):
             rejected = chunk.batch.missing_labels(self.grouping.by)
             windows, panes = store.windows.assign(chunk, self.table.index, rejected)
             groups, codes = self._find_groups(chunk.batch, panes, rejected)
-            invalid = self.table.update(groups, codes, chunk.rows, chunk.bounds, salts, threads)
+            invalid = self.table.update(groups, codes, chunk.rows, self.config, salts, threads)
 
             in_groups = chunk.explain(invalid)
             _count_skips(in_groups, groups, codes, chunk)
@@ -212,7 +214,7 @@ class GroupedStore(Store, Generic[W]):
             group = members.get(names[at])  # another spelling of its key may just have made it
             if group is None and len(members) >= self.grouping.max_groups:
                 over_limit[TOO_MANY_GROUPS].append(at)
-            elif out_of_memory and (group is None or group.sketch.may_grow):
+            elif self.table.nbytes > self.max_bytes and (group is None or group.sketch.may_grow):
                 over_limit[OUT_OF_MEMORY].append(at)
                 group = None
             elif group is None:

@@ -16,7 +16,7 @@ from iboss_stream._design.terms import FormulaDesign
 from iboss_stream._design.where import RowFilter, parse_filter
 from iboss_stream._errors import MergeError, OptionError, listing, option
 from iboss_stream._options import OnInvalid, check_integer, check_names
-from iboss_stream._sketch.statistic import SketchConfig
+from iboss_stream._sketch.config import SketchConfig
 
 MOST_CELLS = 2**29  # 4 GiB of rows and their bookkeeping
 _MOST_ABSORBED = 3
@@ -26,6 +26,12 @@ Span = tuple[float | None, float | None]
 
 
 # Checks. Each takes the option's name and a value, and gives the value as it is stored.
+
+
+def _check_k(name: str, value: Any) -> int:
+    if (k := check_integer(name, value, 0)) == 1:
+        raise OptionError(f"{name} must be a whole number of at least 2, or 0 to keep no rows, not 1")
+    return k
 
 
 def _check_flag(name: str, value: Any) -> bool:
@@ -148,7 +154,7 @@ def _option(
 class Options:
     """`Selector` describes each. Saved state holds them by name, and one that it lacks has its default."""
 
-    k: int | None = _option(None, partial(check_integer, least=2), _must_agree_once_known)
+    k: int | None = _option(None, _check_k, _must_agree_once_known)
     features: tuple[str, ...] | None = _option(None, check_names, _must_agree_once_known)
     target: str | None = _option(None, _check_column, _must_agree_once_known)
     seed: int = _option(0, partial(check_integer, least=0))
@@ -181,6 +187,10 @@ class Options:
         options = Options(**stored)
         if options.target in (options.features or ()):
             raise OptionError(f"the target {options.target!r} cannot also be a feature")
+        if options.k == 0 and options.sample_size:
+            raise OptionError(f"{option('k', 0)} keeps no rows; leave out {option('sample_size')}")
+        if options.k == 0 and not (options.refine or options.full):
+            raise OptionError(f"{option('k', 0)} with {option('refine', False)} would keep nothing to fit")
         options._check_absorbed()
         return options
 
@@ -230,8 +240,8 @@ class Options:
         p = len(design.columns)
         if p > MOST_FEATURES:
             raise OptionError(f"there are {p:,} features; the limit is {MOST_FEATURES:,}")
-        least = 2 * len(design.select)  # a row for each end of each column
         k = max(1000, 10 * p) if self.k is None else self.k
+        least = 2 * len(design.select) if k else 0  # a row for each end of each column
         if grow:
             k = max(k, least)
         if k < least:
@@ -251,8 +261,9 @@ class Options:
         """What a sketch keeps, once the options are `sized_for` the design."""
         assert self.k is not None and self.sample_size is not None
         unfitted = len(design.columns) - len(design.fitted)
+        full = self.full or not self.k  # sketching would keep rows too, to reckon its error from
         config = SketchConfig(
-            self.k, self.sample_size, design.select, design.bounds, self.full, self.refine, unfitted
+            self.k, self.sample_size, design.select, design.bounds, full, self.refine, unfitted
         )
         keys = self.key_columns
         if not keys:

@@ -9,16 +9,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from iboss_stream._data.skips import SkipCounts, Tally
 from iboss_stream._design.level_names import LevelNames
 from iboss_stream._errors import OptionError, StateError
 from iboss_stream._migrations.clocks import with_version_3_clocks
+from iboss_stream._migrations.states import version_4_arrays
 from iboss_stream._options import Path
-from iboss_stream._sketch.container import PREFIX, Arrays, Opened, check_prefix, expect, seal
-from iboss_stream._sketch.crossproducts import CrossProducts
-from iboss_stream._sketch.products import Products
+from iboss_stream._sketch.container import PREFIX, VERSION, Opened, check_prefix, expect, seal
 from iboss_stream._state.grouped_store import GroupedStore
 from iboss_stream._state.grouping import Grouping
 from iboss_stream._state.options import Options
@@ -121,7 +119,11 @@ def _restore(opened: Opened) -> State:
 
     empty = State.new(options, _empty_store(header.split), header.stream, header.levels)
     expect(empty.store.kind == header.kind, f"a {empty.store.kind}, not {header.kind!r:.40}")
-    arrays = _arrays_of_version_1(opened, header.n, empty) if opened.version == 1 else opened.arrays()
+    if opened.version < VERSION:
+        config = empty.options.sketch_config(empty.design) if empty.design else None
+        arrays = version_4_arrays(opened, config, len(header.split["parts"]) if header.split else None)
+    else:
+        arrays = opened.arrays()
     salts = salts_of(header.streams, options.seed)
     state = replace(
         empty,
@@ -162,30 +164,3 @@ def _check_streams(header: _StateHeader) -> None:
     for stream in streams:
         edges = [0, *itertools.chain(*stream.spans), _LAST_POSITION]
         expect(all(a <= b for a, b in itertools.pairwise(edges)), "positions in order")
-
-
-@dataclass
-class _Version1Counts:
-    subdata_rows: int
-    sample_rows: int
-
-
-def _arrays_of_version_1(opened: Opened, n: int, empty: State) -> Arrays:
-    """Give names to the arrays, which lie end to end in a fixed order."""
-    arrays = Arrays()
-    if n and empty.design:
-        counts = msgspec.json.decode(opened.header, type=_Version1Counts)
-        width = len(empty.design.columns) + 1
-        arrays["n"] = np.array([n])
-        # Every row weighed 1, so the sum of the weights is n, with no rounding error.
-        arrays["sums"] = np.column_stack([opened.take("f", 2, width), [float(n), 0.0]])
-        for name, count in (("subdata", counts.subdata_rows), ("sample", counts.sample_rows)):
-            arrays[f"{name}.rows"] = opened.take("f", count, width)
-            arrays[f"{name}.ids"] = opened.take("i", count, 3)
-        if empty.options.full:
-            origin = opened.take("f", width)
-            mean = opened.take("f", width)
-            scatter = opened.take("f", width, width)
-            arrays.update(Products.of(CrossProducts(n, origin, mean, scatter)).arrays())
-    opened.finish()
-    return arrays

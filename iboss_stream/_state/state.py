@@ -21,8 +21,8 @@ from iboss_stream._design.design_batch import DesignBatch, shifted
 from iboss_stream._design.level_names import LevelNames
 from iboss_stream._design.terms import FormulaDesign
 from iboss_stream._errors import InputError, MergeError, OptionError, listing
+from iboss_stream._sketch.products import Order
 from iboss_stream._sketch.row_block import RowBlock
-from iboss_stream._sketch.statistic import Order
 from iboss_stream._state.options import Options
 from iboss_stream._state.store import Store
 from iboss_stream._state.streams import Stream, fingerprint, look_alike, merge_streams, order_of, salts_of

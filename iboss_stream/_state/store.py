@@ -13,10 +13,11 @@ from iboss_stream._data.batch import TOO_MANY_CELLS, Batch, Columns
 from iboss_stream._data.column import Fault
 from iboss_stream._design.design_batch import DesignBatch
 from iboss_stream._errors import MergeError
+from iboss_stream._sketch.cells import most_cells
+from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.container import Arrays
-from iboss_stream._sketch.keyed import most_cells
+from iboss_stream._sketch.products import Order
 from iboss_stream._sketch.sketch import Sketch
-from iboss_stream._sketch.statistic import Order, SketchConfig
 
 
 class Store(ABC):
@@ -125,7 +126,7 @@ class SingleStore(Store):
 
     @property
     def room(self) -> int:
-        return self.sketch.config.k - self.sketch.kept if self.sketch else 0
+        return self.sketch.room if self.sketch else 0
 
     def update(self, rows: DesignBatch, salts: np.ndarray, threads: int | None) -> tuple[Self, list[Fault]]:
         assert self.sketch

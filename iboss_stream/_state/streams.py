@@ -11,7 +11,7 @@ import numpy as np
 
 from iboss_stream._errors import MergeError
 from iboss_stream._sketch.kernels.keys import stream_salts
-from iboss_stream._sketch.statistic import Order
+from iboss_stream._sketch.products import Order
 
 _MOST_SPANS = 64  # past this, a stream is sparse, so that state stays bounded
 

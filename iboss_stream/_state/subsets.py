@@ -12,8 +12,8 @@ from iboss_stream._data.batch import OUT_OF_MEMORY, TOO_MANY_GROUPS, TOO_MANY_PA
 from iboss_stream._data.skips import SkipCounts
 from iboss_stream._design.terms import level_order
 from iboss_stream._errors import NoDataError, option
+from iboss_stream._sketch.products import Order
 from iboss_stream._sketch.sketch import Sketch
-from iboss_stream._sketch.statistic import Order
 from iboss_stream._state.group_table import GroupState, GroupTable, KeyName
 from iboss_stream._state.grouped_store import GroupedStore
 from iboss_stream._state.grouping import Grouping

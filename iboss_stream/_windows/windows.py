@@ -22,7 +22,7 @@ from iboss_stream._design.design_batch import DesignBatch
 from iboss_stream._errors import MergeError, OptionError
 from iboss_stream._options import check_integer
 from iboss_stream._sketch.container import expect
-from iboss_stream._sketch.tables import invalid_rows
+from iboss_stream._sketch.waiting import invalid_rows
 
 KEEP = 10
 MAX_PANES = 10_000

@@ -162,7 +162,7 @@ class RunningPredictor:
     def _scatter(self) -> tuple[np.ndarray, float]:
         """The centred cross-products of the fitted rows, and their total weight."""
         if self._fitted_rows is None:
-            cross = self._sketch.cross
+            cross = self._sketch.total()
             assert cross is not None
             return cross.scatter, cross.total
         rows, weights = self._fitted_rows

@@ -53,7 +53,7 @@ def refit(inputs: RefitInputs) -> PinnedFit:
     """Fit all rows if they are fewer than k, or their cross-products are kept. Otherwise fit the subdata."""
     sketch = inputs.sketch
     n = sketch.n
-    p = sketch.width - 1
+    p = sketch.config.width - 1
     rows_until_refit = int(min(max(n, _MIN_ROWS_BETWEEN_REFITS), inputs.rows_until_stale))
     cascade = None
     listed = np.zeros((0, p + 2))
@@ -70,7 +70,7 @@ def refit(inputs: RefitInputs) -> PinnedFit:
         means = center_rows(rows, subdata.weights)[0] if n else np.zeros(p + 1)
     else:
         rows, weights = _held_by(sketch.cascade)
-        cross = sketch.cross if inputs.fits_all_rows and n > p else None
+        cross = sketch.total() if inputs.fits_all_rows and n > p else None
         if cross is not None:
             slopes = _recursive_fit(
                 least_squares_from(cross.scatter, cross.origin + cross.mean, cross.total), rows
@@ -78,9 +78,9 @@ def refit(inputs: RefitInputs) -> PinnedFit:
         else:
             cascade = Pinned(copy_heaps(sketch.cascade))
             slopes = _fit_rows(rows, weights)
-        totals = sketch.sums.sum(axis=0)
-        weight = totals[-1]
-        means = totals[:-1] / weight
+        total = sketch.total()
+        weight = total.total
+        means = total.origin + total.mean
     evidence = Evidence.of(rows, n, fits_all_rows=cascade is None)
     pinned_slopes = Pinned(slopes)
 

@@ -14,7 +14,7 @@ from statsmodels.regression.linear_model import OLS
 
 import iboss_stream as ib
 from iboss_stream._inference.fits import projection
-from iboss_stream._sketch import keyed
+from iboss_stream._sketch import cells
 from tests.datasets import flights
 
 pytestmark = pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
@@ -259,7 +259,7 @@ def test_iboss_intervals_cover_when_levels_have_few_rows():
 
 @pytest.mark.parametrize("size", [37, 4000])
 def test_past_the_limit_new_cells_are_skipped_and_known_ones_go_on(monkeypatch, size):
-    monkeypatch.setattr(keyed, "CELL_BYTES", 20 * 8 * 11)
+    monkeypatch.setattr(cells, "CELL_BYTES", 20 * 8 * 11)
     frame = sales()
     frame.loc[0, ["store", "y"]] = "unusable", np.nan
     sel = selector()

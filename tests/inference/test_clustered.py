@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import iboss_stream as ib
-from iboss_stream._sketch import keyed
+from iboss_stream._sketch import cells
 from tests.datasets import CLUSTERED, clustered_data
 
 
@@ -130,7 +130,7 @@ def test_one_number_is_one_cluster_however_it_is_written():
 
 
 def test_too_many_clusters_are_joined_in_bounded_memory_and_alike_by_every_route(monkeypatch):
-    monkeypatch.setattr(keyed, "CLUSTER_BYTES", 2**16)
+    monkeypatch.setattr(cells, "CLUSTER_BYTES", 2**16)
     frame = panel(60_000, clusters=3000)
     whole, first, second = (selector(k=20, stream=name) for name in "abc")
     whole.update(frame)

@@ -125,7 +125,7 @@ def claiming(**options):
         (DATA[:-1], "truncated"),
         (DATA + b"\0", "checksum"),
         (DATA[:-99] + bytes([DATA[-99] ^ 1]) + DATA[-98:], "checksum"),
-        (DATA[:8] + b"\4" + DATA[9:], "version 4, newer"),
+        (DATA[:8] + b"\5" + DATA[9:], "version 5, newer"),
         (DATA[:16] + struct.pack("<Q", 2**60) + DATA[24:], "impossible"),
         (claiming(k=10**12), "limit of 4 GiB"),
         (claiming(formula="y ~ I(exec('1'))"), "not allowed"),
@@ -269,12 +269,12 @@ def parts_of(data):
     return head, arrays
 
 
-def sealed(head, arrays):
+def sealed(head, arrays, version=4):
     directory = json.dumps([[name, a.dtype.str[1:], a.shape] for name, a in arrays.items()]).encode()
     rest = b"".join(
         [head, struct.pack("<Q", len(directory)), directory, *(a.tobytes() for a in arrays.values())]
     )
-    data = DATA[:8] + struct.pack("<IIQ", 2, len(head), 56 + len(rest)) + rest
+    data = DATA[:8] + struct.pack("<IIQ", version, len(head), 56 + len(rest)) + rest
     return data + hashlib.sha256(data).digest()
 
 
@@ -283,17 +283,20 @@ def test_the_named_arrays_are_as_the_format_says(early_sketch):
     head, arrays = parts_of(sel.to_bytes())
     assert arrays["subdata.rows"][:, -1].tolist() == sel.subdata().y.tolist()
     assert arrays["subdata.weights"].tolist() == sel.subdata().weights.tolist()
-    assert arrays["products.counts"][:3].tolist() == [2560, 440, 3125]
+    assert arrays["epoch.counts"][0] == 3125
     assert arrays["blocks.counts"].tolist() == [512, 3000]
-    assert arrays["blocks.table"][:, 0].tolist() == [512] * 5 + [0]
+    assert arrays["blocks.lines"][:, 0].tolist() == [512] * 5 + [440]
     assert ib.Selector.from_bytes(sealed(head, arrays)).to_bytes() == sel.to_bytes()
     assert set(parts_of(wide(40).to_bytes())[1]) == {"all.rows", "all.ids", "all.weights"}
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("n", [30, 3000])
+@pytest.mark.parametrize("n", [30, 3000, "version 3"])
 def test_named_arrays_with_a_valid_checksum_cannot_crash_the_loader_or_the_next_update(n, early_sketch):
-    head, arrays = parts_of(wide(n).to_bytes())
+    stored = FIXTURES.parent / "release/0.3.0-4dfc2d2/sketched-merged.iboss"
+    data = stored.read_bytes() if n == "version 3" else wide(n).to_bytes()
+    n = ib.Selector.from_bytes(data).n
+    head, arrays = parts_of(data)
     X = np.random.default_rng(1).normal(size=(300, 17))
     for name, array in arrays.items():
         changes = [
@@ -310,7 +313,7 @@ def test_named_arrays_with_a_valid_checksum_cannot_crash_the_loader_or_the_next_
         others = {key: arrays[key] for key in arrays if key != name}
         for changed in [others, *({**others, name: change} for change in changes)]:
             try:
-                sel = ib.Selector.from_bytes(sealed(head, changed))
+                sel = ib.Selector.from_bytes(sealed(head, changed, version=data[8]))
             except ib.StateError:
                 continue
             sel.update(X, X[:, 0])

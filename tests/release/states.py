@@ -81,8 +81,8 @@ def build(name):
     exact_work = 5 * 10**9 if "long" in name else 0
     cluster_bytes = 0 if "joined" in name else 2**26
     with (
-        mock.patch("iboss_stream._sketch.products.EXACT_WORK", exact_work),
-        mock.patch("iboss_stream._sketch.keyed.CLUSTER_BYTES", cluster_bytes),
+        mock.patch("iboss_stream._sketch.epochs.EXACT_WORK", exact_work),
+        mock.patch("iboss_stream._sketch.cells.CLUSTER_BYTES", cluster_bytes),
     ):
         cuts = [0, stop * 3 // 5, stop] if "merged" in name else [0, stop]
         return functools.reduce(operator.add, map(functools.partial(part, name), cuts, cuts[1:]))

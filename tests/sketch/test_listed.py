@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 
+from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.kernels.heaps import LARGEST
 from iboss_stream._sketch.row_block import RowBlock
 from iboss_stream._sketch.sketch import Sketch
@@ -21,23 +22,24 @@ def test_listed_rows_give_the_contents_that_the_kernels_give(seed):
     X[:, -1] = 0.1 if seed % 3 == 0 else X[:, -1]
     rows = RowBlock(X, rng.normal(size=n), 0, 7, weights=rng.lognormal(size=n) if seed % 2 else None)
     bounds, salts = np.tile([[-LARGEST], [LARGEST]], p + 1), rng.integers(-(2**63), 2**63, (2, 1))
-    sketch = Sketch.new(k, rng.choice([0, 9, 1000]), rng.permutation(p)[: seed % 7 + 1], bounds, False, True)
+    sketch = Sketch(
+        SketchConfig(k, rng.choice([0, 9, 1000]), rng.permutation(p)[: seed % 7 + 1], bounds, False, True)
+    )
     sketch.update(rows, salts)
     listed = sketch.contents()
-    assert sketch.sums.any()  # this ends the listing
+    assert sketch.cascade.size.any()  # this ends the listing
     scanned = sketch.contents()
 
     for ours, theirs in zip(
         [*listed.subdata, *listed.sample], [*scanned.subdata, *scanned.sample], strict=True
     ):
         np.testing.assert_array_equal(ours, theirs)
-    np.testing.assert_allclose(listed.sums.sum(axis=0), scanned.sums.sum(axis=0), rtol=1e-12, atol=1e-10)
-    assert listed.weight == pytest.approx(scanned.weight, rel=1e-13)
-    for ours, theirs in zip([listed.cross, *listed.blocks], [scanned.cross, *scanned.blocks], strict=True):
-        assert (ours.n, ours.total) == (theirs.n, pytest.approx(theirs.total))
-        np.testing.assert_allclose(ours.origin - theirs.origin + ours.mean, theirs.mean, atol=1e-12)
-        np.testing.assert_allclose(ours.scatter, theirs.scatter, rtol=1e-10, atol=1e-10)
-    assert seed % 3 or not listed.cross.scatter[-2].any()
+    ours, theirs = listed.blocks, scanned.blocks
+    assert ours.counts.tolist() == theirs.counts.tolist()
+    np.testing.assert_allclose(ours.weights, theirs.weights, rtol=1e-13)
+    np.testing.assert_allclose(ours.origins - theirs.origins + ours.offsets, theirs.offsets, atol=1e-12)
+    np.testing.assert_allclose(ours.scatters, theirs.scatters, rtol=1e-10, atol=1e-10)
+    assert seed % 3 or not (listed.total.scatter[-2].any() or scanned.total.scatter[-2].any())
 
 
 def test_a_first_run_on_a_few_rows_compiles_nothing(tmp_path):

@@ -1,28 +1,24 @@
 """What collections of many selectors need of a sketch."""
 
-import copy
-import dataclasses
 import gc
 import tracemalloc
 
 import numpy as np
 import pytest
 
-import iboss_stream as ib
 from iboss_stream import StateError
-from iboss_stream._inference.solving import IBOSS, METHODS
+from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.container import Opened, seal, stack, unstack
 from iboss_stream._sketch.kernels.heaps import LARGEST
 from iboss_stream._sketch.row_block import RowBlock
-from iboss_stream._sketch.sketch import STATISTICS, Sketch
-from iboss_stream._sketch.statistic import Statistic
+from iboss_stream._sketch.sketch import Sketch
 
 SALTS = np.array([[1], [2]])
 BOUNDS = np.tile([[-LARGEST], [LARGEST]], 21)
 
 
 def empty():
-    return Sketch.new(1000, 1000, range(20), BOUNDS, full=False, refine=True)
+    return Sketch(SketchConfig(1000, 1000, range(20), BOUNDS, full=False, refine=True))
 
 
 def sketch_of(n):
@@ -59,70 +55,3 @@ def test_a_table_of_shapes_that_claims_too_much_is_refused():
     stacked["all.rows#shapes"][0, 1] = 11
     with pytest.raises(StateError, match="shapes that suit"):
         unstack(Opened(seal(b"{}", stacked)).arrays(), 1)
-
-
-class Total(Statistic):
-    """The sum of the valid rows' responses: a statistic that the scan knows nothing of."""
-
-    nbytes = 8
-
-    def __init__(self, config):
-        self.total = 0.0
-
-    def update(self, rows, invalid):
-        self.total += np.delete(rows.y, invalid).sum()
-
-    def merge(self, other, salts, streams):
-        self.total += other.total
-
-    def copy(self):
-        return copy.copy(self)
-
-    def with_columns(self, config, index, salts):
-        return self.copy()
-
-    def value(self):
-        return self.total
-
-    def arrays(self):
-        return {"total": np.array([self.total])}
-
-    def restore(self, arrays, n, salts):
-        self.total = arrays.floats("total", 1)[0]
-
-
-def test_a_registered_statistic_reaches_a_solver(monkeypatch):
-    seen = {}
-
-    def solver(data, method):
-        seen.update(data.statistics)
-        return IBOSS.solver(data, method)
-
-    monkeypatch.setitem(STATISTICS, "total", Total)
-    monkeypatch.setitem(METHODS, "iboss", dataclasses.replace(IBOSS, solver=solver))
-    ib.fit([(1, 2), (2, 5), (3, 7)])
-    assert seen == {"total": 14}
-
-
-@pytest.mark.parametrize("n", [40, 6000], ids=["listed", "scanned"])
-@pytest.mark.parametrize("dtype", [np.float64, np.float16], ids=["in place", "converted"])
-def test_a_registered_statistic_follows_the_valid_rows_through_every_verb(n, dtype, monkeypatch):
-    monkeypatch.setitem(STATISTICS, "total", Total)
-    rng = np.random.default_rng(0)
-    X = rng.random((n, 20)).astype(dtype)
-    y = rng.random(n)
-    X[::7, 3] = np.nan
-    rows = RowBlock(X, y, 0, 0)
-    first = empty()
-    second = empty()
-    first.update(rows.cut(0, n // 2), SALTS)
-    second.update(rows.cut(n // 2, n), SALTS)
-    merged = first.copy()
-    merged.merge(second, SALTS)
-    moved = merged.with_columns(merged.config, range(19, -1, -1), SALTS)
-    restored = empty()
-    restored.restore(Opened(seal(b"{}", moved.arrays())).arrays(), SALTS)
-
-    valid_y = np.where(np.isnan(X[:, 3]), 0.0, y)
-    assert restored.contents().values["total"] == pytest.approx(valid_y.sum())
-    assert first.contents().values["total"] == pytest.approx(valid_y[: n // 2].sum())

@@ -10,7 +10,7 @@ from iboss_stream._inference.fits.data import FitData, computed_once
 from iboss_stream._inference.fits.lstsq import Fit, triangle
 from iboss_stream._inference.fits.solution import Regression, Solution
 from iboss_stream._inference.fits.sums import Clusters
-from iboss_stream._sketch.kernels.stream_blocks import triangle_cells
+from iboss_stream._sketch.table import triangle_cells
 
 _LEAST_EFFECTIVE = 5  # clusters; of one or two, the sandwich sees almost none of the error
 _SLOPES_AT_A_TIME = 16  # each takes a number for each cell, and one for each entry of a triangle

@@ -14,7 +14,7 @@ import numpy as np
 
 from iboss_stream._inference.fits.projection import Components, Projection
 from iboss_stream._inference.fits.sums import AllRows, CellSums
-from iboss_stream._sketch.kernels.stream_blocks import triangle_cells
+from iboss_stream._sketch.table import triangle_cells
 
 # What is left of a column is mere rounding if it is below this share of the column's own size.
 _ROUNDING = 64 * np.finfo(np.float64).eps

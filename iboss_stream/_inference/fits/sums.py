@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iboss_stream._sketch.kernels.stream_blocks import triangle_cells
+from iboss_stream._sketch.table import triangle_cells
 
 
 class AllRows(NamedTuple):

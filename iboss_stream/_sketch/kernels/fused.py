@@ -33,7 +33,6 @@ from iboss_stream._sketch.kernels.moments import (
     SCORE,
     chance_of,
     chance_rule,
-    moments_at,
 )
 from iboss_stream._sketch.kernels.simd import (
     LANES,
@@ -96,15 +95,14 @@ def _fit_and_score(fits: _Four, scores: _Four, x: _Four, pilot: _Four) -> tuple[
 
 
 @inner
-def _sweep_rows_with_pilot(workspace: int, moments_address: int, size: int) -> None:
+def _sweep_rows_with_pilot(workspace: int, size: int) -> None:
     """Takes four rows at a time, and also fills the row TILE_GRADIENT."""
     as_written()
     work = workspace_at(workspace)
-    moments = moments_at(moments_address)
     p = len(work.layout) - 2
     zero = spread(0.0)
-    pilots = address_of(moments.pilot)
-    line = 8 * moments.pilot.shape[1]  # bytes in a row of the pilot
+    pilots = address_of(work.pilot)
+    line = 8 * work.pilot.shape[1]  # bytes in a row of the pilot
     low = address_of(work.by_column[LOW])
     high = address_of(work.by_column[HIGH])
     sums = address_of(work.by_column[SUMS])
@@ -114,8 +112,8 @@ def _sweep_rows_with_pilot(workspace: int, moments_address: int, size: int) -> N
     row_factors = address_of(work.by_row[FACTOR])
     responses = work.tile[p]
     weights = work.tile[p + 1]
-    response_center = spread(moments.pilot[CENTER, p])
-    rule = chance_rule(moments_address)
+    response_center = spread(work.pilot[CENTER, p])
+    rule = chance_rule(workspace)
     row = work.tile[0]
     step = work.row_step[0]
     # Each of the two loops over the columns prefetches two later rows, so that memory is never idle.
@@ -187,14 +185,13 @@ def _take_column(
 
 
 @inner
-def _sweep_columns_with_pilot(workspace: int, moments_address: int, j: int, size: int) -> None:
+def _sweep_columns_with_pilot(workspace: int, j: int, size: int) -> None:
     """Sweeps four columns from j on. The response, whose coefficients are 0, stands in for any past it."""
     as_written()
     work = workspace_at(workspace)
-    moments = moments_at(moments_address)
     p = len(work.layout) - 2
-    pilots = address_of(moments.pilot)
-    line = 8 * moments.pilot.shape[1]  # bytes in a row of the pilot
+    pilots = address_of(work.pilot)
+    line = 8 * work.pilot.shape[1]  # bytes in a row of the pilot
     low = address_of(work.by_column[LOW])
     high = address_of(work.by_column[HIGH])
     row_fits = address_of(work.by_row[FIT])
@@ -234,22 +231,22 @@ def _sweep_columns_with_pilot(workspace: int, moments_address: int, j: int, size
 
 
 @inlined
-def sweep_with_pilot(workspace: int, moments_address: int, size: int) -> None:
+def sweep_with_pilot(workspace: int, size: int) -> None:
     """As `sweep` about the pilot's center. It also fills the rows FIT, with the opposite sign, and SCORE."""
     work = workspace_at(workspace)
     p = len(work.layout) - 2
     for group in range(size // GROUP):
         work.flagged[group] = 0
     if work.source[BY_ROW]:
-        _sweep_rows_with_pilot(workspace, moments_address, size)
+        _sweep_rows_with_pilot(workspace, size)
         first = p
     else:
         for i in range(size):
             work.by_row[FIT, i] = work.by_row[SCORE, i] = 0.0
         for j in range(0, p + 1, 4):
-            _sweep_columns_with_pilot(workspace, moments_address, j, size)
+            _sweep_columns_with_pilot(workspace, j, size)
         first = p + 1
     work.by_column[SUMS, p + 1] = size  # the sum of the weights, unless they are swept too
     count = p + 1 + work.source[WEIGHTED] - first
     if count:
-        sweep_columns(workspace, first, count, size, address_of(moments_at(moments_address).pilot))
+        sweep_columns(workspace, first, count, size, address_of(work.pilot))

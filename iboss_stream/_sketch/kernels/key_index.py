@@ -13,13 +13,12 @@ import numpy as np
 
 from iboss_stream._jit import inlined, kernel
 from iboss_stream._sketch.kernels.keys import scrambled
+from iboss_stream._sketch.kernels.lines import AHEAD
 from iboss_stream._sketch.kernels.simd import address_of, prefetch
 
 KEY_BITS = 60
 UNKNOWN = -1
 ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
-AHEAD = 12
-"""A large table is read at random, so a row's entry is prefetched this many rows before its turn."""
 
 # The top 8 of the 60 bits go into the float's exponent, so a key lies between 2^-128 and 2^128.
 _LEAST_KEY = (1023 - 128) << 52

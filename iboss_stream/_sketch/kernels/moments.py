@@ -1,23 +1,34 @@
-"""The kernels that add a tile to the cross-products. products.py explains the method.
+"""The kernels that add a tile to the cross-products. epochs.py explains the method.
 
-The open epoch is one matrix: the weighted products of (u, v, 1), where u and v are the covariates
-and the response less their means when the epoch began. Only lower triangles are kept. It is added to its
-block of the stream, and emptied, when either the epoch or the block ends.
+Rows are first summed in one matrix of the workspace: the weighted products of (u, v, 1), where u and v are
+the covariates and the response less a center near their means. Only its lower triangle is kept. It is
+moved to its line of the page when a block ends, and at the end of every call.
 
-Rows wait in the workspace's panel, and are multiplied out PANEL_ROWS at a time. The panel, the epoch and
+Rows wait in the workspace's panel, and are multiplied out PANEL_ROWS at a time. The panel, the products and
 the pilot all have p + 2 columns padded to a multiple of 8, so a vector that begins at a real column ends
 in bounds. A tile's `size` is whole groups here, unless `filled` is given beside it.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from iboss_stream._jit import inlined, inner, kernel
+from iboss_stream._jit import inlined, inner
 from iboss_stream._sketch.kernels.heaps import SPARE, admit, heaps_at, worst_key
-from iboss_stream._sketch.kernels.pinned import reader
+from iboss_stream._sketch.kernels.lines import ORIGIN, ROWS, WEIGHT, add_multiple, row_of
+from iboss_stream._sketch.kernels.pages import (
+    BLOCK_LENGTH,
+    COUNT,
+    NEXT_ROW,
+    add_to_field,
+    field,
+    last_line,
+    lengthen_blocks,
+    pool_on_page,
+    room_in_block,
+)
 from iboss_stream._sketch.kernels.simd import (
     LANES,
     VECTOR,
@@ -45,7 +56,6 @@ from iboss_stream._sketch.kernels.simd import (
     total,
     where_below,
 )
-from iboss_stream._sketch.kernels.stream_blocks import FIRST_MEAN, ROWS, WEIGHT, line_length, move_blocks
 from iboss_stream._sketch.kernels.sums import add_weighted_columns
 from iboss_stream._sketch.kernels.tiles import (
     BY_ROW,
@@ -62,40 +72,13 @@ from iboss_stream._sketch.kernels.tiles import (
     hash_rows,
     load_four,
     load_four_ends,
-    padded,
     spread_four,
     store_four,
     whole_groups,
     workspace_at,
 )
 
-# The fields of Moments.state, in the order in which they are saved.
-COUNTS = (
-    "closed_rows",  # in the closed epochs
-    "open_rows",  # in the open one
-    "epoch_end",  # the number of all rows at which the open epoch ends
-    "picked_rows",  # that were multiplied out
-    "estimated_rows",  # in epochs whose rate was below 1
-)
-REALS = (
-    "weight",  # of the closed epochs
-    "missed",  # what the picks missed of the response's sum of squares
-    "rate",  # the chance that a typical row of the open epoch is picked
-    "per_residual",  # 1 / 4s^2, for the pilot's mean squared residual s^2
-    "per_weight",  # 1 / the mean weight
-)
-# Format version 2 lacks these.
-_LATER_COUNTS = (
-    "block_length",
-    "next_row",  # the number that the next valid row gets; after a merge it may be below the count of rows
-    "salt",  # of the open epoch's picks
-)
-_STATE = np.dtype(
-    [(name, "f8" if name in REALS else "i8") for name in (*COUNTS, *REALS, *_LATER_COUNTS)], align=True
-)
-
-ORIGIN, MEAN = range(2)  # the rows of Moments.means
-# The rows of Moments.pilot. With u = x - CENTER, a row's fit is u'COEF. pilot.py explains its score,
+# The rows of Workspace.pilot. With u = x - CENTER, a row's fit is u'COEF. pilot.py explains its score,
 # which is made of u'PROBE and (u^2)'PER_SQUARE.
 CENTER, COEF, PROBE, PER_SQUARE = range(4)
 FIT, SCORE, FACTOR = range(3)  # the rows of Workspace.by_row
@@ -104,112 +87,69 @@ _PICK_SALT = 0x2545F4914F6CDD1D  # makes the picks independent of the uniform sa
 _PANEL_STEP = 64  # bytes from one row of a strip to the next
 
 
-class Moments(NamedTuple):
-    state: np.ndarray  # one record, of COUNTS and REALS
-    means: np.ndarray  # (2, p + 1), of the closed epochs: the MEAN is relative to the ORIGIN
-    blocks: np.ndarray  # the closed epochs, in the table that stream_blocks.py describes
-    epoch: np.ndarray  # (p + 2, p + 2), padded
-    pilot: np.ndarray  # (4, p + 1), padded
+@inner
+def pool_sums(workspace: int, rows: int, weight: float, center: int, sums: int) -> None:
+    """Add to the latest block some rows whose weighted sums about a center lie at these addresses.
 
-
-def new_moments(width: int, blocks: int) -> Moments:
-    side = padded(width + 1)
-    state = np.zeros(1, _STATE)
-    state[0]["rate"] = 1.0
-    state[0]["block_length"] = 1
-    return Moments(
-        state=state,
-        means=np.zeros((2, width)),
-        blocks=np.zeros((blocks, line_length(width))),
-        epoch=np.zeros((side, side)),
-        pilot=np.zeros((4, side)),
-    )
-
-
-moments_at = reader(new_moments(1, 1))
-
-
-@kernel
-def close_epoch(moments_address: int) -> None:
-    """Centre the open epoch on its own mean, and add it to its block by Chan, Golub and LeVeque's update.
-
-    The pilot stays, so the epoch may go on.
+    The block's scatter gets what lies between its mean and theirs, and not their own.
     """
-    moments = moments_at(moments_address)
-    state = moments.state[0]
-    if not state.open_rows:
-        return
-    means = moments.means
-    epoch = moments.epoch
-    center = moments.pilot[CENTER]
-    width = means.shape[1]
-    block = moments.blocks[(state.next_row - 1) // state.block_length]
-    sums = epoch[width]  # the products with the column of ones
-    weight = epoch[width, width]
-    share = weight / (block[WEIGHT] + weight)
-    share_of_all = weight / (state.weight + weight)
-    # d is the epoch's mean less the block's. It takes the place of the products above the diagonal.
-    shift = epoch[0, 1:]
+    as_written()
+    work = workspace_at(workspace)
+    page = work.state[0].page
+    head = work.head
+    width = len(work.layout) - 1
+    head[ROWS] = rows
+    head[WEIGHT] = weight
     for j in range(width):
-        if not state.closed_rows:
-            means[ORIGIN, j] = center[j]
-        mean = (center[j] - means[ORIGIN, j]) + sums[j] / weight
-        means[MEAN, j] += (mean - means[MEAN, j]) * share_of_all
-        shift[j] = mean - block[FIRST_MEAN + j]
-        block[FIRST_MEAN + j] += shift[j] * share
-    # S += (E - s s' / w) + d d' W w / (W + w), for the epoch's products E, sums s and weight w.
-    at = FIRST_MEAN + width
-    for i in range(width):
-        within = sums[i] / weight
-        between = shift[i] * share * block[WEIGHT]
-        target = block[at:]
-        products = epoch[i]
-        for j in range(i + 1):
-            target[j] += (products[j] - within * sums[j]) + between * shift[j]
-        at += i + 1
-    for i in range(len(epoch)):
-        products = epoch[i]
-        # `flush_panel` writes up to a vector beyond the diagonal.
-        for j in range(min(i + 1 + LANES, len(epoch)) if i else len(epoch)):
-            products[j] = 0.0
-    block[ROWS] += state.open_rows
-    block[WEIGHT] += weight
-    state.weight += weight
-    state.closed_rows += state.open_rows
-    state.open_rows = 0
-
-
-@kernel
-def lengthen_blocks(moments_address: int, rows: int, least_length: int) -> None:
-    """Join neighbouring blocks until there are enough for so many rows, and they have the least length."""
-    moments = moments_at(moments_address)
-    state = moments.state[0]
-    blocks = moments.blocks
-    old = state.block_length
-    length = max(old, least_length)
-    while (rows - 1) // length >= len(blocks):
-        length *= 2
-    if length > old:
-        move_blocks(blocks, length, blocks, old, np.int64(0), len(blocks) * old, moments.means.shape[1])
-        state.block_length = length
-
-
-@inlined
-def room_in_block(moments_address: int) -> int:
-    """How many valid rows can certainly be added before a block ends."""
-    state = moments_at(moments_address).state[0]
-    return state.block_length - state.next_row % state.block_length
+        head[ORIGIN + j] = load_one(center + 8 * j)
+        head[ORIGIN + width + j] = load_one(sums + 8 * j) / weight
+    pool_on_page(page, last_line(page), address_of(head), len(head))
+    add_to_field(page, COUNT, rows)
 
 
 @inner
-def flush_panel(workspace: int, moments_address: int) -> None:
-    """Add P'P of the panel's rows P, and the gradient, to the open epoch. Both are then empty."""
+def close_products(workspace: int) -> None:
+    """Centre the open rows on their own mean, and move them to their block."""
+    as_written()
     work = workspace_at(workspace)
-    epoch = moments_at(moments_address).epoch
+    state = work.state[0]
+    if not state.open_rows:
+        return
+    products = work.products
+    width = len(work.layout) - 1
+    sums = address_of(products[width])  # the products with the column of ones
+    weight = products[width, width]
+    pool_sums(workspace, state.open_rows, weight, address_of(work.pilot), sums)
+    scatter = last_line(state.page) + 8 * len(work.head)
+    for i in range(width + 1):
+        row = address_of(products[i])
+        if i < width:  # the scatter about the mean is P - s s' / w, for the products P, sums s and weight w
+            add_multiple(row, -products[width, i] / weight, sums, i + 1)
+            add_multiple(row_of(scatter, i), 1.0, row, i + 1)
+        for j in range(0, i + 1, LANES):  # whole vectors, as `flush_panel` writes them
+            store(row + 8 * j, spread(0.0))
+    state.open_rows = 0
+
+
+@inlined
+def follow_mean(workspace: int) -> bool:
+    """Put the center at the latest block's mean, which keeps the digits. False if that block has no rows."""
+    work = workspace_at(workspace)
+    line = last_line(work.state[0].page)
+    for j in range(len(work.layout) - 1):
+        work.pilot[CENTER, j] = load_one(line + 8 * (ORIGIN + j))
+    return load_one(line + 8 * ROWS) > 0
+
+
+@inner
+def flush_panel(workspace: int) -> None:
+    """Add P'P of the panel's rows P, and the gradient, to the open products. Both are then empty."""
+    work = workspace_at(workspace)
+    products = work.products
     p = len(work.layout) - 2
     panel = address_of(work.panel)
     depth = _PANEL_STEP * work.waiting[0]
-    line = 8 * len(epoch)  # bytes in a row of the epoch
+    line = 8 * len(products)  # bytes in one of their rows
     # Four rows of two vectors are summed in registers: a0 to a3 on the left, and b0 to b3 on the right.
     # The panel's columns from j stay in the cache while those from i pass by.
     for j in range(0, p + 2 if depth else 0, 2 * LANES):
@@ -217,7 +157,7 @@ def flush_panel(workspace: int, moments_address: int) -> None:
         right = _cell(panel, j + LANES)
         for i in range(j, p + 2, 4):
             factors = _cell(panel, i)
-            target = address_of(epoch) + i * line + 8 * j
+            target = address_of(products) + i * line + 8 * j
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = spread(0.0)
             for row in range(4):
                 prefetch(target + row * line + 32, 2)
@@ -261,7 +201,7 @@ def flush_panel(workspace: int, moments_address: int) -> None:
     work.waiting[0] = 0
     gradient = work.by_column[GRADIENT]
     for j in range(p):
-        epoch[p, j] += gradient[j]
+        products[p, j] += gradient[j]
         gradient[j] = 0.0
 
 
@@ -278,14 +218,14 @@ def _cell(row: int, j: int) -> int:
 
 
 @inner
-def _set_first_center(workspace: int, moments_address: int, size: int) -> None:
+def _set_first_center(workspace: int, size: int) -> None:
     """The weighted mean of the tile's first rows. Some row must have weight, which ends the search for one.
 
     The mean is taken about that row, so that a constant column's center is that very constant.
     """
     as_written()
     work = workspace_at(workspace)
-    center = moments_at(moments_address).pilot[CENTER]
+    center = work.pilot[CENTER]
     p = len(work.layout) - 2
     weights = work.tile[p + 1]
     first = 0
@@ -307,7 +247,7 @@ def _set_first_center(workspace: int, moments_address: int, size: int) -> None:
 
 
 @inner
-def _fill_panel(workspace: int, moments_address: int, begin: int, end: int, blanked: bool) -> None:
+def _fill_panel(workspace: int, begin: int, end: int, blanked: bool) -> None:
     """The panel gets these rows as (-u, -v, -1), times the root of the weight. The signs cancel in products.
 
     Rows go in LANES at a time, and the panel is flushed when it has no room for that many. So a few before
@@ -315,7 +255,7 @@ def _fill_panel(workspace: int, moments_address: int, begin: int, end: int, blan
     """
     as_written()
     work = workspace_at(workspace)
-    pilot = moments_at(moments_address).pilot
+    pilot = work.pilot
     tile = work.tile
     p = len(work.layout) - 2
     center = address_of(pilot)
@@ -326,7 +266,7 @@ def _fill_panel(workspace: int, moments_address: int, begin: int, end: int, blan
     start = begin - begin % LANES
     while start < end:
         if work.waiting[0] + LANES > PANEL_ROWS:
-            flush_panel(workspace, moments_address)
+            flush_panel(workspace)
         rows = address_of(work.panel) + _PANEL_STEP * work.waiting[0]
         stop = min(end, start + (PANEL_ROWS - work.waiting[0]) // LANES * LANES)
         for j in range(0, p + 2, LANES):
@@ -373,21 +313,19 @@ def _fill_panel(workspace: int, moments_address: int, begin: int, end: int, blan
 
 
 @inner
-def _pick(workspace: int, moments_address: int, picks_address: int, i: int) -> None:
+def _pick(workspace: int, picks_address: int, i: int) -> None:
     """Put the tile's row i in the panel, which is first flushed if full, and perhaps among the picks."""
     as_written()
     work = workspace_at(workspace)
-    moments = moments_at(moments_address)
     picks = heaps_at(picks_address)
-    state = moments.state[0]
+    state = work.state[0]
     tile = work.tile
     p = len(work.layout) - 2
-    center = moments.pilot[CENTER]
+    center = work.pilot[CENTER]
     if work.waiting[0] == PANEL_ROWS:
-        flush_panel(workspace, moments_address)
+        flush_panel(workspace)
     row = address_of(work.panel) + _PANEL_STEP * work.waiting[0]
     work.waiting[0] += 1
-    state.picked_rows += 1
     chance = work.by_row[_CHANCE, i] if work.by_row[_CHANCE, i] < 1 else 1.0  # also if it is NaN
     root = np.sqrt(load_one(tile[p + 1] + 8 * i) / chance)  # Horvitz and Thompson's weight is w / chance
     if work.source[BY_ROW]:
@@ -417,9 +355,9 @@ def _pick(workspace: int, moments_address: int, picks_address: int, i: int) -> N
 
 
 @inlined
-def chance_rule(moments_address: int) -> tuple[Any, Any, Any]:
+def chance_rule(workspace: int) -> tuple[Any, Any, Any]:
     """The open epoch's numbers for `chance_of`, as vectors."""
-    state = moments_at(moments_address).state[0]
+    state = workspace_at(workspace).state[0]
     return spread(state.rate), spread(state.per_residual), spread(state.per_weight)
 
 
@@ -437,12 +375,11 @@ def chance_of(rule: tuple[Any, Any, Any], r: Any, score: Any, w: Any) -> Any:
 
 
 @inner
-def _set_chances(workspace: int, moments_address: int, size: int) -> None:
+def _set_chances(workspace: int, size: int) -> None:
     """Flag the rows that their hashes pick, and add up what the residuals of the uncertain rows give."""
     as_written()
     work = workspace_at(workspace)
-    moments = moments_at(moments_address)
-    state = moments.state[0]
+    state = work.state[0]
     p = len(work.layout) - 2
     fits = address_of(work.by_row[FIT])
     chances = address_of(work.by_row[_CHANCE])
@@ -452,8 +389,8 @@ def _set_chances(workspace: int, moments_address: int, size: int) -> None:
     weights = work.tile[p + 1]
     zero = spread(0.0)
     one = spread(1.0)
-    response_center = spread(moments.pilot[CENTER, p])
-    rule = chance_rule(moments_address)
+    response_center = spread(work.pilot[CENTER, p])
+    rule = chance_rule(workspace)
     squares = fitted_squares = zero
     for group in range(size // GROUP):
         bits = 0
@@ -474,81 +411,70 @@ def _set_chances(workspace: int, moments_address: int, size: int) -> None:
             bits |= marked(mark_below(zero, load_fractions(hashes + i), chance)) << part
         work.flagged[group] = bits
     state.missed += total(fitted_squares)
-    moments.epoch[p, p] += total(squares)
+    work.products[p, p] += total(squares)
 
 
 @inlined
-def _update_from_picks(
-    workspace: int, moments_address: int, picks_address: int, start: int, size: int, valid: int
-) -> None:
+def _update_from_picks(workspace: int, picks_address: int, start: int, size: int, valid: int) -> None:
     """The tile must have been swept with the pilot."""
     work = workspace_at(workspace)
-    moments = moments_at(moments_address)
     p = len(work.layout) - 2
     for j in range(p + 2):
-        moments.epoch[p + 1, j] += work.by_column[SUMS, j]
+        work.products[p + 1, j] += work.by_column[SUMS, j]
     filled = whole_groups(size)
     for i in range(size if valid < size else 0):
         if not load_one(work.tile[p + 1] + 8 * i):  # the sweep came before the row was blanked
             work.by_row[FIT, i] = work.by_row[SCORE, i] = 0.0
-    hash_rows(workspace, work.source[SAMPLE_SALT] ^ _PICK_SALT ^ moments.state[0].salt, start, size)
-    _set_chances(workspace, moments_address, filled)
+    hash_rows(workspace, work.source[SAMPLE_SALT] ^ _PICK_SALT ^ work.state[0].salt, start, size)
+    _set_chances(workspace, filled)
     gradient = work.by_column[GRADIENT]
     if work.source[BY_ROW] and valid == size:  # the sweep's own sum holds only if no row was invalid
         for j in range(p):
             gradient[j] += work.by_column[TILE_GRADIENT, j]
     else:
         factors = address_of(work.by_row[FACTOR])
-        add_weighted_columns(workspace, filled, p, address_of(moments.pilot), factors, address_of(gradient))
+        add_weighted_columns(workspace, filled, p, address_of(work.pilot), factors, address_of(gradient))
     for group in range(filled // GROUP):
         bits = work.flagged[group]
         while bits:
             i = GROUP * group + lowest_bit(bits)
             bits &= bits - 1
             if load_one(work.tile[p + 1] + 8 * i):  # blanked and filling rows have no weight
-                _pick(workspace, moments_address, picks_address, i)
+                _pick(workspace, picks_address, i)
 
 
 @inlined
-def update_moments(
-    workspace: int, moments_address: int, picks_address: int | None, start: int, size: int, valid: int
-) -> None:
-    """Add the open tile, in which `valid` of the `size` rows have weight. `flush_panel` must follow.
+def update_moments(workspace: int, picks_address: int | None, start: int, size: int, valid: int) -> None:
+    """Add the open tile, in which `valid` of the `size` rows have weight.
 
-    A block may end inside the tile only in an exact epoch, and the tiles must then come in order.
+    `flush_panel` and `close_products` must follow. A block may end inside the tile only in an exact epoch,
+    and the tiles must then come in order.
     """
-    moments = moments_at(moments_address)
-    state = moments.state[0]
+    work = workspace_at(workspace)
+    state = work.state[0]
+    page = state.page
     filled = whole_groups(size)
-    weights = workspace_at(workspace).tile[-1]
-    lengthen_blocks(moments_address, state.next_row + valid, state.block_length)
+    lengthen_blocks(page, field(page, NEXT_ROW) + valid, np.int64(1))
     begin = np.int64(0)
     left = valid
     while left:
-        room = room_in_block(moments_address)
+        room = room_in_block(page)
         count = min(left, room)
-        exact = state.rate == 1
-        # A center that follows the mean keeps the digits, so it is moved whenever the rows have doubled.
-        if room == state.block_length or (exact and state.open_rows > max(state.closed_rows, PANEL_ROWS)):
-            flush_panel(workspace, moments_address)
-            close_epoch(moments_address)
-        if exact:
-            if not state.open_rows and state.closed_rows:
-                for j in range(moments.means.shape[1]):
-                    moments.pilot[CENTER, j] = moments.means[ORIGIN, j] + moments.means[MEAN, j]
-            elif not state.open_rows:
-                _set_first_center(workspace, moments_address, size)
+        if room == field(page, BLOCK_LENGTH):
+            flush_panel(workspace)
+            close_products(workspace)
+        if state.rate == 1:
+            if not state.open_rows and not follow_mean(workspace):
+                _set_first_center(workspace, size)
             end = filled if count == left else begin + count
             if count < left and valid < size:
-                end = _end_of_valid(weights, begin, count)
-            _fill_panel(workspace, moments_address, begin, end, valid < filled)
+                end = _end_of_valid(work.tile[-1], begin, count)
+            _fill_panel(workspace, begin, end, valid < filled)
             begin = end
-            state.picked_rows += count
         elif picks_address is not None:
-            _update_from_picks(workspace, moments_address, picks_address, start, size, valid)
-            state.estimated_rows += count
+            _update_from_picks(workspace, picks_address, start, size, valid)
         state.open_rows += count
-        state.next_row += count
+        add_to_field(page, NEXT_ROW, count)
         left -= count
 
 

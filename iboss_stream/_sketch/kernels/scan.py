@@ -1,7 +1,7 @@
-"""The hot loop. Each tile is read from memory once, for the cascade, the sums and the cross-products.
+"""The hot loop. Each tile is read from memory once, for the kept rows and the cross-products.
 
-The workspace, the heaps and the moments are passed as the addresses at which they are pinned. All must be
-of the same width as `bounds`. tiles.py gives the rules that keep reads of the rows in bounds.
+The workspace, the heaps and the page are passed by address. All must be of the same width as `bounds`.
+tiles.py gives the rules that keep reads of the rows in bounds.
 """
 
 from __future__ import annotations
@@ -16,13 +16,14 @@ from iboss_stream._sketch.kernels.heaps import LARGEST, REJECTED, SPARE, USED, a
 from iboss_stream._sketch.kernels.keys import LAST_KEY, key_of, row_key
 from iboss_stream._sketch.kernels.moments import (
     CENTER,
+    close_products,
     flush_panel,
-    moments_at,
-    room_in_block,
+    pool_sums,
     update_moments,
 )
+from iboss_stream._sketch.kernels.pages import NEXT_ROW, add_to_field, has_scatter, room_in_block
 from iboss_stream._sketch.kernels.simd import address_of, as_written, lowest_bit
-from iboss_stream._sketch.kernels.sums import add_compensated, sum_weighted
+from iboss_stream._sketch.kernels.sums import sum_weighted
 from iboss_stream._sketch.kernels.tiles import (
     BY_ROW,
     GROUP,
@@ -55,6 +56,8 @@ _INVALID = -1  # an outcome of an offer, beside those in heaps.py
 def _offer_row(workspace: int, heaps_address: int, i: int, salt: int, bounds: np.ndarray) -> int:
     """Offer the source's row i if it is valid, and return the outcome. It is read into the spare slot."""
     heaps = heaps_at(heaps_address)
+    if not len(heaps.slot):  # with no room for any row, only invalid ones are flagged
+        return _INVALID
     source = workspace_at(workspace).source
     row = heaps.rows[heaps.counters[SPARE]]
     weight = read_row(workspace, i, address_of(row))
@@ -134,9 +137,7 @@ def _draw_sample(workspace: int, sample_address: int, bounds: np.ndarray, seen: 
 def _scan_run(
     workspace: int,
     cascade: int,
-    moments: int,
     picks: int | None,
-    sums: np.ndarray,
     bounds: np.ndarray,
     seen: int,
     front: int,
@@ -148,16 +149,17 @@ def _scan_run(
     heaps = heaps_at(cascade)
     source = work.source
     width = bounds.shape[1]
-    tile_sums = work.by_column[SUMS]
+    page = work.state[0].page
+    multiplies = has_scatter(page)
     center = work.by_column[ZEROS]
 
     longest = longest_tile(workspace)
     shortest = GROUP if source[BY_ROW] else _LEAST_COLUMN_RUN
-    sketched = moments != 0 and moments_at(moments).state[0].rate < 1
+    sketched = work.state[0].rate < 1
     if sketched:
-        center = moments_at(moments).pilot[CENTER]
+        center = work.pilot[CENTER]
         shortest *= 2  # memory sets the pace here, so longer runs matter more than the cache
-    if moments or source[WEIGHTED] or work.layout[0, ITEMSIZE] != 8:
+    if multiplies or source[WEIGHTED] or work.layout[0, ITEMSIZE] != 8:
         longest = min(longest, max(_CELLS_READ_TWICE // width, shortest))
 
     # The end of the run goes first, backwards. That is where a trending column has its extremes,
@@ -166,7 +168,7 @@ def _scan_run(
     tail = back - (heap_size + _LEAST_TILE) // GROUP * GROUP
     # If a block ends in the run, rows must be added in order. The end of the run is then only offered at
     # first, and is swept again in its turn.
-    in_order = moments != 0 and room_in_block(moments) < back - front
+    in_order = room_in_block(page) < back - front
     stop = back
     failures = 0
     watched_key = np.int64(-1)
@@ -197,7 +199,7 @@ def _scan_run(
             heeded = 0 if empty or offered else len(heaps.size)
             watched_key = set_gate(workspace, cascade, bounds, seen, heeded)
         if picks is not None and sketched:
-            sweep_with_pilot(workspace, moments, filled)
+            sweep_with_pilot(workspace, filled)
         else:
             sweep(workspace, filled, address_of(center))
         if watched_key >= 0:
@@ -218,29 +220,28 @@ def _scan_run(
                     failures += not postponed
         if empty:
             fill_cascade(workspace, cascade, start, size)
-        if postponed:
+        if postponed or faults == size:
             continue
 
-        # The sweep's sums hold only if every row has the weight 1.
-        if faults or source[WEIGHTED] or size < filled:
+        # An exact epoch needs no sums. The sweep's own hold only if every row has the weight 1.
+        if (sketched or not multiplies) and (faults or source[WEIGHTED] or size < filled):
             sum_weighted(workspace, filled, address_of(center))
-        if faults < size:
-            if moments:
-                update_moments(workspace, moments, picks, start, size, size - faults)
-            for j in range(width):  # sum of w x = sum of w (x - center) + center * sum of w
-                tile_sums[j] += tile_sums[width] * center[j]
-        add_compensated(sums, tile_sums)
+        if multiplies:
+            update_moments(workspace, picks, start, size, size - faults)
+        else:
+            sums = work.by_column[SUMS]
+            add_to_field(page, NEXT_ROW, size - faults)
+            pool_sums(workspace, size - faults, sums[width], address_of(center), address_of(sums))
     return failures
 
 
 @kernel
 def scan(
     workspace: int,
+    page: int,
     cascade: int,
     sample: int,
-    moments: int,
     picks: int | None,
-    sums: np.ndarray,
     bounds: np.ndarray,
     seen: int,
     start: int,
@@ -252,24 +253,30 @@ def scan(
 
     Returns the row at which it ended and the number of invalid rows. Their indices go to `invalid`, which
     has a cell for each row up to `stop`. On reaching `stop` it draws the sample from all rows before it.
-    The sample or the moments are left out if their address is 0. `seen` counts the valid rows so far.
-    If `picks` is None, no epoch may be sketched, and numba compiles none of the code for that.
+    The sample is left out if its address is 0. `seen` counts the valid rows so far.
+
+    With an address for `picks`, the rows are sketched by the pilot in the workspace. With 0 they are
+    multiplied out. So they are with None, and numba then compiles none of the code for sketching.
     """
     complete_layout(workspace)
+    state = workspace_at(workspace).state[0]
+    state.page = page
+    state.missed = 0.0
+    if picks is None or not picks:
+        state.rate = 1.0
     failures = 0
     while start < stop and room:
         size = min(stop - start, room)
-        if moments and moments_at(moments).state[0].rate < 1:  # its tiles must each lie in one block
-            size = min(size, room_in_block(moments))
-        found = _scan_run(
-            workspace, cascade, moments, picks, sums, bounds, seen, start, start + size, invalid[failures:]
-        )
+        if state.rate < 1:  # its tiles must each lie in one block
+            size = min(size, room_in_block(page))
+        found = _scan_run(workspace, cascade, picks, bounds, seen, start, start + size, invalid[failures:])
         start += size
         failures += found
         room -= size - found
         seen += size - found
-    if moments:
-        flush_panel(workspace, moments)
+    if state.open_rows:
+        flush_panel(workspace)
+        close_products(workspace)
     if sample and start == stop:
         _draw_sample(workspace, sample, bounds, seen, stop)
     return start, failures

@@ -1,17 +1,10 @@
-"""The count and the weighted sums of all rows.
-
-The sums are (2, p + 2): of the covariates, the response and the weight itself. The second row holds the
-rounding errors of the first, so a long stream costs no digits.
-"""
+"""Weighted sums of a tile's columns."""
 
 from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
-from iboss_stream._jit import inlined, inner, kernel
-from iboss_stream._sketch.container import Arrays, expect
+from iboss_stream._jit import inlined, inner
 from iboss_stream._sketch.kernels.simd import (
     LANES,
     VECTOR,
@@ -37,67 +30,6 @@ from iboss_stream._sketch.kernels.tiles import (
     load_four_ends,
     workspace_at,
 )
-from iboss_stream._sketch.statistic import SketchConfig, Statistic, take_columns
-
-
-class Sums(Statistic):
-    nbytes = 0  # so few that the sketch counts them in its overhead
-
-    def __init__(self, config: SketchConfig) -> None:
-        self._config = config
-        self.n = 0
-        self.totals = np.zeros((2, config.width + 1))
-
-    def merge(self, other: Sums, salts: np.ndarray, streams: np.ndarray | None) -> None:
-        add_sums(self.totals, other.totals)
-        self.n += other.n
-
-    def copy(self) -> Sums:
-        twin = Sums(self._config)
-        twin.n = self.n
-        twin.totals[:] = self.totals
-        return twin
-
-    def with_columns(self, config: SketchConfig, index: np.ndarray, salts: np.ndarray) -> Sums:
-        moved = Sums(config)
-        moved.n = self.n
-        moved.totals[:, :-1] = take_columns(self.totals, index)
-        moved.totals[:, -1] = self.totals[:, -1]
-        return moved
-
-    def value(self) -> np.ndarray:
-        return self.totals.copy()
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        return {"sums": self.value()}
-
-    def restore(self, arrays: Arrays, n: int, salts: np.ndarray) -> None:
-        self.n = n
-        self.totals[:] = arrays.floats("sums", *self.totals.shape)
-        expect((self.totals[:, -1].sum() > 0) == (n > 0), "weight to go with its rows")
-
-
-@inlined
-def add_to_column(sums: np.ndarray, j: int, value: float) -> None:
-    """Add to sums[0, j], and the rounding error of doing so to sums[1, j] (Knuth's two-sum)."""
-    before = sums[0, j]
-    after = before + value
-    added = after - before
-    sums[1, j] += (before - (after - added)) + (value - added)
-    sums[0, j] = after
-
-
-@inlined
-def add_compensated(sums: np.ndarray, values: np.ndarray) -> None:
-    for j in range(sums.shape[1]):
-        add_to_column(sums, j, values[j])
-
-
-@kernel
-def add_sums(sums: np.ndarray, other: np.ndarray) -> None:
-    add_compensated(sums, other[0])
-    for j in range(sums.shape[1]):
-        sums[1, j] += other[1, j]
 
 
 @inlined

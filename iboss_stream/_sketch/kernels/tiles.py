@@ -24,6 +24,7 @@ import numpy as np
 
 from iboss_stream._jit import inlined, inner
 from iboss_stream._sketch.kernels.keys import scrambled
+from iboss_stream._sketch.kernels.lines import head_length
 from iboss_stream._sketch.kernels.pinned import Pinned, address, reader
 from iboss_stream._sketch.kernels.simd import (
     LANES,
@@ -63,6 +64,20 @@ _TWO_LAYOUTS = struct.Struct("6q")
 # covariate, the same for the tile alone, and a row that is 1 in the response's column alone.
 LOW, HIGH, SUMS, ZEROS, GRADIENT, TILE_GRADIENT, IS_RESPONSE = range(7)
 
+# The record in Workspace.state. Those from `rate` to `salt` are the pilot's, in an epoch that is sketched.
+_STATE = np.dtype(
+    [
+        ("page", "i8"),  # the address of the blocks that the rows go to
+        ("open_rows", "i8"),  # in `products`, and not yet on the page
+        ("rate", "f8"),
+        ("per_residual", "f8"),
+        ("per_weight", "f8"),
+        ("salt", "i8"),
+        ("missed", "f8"),  # what this call's picks missed of the response's sum of squares
+    ],
+    align=True,
+)
+
 
 class Workspace(NamedTuple):
     """One thread's view of the rows, and its scratch space. Columns are p covariates, y, then the weight."""
@@ -79,6 +94,10 @@ class Workspace(NamedTuple):
     flagged: np.ndarray  # a word for each group, and in it a bit for each row
     panel: np.ndarray  # rows that wait to be multiplied out, in strips of 8 columns
     waiting: np.ndarray  # (1,): how many rows the panel holds
+    state: np.ndarray  # one record
+    products: np.ndarray  # (p + 2, p + 2), padded, as moments.py describes; 0 between calls
+    pilot: np.ndarray  # (4, p + 1), padded
+    head: np.ndarray  # of a line, for rows on their way to the page
 
 
 def padded(columns: int) -> int:
@@ -110,6 +129,10 @@ def _new_workspace(p: int) -> Workspace:
         flagged=np.zeros(rows // GROUP, np.int64),
         panel=_aligned(padded(p + 2) // 8 * STRIP // 8),
         waiting=np.zeros(1, np.int64),
+        state=np.zeros(1, _STATE),
+        products=_aligned(padded(p + 2), padded(p + 2)),
+        pilot=_aligned(4, padded(p + 2)),
+        head=np.zeros(head_length(p + 1)),
     )
     work.by_column[IS_RESPONSE, p] = 1.0
     return work
@@ -123,12 +146,17 @@ def _idle_workspaces(p: int) -> list[Pinned[Workspace]]:
     return []
 
 
-def borrow_workspace(p: int, rows: RowBlock, tie_salt: int, sample_salt: int) -> Pinned[Workspace]:
-    """Scratch space that points at the rows, which must outlive its use. All sketches share a few."""
+def idle_workspace(p: int) -> Pinned[Workspace]:
+    """Scratch space, until it is returned. All sketches share a few."""
     try:
-        pinned = _idle_workspaces(p).pop()
+        return _idle_workspaces(p).pop()
     except IndexError:
-        pinned = Pinned(_new_workspace(p))
+        return Pinned(_new_workspace(p))
+
+
+def borrow_workspace(p: int, rows: RowBlock, tie_salt: int, sample_salt: int) -> Pinned[Workspace]:
+    """An idle one that points at the rows, which must outlive its use."""
+    pinned = idle_workspace(p)
     work = pinned.value
     X, y, stream, first, positions, items, weights = rows
     if isinstance(X, np.ndarray):

@@ -3,29 +3,31 @@
 It retains the same rows as `scan` would. The cross-products are always exact, at O(terms^2) a row.
 
 Kernels index by the rows' `columns`, which lie within their terms. So they rise from term to term, and are
-below the width of the bounds, the sums, the heaps and the moments.
+below the width of the bounds, the heaps and the workspace.
 """
 
 from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from iboss_stream._jit import inlined, inner, kernel
+from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.kernels.heaps import LARGEST, REJECTED, SPARE, Heaps, admit, heaps_at, worst_key
 from iboss_stream._sketch.kernels.keys import FOR_SAMPLE, FOR_TIES, row_key
-from iboss_stream._sketch.kernels.moments import (
-    CENTER,
-    MEAN,
-    ORIGIN,
-    close_epoch,
+from iboss_stream._sketch.kernels.moments import CENTER, close_products, follow_mean, pool_sums
+from iboss_stream._sketch.kernels.pages import (
+    NEXT_ROW,
+    add_to_field,
+    field,
     lengthen_blocks,
-    moments_at,
+    room_in_block,
 )
-from iboss_stream._sketch.kernels.sums import add_to_column
-from iboss_stream._sketch.products import Products
+from iboss_stream._sketch.kernels.pinned import Pinned
+from iboss_stream._sketch.kernels.simd import address_of
+from iboss_stream._sketch.kernels.tiles import SUMS, ZEROS, idle_workspace, return_workspace, workspace_at
 from iboss_stream._sketch.row_block import RowBlock
 from iboss_stream._sketch.sparse_rows import SparseRows
 
@@ -39,53 +41,59 @@ class _Entries(NamedTuple):
     values: np.ndarray  # (terms, rows)
     columns: np.ndarray
     y: np.ndarray
-    weights: np.ndarray  # 0 for an invalid row, once `_add_to_sums` has run
+    weights: np.ndarray  # 0 for an invalid row, once `_weigh_invalid_as_0` has run
     positions: np.ndarray
     items: np.ndarray
     stream: int
 
 
 def scan_sparse(
-    statistics: dict[str, Any], bounds: np.ndarray, rows: RowBlock, salts: np.ndarray, threads: int
+    page: int,
+    cascade: Pinned[Heaps],
+    sample: Pinned[Heaps],
+    config: SketchConfig,
+    rows: RowBlock,
+    salts: np.ndarray,
+    threads: int,
 ) -> np.ndarray:
-    """Update the sums, the subdata, the sample and any cross-products. Returns the invalid rows."""
+    """Update the blocks, the subdata and the sample. Returns the invalid rows."""
     assert isinstance(rows.X, SparseRows)
     entries = _entries(rows, rows.X)
     term_widths = np.diff(rows.X.edges)
     may_be_absent = np.repeat(term_widths > 1, term_widths)  # for each column, whether a row can lack it
+    _weigh_invalid_as_0(entries, config.bounds)
 
-    sums = statistics["sums"]
-    sums.n += _add_to_sums(entries, bounds, sums.totals)
-    products = statistics.get("products")
-    if products and threads > 1 and len(rows.y) >= _THREAD_ROWS:
+    def update_blocks() -> None:
+        workspace = idle_workspace(config.width - 1)
+        workspace.value.state[0]["page"] = page
+        if config.has_scatter:
+            length = len(entries.values) + 2
+            scratch = np.empty(length), np.empty(length, np.uint64)
+            _add_to_products(entries, workspace.address, may_be_absent, *scratch)
+        else:
+            _add_to_means(entries, workspace.address)
+        return_workspace(config.width - 1, workspace)
+
+    def update_kept_rows() -> None:
+        _offer_to_sample(entries, sample.address, salts.item(FOR_SAMPLE, entries.stream))
+        heap_columns = cascade.value.column
+        low_heap = np.full(len(may_be_absent), _NO_HEAP)
+        low_heap[heap_columns[::2]] = np.arange(0, len(heap_columns), 2)
+        watching_zeros = np.flatnonzero(may_be_absent[heap_columns])
+        salt = salts.item(FOR_TIES, entries.stream)
+        _offer_to_cascade(entries, cascade.address, salt, low_heap, watching_zeros)
+
+    if not config.k:
+        update_blocks()
+    elif threads > 1 and len(rows.y) >= _THREAD_ROWS:
         with ThreadPoolExecutor(1) as pool:  # the two halves take about as long, and change nothing in common
-            job = pool.submit(_update_products, entries, products, may_be_absent)
-            _update_retained(entries, statistics, salts, may_be_absent)
+            job = pool.submit(update_blocks)
+            update_kept_rows()
             job.result()
     else:
-        _update_retained(entries, statistics, salts, may_be_absent)
-        if products:
-            _update_products(entries, products, may_be_absent)
+        update_kept_rows()
+        update_blocks()
     return np.flatnonzero(entries.weights == 0)
-
-
-def _update_retained(
-    entries: _Entries, statistics: dict[str, Any], salts: np.ndarray, may_be_absent: np.ndarray
-) -> None:
-    _offer_to_sample(entries, statistics["sample"].heaps.address, salts.item(FOR_SAMPLE, entries.stream))
-    cascade = statistics["subdata"].heaps
-    heap_columns = cascade.value.column
-    low_heap = np.full(len(may_be_absent), _NO_HEAP)
-    low_heap[heap_columns[::2]] = np.arange(0, len(heap_columns), 2)
-    watching_zeros = np.flatnonzero(may_be_absent[heap_columns])
-    salt = salts.item(FOR_TIES, entries.stream)
-    _offer_to_cascade(entries, cascade.address, salt, low_heap, watching_zeros)
-
-
-def _update_products(entries: _Entries, products: Products, may_be_absent: np.ndarray) -> None:
-    moments = products.prepare_exact(uncentred=np.flatnonzero(may_be_absent))
-    length = len(entries.values) + 2
-    _add_to_products(entries, moments, may_be_absent, np.empty(length), np.empty(length, np.uint64))
 
 
 def _entries(rows: RowBlock, X: SparseRows) -> _Entries:
@@ -104,13 +112,9 @@ def _entries(rows: RowBlock, X: SparseRows) -> _Entries:
 
 
 @kernel
-def _add_to_sums(rows: _Entries, bounds: np.ndarray, sums: np.ndarray) -> int:
-    """Add the valid rows and return their number. The others get the weight 0.
-
-    A formula bounds its raw columns and not its terms, so the zeros need no check.
-    """
+def _weigh_invalid_as_0(rows: _Entries, bounds: np.ndarray) -> None:
+    """A formula bounds its raw columns and not its terms, so the zeros need no check."""
     p = bounds.shape[1] - 1
-    count = 0
     for i in range(len(rows.y)):
         weight = rows.weights[i]
         valid = (weight > 0) & (weight <= LARGEST) & (rows.y[i] >= bounds[0, p]) & (rows.y[i] <= bounds[1, p])
@@ -119,13 +123,28 @@ def _add_to_sums(rows: _Entries, bounds: np.ndarray, sums: np.ndarray) -> int:
             valid &= (rows.values[term, i] >= bounds[0, j]) & (rows.values[term, i] <= bounds[1, j])
         if not valid:
             rows.weights[i] = 0.0
-            continue
-        count += 1
-        for term in range(len(rows.values)):
-            add_to_column(sums, np.int64(rows.columns[term, i]), weight * rows.values[term, i])
-        add_to_column(sums, p, weight * rows.y[i])
-        add_to_column(sums, p + 1, weight)
-    return count
+
+
+@kernel
+def _add_to_means(rows: _Entries, workspace: int) -> None:
+    """For a page that has no scatter."""
+    work = workspace_at(workspace)
+    sums = work.by_column[SUMS]
+    p = len(work.layout) - 2
+    for j in range(p + 2):
+        sums[j] = 0.0
+    count = 0
+    for i in range(len(rows.y)):
+        weight = rows.weights[i]
+        if weight:
+            count += 1
+            for term in range(len(rows.values)):
+                sums[rows.columns[term, i]] += weight * rows.values[term, i]
+            sums[p] += weight * rows.y[i]
+            sums[p + 1] += weight
+    if count:
+        add_to_field(work.state[0].page, NEXT_ROW, count)
+        pool_sums(workspace, count, sums[p + 1], address_of(work.by_column[ZEROS]), address_of(sums))
 
 
 @inner
@@ -216,45 +235,36 @@ def _offer_to_cascade(
 
 
 @inner
-def _begin_run(rows: _Entries, i: int, address: int, uncentred: np.ndarray) -> int:
-    """Make the open epoch ready for row i. Returns how many rows it can take before the next call.
-
-    The epoch closes where a block ends, and when the rows have doubled, so that its center follows the mean.
-    """
-    moments = moments_at(address)
-    state = moments.state[0]
-    center = moments.pilot[CENTER]
+def _begin_run(rows: _Entries, i: int, workspace: int, uncentred: np.ndarray) -> int:
+    """Close the open products, and choose a center for row i on. Returns how many rows may share it."""
+    work = workspace_at(workspace)
+    page = work.state[0].page
+    center = work.pilot[CENTER]
     p = len(uncentred)
-    lengthen_blocks(address, state.next_row + 1, state.block_length)
-    in_block = state.next_row % state.block_length
-    if not in_block or state.open_rows > state.closed_rows:
-        close_epoch(address)
-    if not state.open_rows:
-        for j in range(p + 1):
-            center[j] = moments.means[ORIGIN, j] + moments.means[MEAN, j]
-        if not state.closed_rows:
-            center[p] = rows.y[i]
-            for term in range(len(rows.values)):
-                center[rows.columns[term, i]] = rows.values[term, i]
-        for j in range(p):
-            if uncentred[j]:
-                center[j] = 0.0
-    return min(state.block_length - in_block, state.closed_rows + 1)
+    close_products(workspace)
+    lengthen_blocks(page, field(page, NEXT_ROW) + 1, np.int64(1))
+    if not follow_mean(workspace):
+        center[p] = rows.y[i]
+        for term in range(len(rows.values)):
+            center[rows.columns[term, i]] = rows.values[term, i]
+    for j in range(p):
+        if uncentred[j]:
+            center[j] = 0.0
+    return room_in_block(page)
 
 
 @kernel
 def _add_to_products(
-    rows: _Entries, address: int, uncentred: np.ndarray, u: np.ndarray, at: np.ndarray
+    rows: _Entries, workspace: int, uncentred: np.ndarray, u: np.ndarray, at: np.ndarray
 ) -> None:
-    """Add w z z' to the open epoch for each row, where z is (x - center, y - center, 1).
+    """Add w z z' to the page for each row, where z is (x - center, y - center, 1).
 
     A column that a row may lack is `uncentred`, so that it is 0 in z too. `u` and `at` are room for the
     other entries of z, and for their columns.
     """
-    moments = moments_at(address)
-    state = moments.state[0]
-    center = moments.pilot[CENTER]
-    epoch = moments.epoch
+    work = workspace_at(workspace)
+    state = work.state[0]
+    center = work.pilot[CENTER]
     terms = len(rows.values)
     p = len(uncentred)
     at[terms] = p
@@ -265,17 +275,17 @@ def _add_to_products(
         if not rows.weights[i]:
             continue
         if not room:
-            room = _begin_run(rows, i, address, uncentred)
+            room = _begin_run(rows, i, workspace, uncentred)
         for term in range(terms):
             at[term] = rows.columns[term, i]
             u[term] = rows.values[term, i] - center[at[term]]
         u[terms] = rows.y[i] - center[p]
         for a in range(terms + 2):
-            line = epoch[at[a]]
+            line = work.products[at[a]]
             factor = rows.weights[i] * u[a]
             for b in range(a + 1):
                 line[at[b]] += factor * u[b]
         room -= 1
         state.open_rows += 1
-        state.picked_rows += 1
-        state.next_row += 1
+        add_to_field(state.page, NEXT_ROW, 1)
+    close_products(workspace)

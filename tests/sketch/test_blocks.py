@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import iboss_stream as ib
+from iboss_stream._sketch.sketch import stacked_blocks
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -29,8 +30,12 @@ def fed(X, y, step=None, w=None, position=None, **options):
     return sel
 
 
+def contents_of(sel):
+    return sel._intake.current().store.sketch.contents()
+
+
 def blocks_of(sel):
-    return sel.estimate("refined")._data.blocks
+    return contents_of(sel).blocks
 
 
 def runs(n, most=16):
@@ -40,7 +45,8 @@ def runs(n, most=16):
 
 
 def runs_as_in(blocks):
-    return np.split(np.arange(blocks.counts.sum()), np.cumsum(blocks.counts)[:-1])
+    *edges, n = np.cumsum(blocks.counts, dtype=int)
+    return np.split(np.arange(n), edges)
 
 
 def assert_holds(blocks, X, y, members, w=None):
@@ -48,14 +54,13 @@ def assert_holds(blocks, X, y, members, w=None):
     w = np.ones(len(y)) if w is None else w
     assert blocks.counts.tolist() == [len(rows) for rows in members]
     size = np.sqrt(w.sum()) * np.maximum(table.std(axis=0), 1)
-    for block, rows in zip(blocks, members, strict=True):
+    for at, rows in enumerate(members):
         mean = np.average(table[rows], axis=0, weights=w[rows])
         centred = table[rows] - mean
-        assert block.total == pytest.approx(w[rows].sum())
-        assert_allclose(block.origin + block.mean, mean, rtol=1e-13, atol=1e-10)
-        gap = block.scatter - centred.T @ (centred * w[rows, None])
+        assert blocks.weights[at] == pytest.approx(w[rows].sum())
+        assert_allclose(blocks.origins[at] + blocks.offsets[at], mean, rtol=1e-13, atol=1e-10)
+        gap = blocks[at].scatters - centred.T @ (centred * w[rows, None])
         assert_allclose(gap / np.outer(size, size), 0, atol=1e-9)
-    assert_allclose(blocks.scatters, [block.scatter for block in blocks])
 
 
 @pytest.mark.parametrize("order", "CF")
@@ -88,12 +93,34 @@ def test_threads_give_the_same_blocks_wherever_rows_are_invalid(invalid, p, monk
 
 def test_sketched_blocks_make_up_the_whole_and_have_exact_means(early_sketch):
     X, y = data(30_000, 20)
-    est = fed(X, y, 7001).estimate("refined")
-    blocks, cross = est._data.blocks, est._data.cross
-    assert est.kappa > 1
+    sel = fed(X, y, 7001)
+    cross, blocks, *_ = contents_of(sel)
+    assert sel.estimate().kappa > 1
     assert_allclose(blocks.means + cross.origin, [np.c_[X, y][rows].mean(axis=0) for rows in runs(30_000)])
     gaps = blocks.means - cross.mean
     assert_allclose(blocks.scatters.sum(axis=0) + gaps.T * blocks.weights @ gaps, cross.scatter)
+
+
+@pytest.mark.parametrize("p", [1, 5, 8, 17, 40])
+@pytest.mark.parametrize("k", [0, 300])
+def test_interleaved_groups_each_get_the_blocks_of_their_own_valid_rows(k, p):
+    X, y = data(6000, p)
+    rng = np.random.default_rng(p)
+    frame = (
+        pd.DataFrame(X).add_prefix("x").assign(y=y, w=rng.lognormal(size=6000), g=rng.geometric(0.4, 6000))
+    )
+    frame.loc[rng.random(6000) < 0.05, "x0"] = np.nan
+    grouped = ib.Grouped(ib.Selector(k, [f"x{j}" for j in range(p)], "y", weight="w"), "g")
+    for start in range(0, 6000, 1700):
+        grouped.update(frame[start : start + 1700])
+    valid = frame.dropna()
+    stack, is_plain = stacked_blocks([each._intake.current().store.sketch for each in grouped.values()])
+    assert is_plain.all() and grouped.skipped == {"missing": 6000 - len(valid)}
+    for at, (key, rows) in enumerate(valid.groupby("g")):
+        own = rows.index.to_numpy()
+        for blocks in (blocks_of(grouped[key]), stack[at][stack[at].counts > 0]):
+            assert_holds(blocks, X[own], y[own], runs(len(own)), rows.w.to_numpy())
+        assert_allclose(stack.total().scatter[at], contents_of(grouped[key]).total.scatter, atol=1e-6)
 
 
 @pytest.mark.parametrize("sizes", [(300, 70), (5000, 1300)], ids=["listed", "scanned"])
@@ -124,13 +151,13 @@ def test_a_window_follows_its_panes_and_a_group_has_its_own_rows():
     windowed, grouped = ib.Windowed(template, 12_000, 1500), ib.Grouped(template, "g")
     windowed.update(frame)
     grouped.update(frame)
-    blocks = windowed.estimate("refined")._data.blocks
+    blocks = blocks_of(windowed.latest().model)
     assert_holds(blocks, X[12_000:], y[12_000:], runs_as_in(blocks))
     assert len(blocks) == 12 and blocks.counts.max() < 1.2 * 1024
     assert_holds(blocks_of(grouped[1]), X[1::2], y[1::2], runs(12_000))
 
 
-@pytest.mark.parametrize(("k", "most"), [(1000, 16), (30, 8)])
+@pytest.mark.parametrize(("k", "most"), [(1000, 16), (30, 8), (0, 16)])
 def test_blocks_last_through_saving_and_new_levels(k, most):
     X, y = data(6000, 1)
     level = np.random.default_rng(1).integers(0, 1 + np.arange(6000) // 500)

@@ -1,0 +1,137 @@
+"""Cross-products by cell, as NumPy sees them. kernels/lines.py describes a line."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from iboss_stream._sketch.crossproducts import CrossProducts
+from iboss_stream._sketch.kernels.lines import ORIGIN, ROWS, WEIGHT, head_length
+from iboss_stream._sketch.row_block import RowBlock
+
+_CHUNK_CELLS = 2**16  # of rows, made into heads at a time so that they stay in the cache
+_LEAST_CHUNK = 2048  # rows
+
+
+class Table:
+    """A line for each cell, along the last axis but one. Any axes before that stack whole tables.
+
+    No column has a role: whoever asks for a fit takes the columns that it needs.
+    """
+
+    __slots__ = ("lines", "width")
+
+    def __init__(self, lines: np.ndarray, width: int) -> None:
+        self.lines = lines
+        self.width = width
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __getitem__(self, index: Any) -> Table:
+        return Table(self.lines[index], self.width)
+
+    @property
+    def counts(self) -> np.ndarray:
+        return self.lines[..., ROWS]
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.lines[..., WEIGHT]
+
+    @property
+    def origins(self) -> np.ndarray:
+        return self.lines[..., ORIGIN : ORIGIN + self.width]
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """Each cell's mean, less its origin."""
+        return self.lines[..., ORIGIN + self.width : head_length(self.width)]
+
+    @property
+    def triangles(self) -> np.ndarray:
+        """Each cell's scatter, as it is stored. They are empty if the cells have only heads."""
+        return self.lines[..., head_length(self.width) :]
+
+    @property
+    def scatters(self) -> np.ndarray:
+        """Each as a matrix. They are unpacked anew on every call."""
+        return self.triangles.take(triangle_cells(self.width), axis=-1)
+
+    @property
+    def origin(self) -> np.ndarray:
+        """A point among the data: the origin of the heaviest cell."""
+        heaviest = self.weights.argmax(axis=-1)[..., None, None]
+        return np.take_along_axis(self.origins, heaviest, axis=-2)[..., 0, :]
+
+    @property
+    def means(self) -> np.ndarray:
+        """Each cell's mean, less `origin`."""
+        return np.asarray((self.origins - self.origin[..., None, :]) + self.offsets)
+
+    def total(self) -> CrossProducts:
+        """Of all cells together: the scatter within them, plus that between their means.
+
+        For a stack of tables, each field is stacked. Cells with only heads give an empty scatter.
+        """
+        weights = self.weights[..., None]
+        weight = self.weights.sum(axis=-1)
+        means = self.means
+        mean = (weights * means).sum(axis=-2) / np.where(weight, weight, 1.0)[..., None]
+        scatter = self.triangles.sum(axis=-2)
+        if scatter.size:
+            gaps = (means - mean[..., None, :]) * np.sqrt(weights)
+            scatter = scatter.take(triangle_cells(self.width), axis=-1) + gaps.swapaxes(-1, -2) @ gaps
+            squares = np.einsum("...ii->...i", scatter)  # a view of the diagonal
+            np.maximum(squares, 0.0, out=squares)  # rounding may have left one below 0
+        return CrossProducts(self.counts.sum(axis=-1).astype(np.int64), self.origin, mean, scatter, weight)
+
+    def with_columns(self, index: np.ndarray) -> Table:
+        """A new table whose column j is our index[j], or 0 in every row where that is -1."""
+        parts = [
+            self.lines[..., :ORIGIN],
+            take_columns(self.origins, index),
+            take_columns(self.offsets, index),
+        ]
+        if self.triangles.shape[-1]:
+            parts.append(triangles_with_columns(self.triangles, self.width, index))
+        return Table(np.concatenate(parts, axis=-1), len(index))
+
+
+@functools.lru_cache(2)
+def triangle_cells(width: int) -> np.ndarray:
+    """Where each cell of a symmetric matrix lies in its triangle."""
+    index = np.arange(width, dtype=np.int32)
+    row = np.maximum.outer(index, index)
+    return row * (row + 1) // 2 + np.minimum.outer(index, index)
+
+
+def take_columns(array: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """The array with column j taken from column index[j], or 0 where that is -1."""
+    taken = array.take(index, axis=-1)
+    taken[..., np.flatnonzero(index < 0)] = 0.0
+    return taken
+
+
+def triangles_with_columns(triangles: np.ndarray, width: int, index: np.ndarray) -> np.ndarray:
+    """As `take_columns`, on both sides of symmetric matrices."""
+    i, j = (index[each] for each in np.tril_indices(len(index)))
+    return take_columns(triangles, np.where((i < 0) | (j < 0), -1, triangle_cells(width)[i, j]))
+
+
+def heads_of(rows: RowBlock, is_taken: np.ndarray, width: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Some of the rows as cells of their own, a few at a time: their indices, and their heads as columns."""
+    step = max(_CHUNK_CELLS // width, _LEAST_CHUNK)
+    for start in range(0, len(rows.y), step):
+        chunk = rows.cut(start, start + step)
+        taken = np.flatnonzero(is_taken[start : start + step])
+        chosen = slice(None) if len(taken) == len(chunk.y) else taken  # a slice makes no copy
+        heads = np.empty((ORIGIN + width, len(taken)))
+        heads[ROWS] = 1.0
+        heads[WEIGHT] = 1.0 if chunk.weights is None else chunk.weights[chosen]
+        for j, column in enumerate([*chunk.columns(), chunk.y], ORIGIN):
+            heads[j] = column[chosen]
+        yield start + taken, heads
