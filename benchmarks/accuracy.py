@@ -28,7 +28,7 @@ def refined(X: np.ndarray, y: np.ndarray, seed: int, shards: int = 1) -> ib.Esti
         parts, np.array_split(X, shards), np.array_split(y, shards), strict=True
     ):
         part.update(rows, responses)
-    return functools.reduce(operator.add, parts).estimate("refined")
+    return functools.reduce(operator.add, parts).estimate("refined", "classic")
 
 
 def covers(estimate: ib.Estimate, slopes: np.ndarray | float) -> np.ndarray:

@@ -54,7 +54,7 @@ def clusters(keys: int = 1000, p: int = 10) -> Table:
         stderr["peer"] = np.sqrt(correction * ((scores @ bread) ** 2).sum(axis=0))[1:]
 
     def ours() -> None:
-        stderr["ours"] = ib.fit(frame, target="y", cluster="g", method="refined", threads=1).stderr
+        stderr["ours"] = ib.fit(frame, target="y", cluster="g", threads=1).stderr
 
     with threadpool_limits(1):
         best = race(
@@ -81,7 +81,7 @@ def fitter(tool: str, formula: str, cluster: str | None) -> Callable[[pd.DataFra
     if tool == "ours":
 
         def ours(frame: pd.DataFrame) -> np.ndarray:
-            est = ib.fit(frame, formula=formula, cluster=cluster, method="refined")
+            est = ib.fit(frame, formula=formula, cluster=cluster)
             return np.array([est.coef, est.stderr])
 
         return ours
@@ -142,7 +142,7 @@ def against_pyfixest() -> Table:
 
 def stream(rows: int, levels: int = 1_000_000, batch: int = 100_000) -> None:
     batches = (panel(batch, levels, seed=seed) for seed in range(rows // batch))
-    est = ib.fit(batches, target="y", absorb="g", method="refined")
+    est = ib.fit(batches, target="y", absorb="g")
     np.testing.assert_allclose(est.coef, 1, atol=0.01)
 
 

@@ -144,7 +144,7 @@ def csv_tables(folder: Path) -> Iterator[Table]:
         for seed in range(5):
             million_rows(seed).write_csv(file, include_header=not seed)
     ours = {1: checked(best({"fit": fit(small)}, 2)["fit"], 1)}  # the first run may compile the kernels
-    others = {flags: fit(path, *flags.split()[1:]) for flags in ("fit --no-refine", "fit --method refined")}
+    others = {flags: fit(path, *flags.split()[1:]) for flags in ("fit --no-refine", "fit --method iboss")}
     peers = {name: script(code, path) for name, code in (STREAMING | IN_MEMORY).items()}
     runs = best({"iboss-stream fit": fit(path), **others, **peers}, 2)
     mine = checked(runs["iboss-stream fit"], 5)

@@ -40,7 +40,7 @@ def within_slopes(frame: pd.DataFrame) -> np.ndarray:
 
 
 def slopes(frame: pd.DataFrame) -> np.ndarray:
-    return ib.fit(frame, formula=FORMULA, method="refined", threads=1).coef[: len(NUMBERS)]
+    return ib.fit(frame, formula=FORMULA, threads=1).coef[: len(NUMBERS)]
 
 
 def _seconds(levels: int, by_level: bool) -> list[object]:

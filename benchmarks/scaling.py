@@ -90,7 +90,7 @@ def _stream() -> Iterator[list[object]]:
         selector.update(X, y)
         seconds += time.process_time() - start
         if selector.n in (10**6, 10**7, 10**8, 10**9):
-            estimate = selector.estimate()
+            estimate = selector.estimate("iboss")
             errors = [float(np.sum((estimate.coef - 1) ** 2)), float(np.trace(estimate.cov))]
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
                 1e6 if sys.platform == "darwin" else 1e6 / 1024

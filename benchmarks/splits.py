@@ -43,7 +43,7 @@ def groups(n: int = 5_000_000, keys: int = 1000) -> Table:
     def tidy() -> None:
         stores = ib.Grouped(template(), "key")
         stores.update(frame)
-        assert len(stores.to_frame("refined")) == keys * (P + 1)
+        assert len(stores.to_frame()) == keys * (P + 1)
 
     with threadpool_limits(1):
         best = race(

@@ -42,7 +42,9 @@ def false_alarms(kind: str, p: int, fits: int, n: int = 10_000) -> str:
     for seed in range(fits):
         if seed % 5 == 0:
             X = covariates(kind, n, p, seed)
-        alarms += bool(ib.fit((X, X.sum(axis=1) + SD * rng.standard_normal(n)), seed=seed).warnings)
+        alarms += bool(
+            ib.fit((X, X.sum(axis=1) + SD * rng.standard_normal(n)), method="iboss", seed=seed).warnings
+        )
     return f"{alarms / fits:.1%}"
 
 

@@ -18,7 +18,7 @@ weekly = ib.Windowed(ib.Grouped(model, by="origin"), "1w", time="time_hour", tim
 weekly.consume(flights)
 print(weekly)
 
-slopes = weekly.to_frame("refined").filter(term="dep_delay")
+slopes = weekly.to_frame().filter(term="dep_delay")
 print("\nMinutes late on arrival for each minute late at departure, in the weeks where that was most:")
 print(
     slopes.top_k(5, by="estimate").select(

@@ -73,7 +73,7 @@ def rows_of(selector):
 def assert_same(found, expected):
     assert (found.n, found.skipped, found.features) == (expected.n, expected.skipped, expected.features)
     assert rows_of(found) == rows_of(expected)
-    assert found.estimate().intercept == pytest.approx(expected.estimate().intercept, rel=1e-9)
+    assert found.estimate("iboss").intercept == pytest.approx(expected.estimate("iboss").intercept, rel=1e-9)
 
 
 def origins(selector):

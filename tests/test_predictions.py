@@ -1,5 +1,6 @@
 """Predictions say when the data do not determine them, by every route."""
 
+import functools
 import pickle
 import warnings
 
@@ -47,7 +48,17 @@ def command(tmp_path, model, rows, name="new.csv"):
         write[path.suffix](path, index=False)
     else:
         rows.to_json(path, orient="records", lines=True, double_precision=15)
-    line = ["predict", tmp_path / "state", path, "--interval", "prediction", "-o", tmp_path / "out.csv"]
+    line = [
+        "predict",
+        tmp_path / "state",
+        path,
+        "--interval",
+        "prediction",
+        "--cov",
+        "classic",
+        "-o",
+        tmp_path / "out.csv",
+    ]
     done = CliRunner().invoke(app, list(map(str, line)), catch_exceptions=False)
     return pd.read_csv(tmp_path / "out.csv"), done.stderr
 
@@ -68,35 +79,40 @@ def test_intervals_take_the_weights_of_new_rows_from_the_models_column(kind, tmp
     if "group" in kind:
         for key in "ns":
             expected[new.g == key] = wls_interval(old[old.g == key], new[new.g == key])
-    fit = pickle.loads(pickle.dumps(model.estimate())) if kind == "selector" else model
-    assert_allclose(fit.predict_interval(new), expected)
-    assert_allclose(fit.predict_interval(new.to_dict("records")), expected)
-    assert_allclose(fit.predict_interval(new.assign(w=1), w=new.w), expected)
+    if kind == "selector":
+        intervals = pickle.loads(pickle.dumps(model.estimate(cov="classic"))).predict_interval
+    else:
+        intervals = functools.partial(model.predict_interval, cov="classic")
+    assert_allclose(intervals(new), expected)
+    assert_allclose(intervals(new.to_dict("records")), expected)
+    assert_allclose(intervals(new.assign(w=1), w=new.w), expected)
     with pytest.warns(ib.PredictionWarning, match="30 of 30 .* not positive"):
-        assert np.isnan(fit.predict_interval(new.assign(w=-1))).all()
+        assert np.isnan(intervals(new.assign(w=-1))).all()
     written, said = command(tmp_path, model, new)
     assert_allclose(written[["lower", "upper"]], expected)
     assert "warning" not in said
 
     bare = new.drop(columns="w")
-    with pytest.warns(ib.PredictionWarning, match="30 of 30 .* no column 'w'"):
-        assert_allclose(fit.predict_interval(bare), fit.predict_interval(bare, w=1.0))
-    assert np.isfinite(fit.predict_interval(bare, kind="confidence")).all()
-    assert "no column 'w'" in command(tmp_path, model, bare)[1]
+    with pytest.raises(ib.InputError, match="column 'w'"):
+        intervals(bare)
+    assert np.isfinite(intervals(bare, kind="confidence")).all()
+    with pytest.raises(ib.InputError, match="column 'w'"):
+        command(tmp_path, model, bare)
 
 
 @pytest.mark.parametrize("name", ["new.jsonl", "new.parquet"])
-def test_a_file_of_any_format_may_have_the_weights_or_not(name, tmp_path):
+def test_a_file_of_any_format_gives_the_weights_or_is_refused(name, tmp_path):
     old, new = table(400), table(400, seed=1)[:5]
     model = fed(selector(weight="w"), old)
     assert_allclose(command(tmp_path, model, new, name)[0][["lower", "upper"]], wls_interval(old, new))
-    assert "no column 'w'" in command(tmp_path, model, new[["x"]], name)[1]
+    with pytest.raises(ib.InputError, match="column 'w'"):
+        command(tmp_path, model, new[["x"]], name)
 
 
 def test_weights_that_came_beside_the_rows_are_asked_for():
     old, model = table(100), selector()
     model.update(old, w=old.w.to_numpy())
-    with pytest.warns(ib.PredictionWarning, match="no w was given"):
+    with pytest.raises(ib.InputError, match="give w"):
         model.estimate().predict_interval([[0.0]])
 
 
@@ -155,7 +171,9 @@ def test_a_window_predicts_only_once_it_has_enough_rows(fresh, tmp_path):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         assert_allclose(model.predict(new), expected.predicted_mean)
-        assert_allclose(model.predict_interval(new, 0.9), expected.conf_int(obs=True, alpha=0.1))
+        assert_allclose(
+            model.predict_interval(new, 0.9, cov="classic"), expected.conf_int(obs=True, alpha=0.1)
+        )
     assert ["the window [0, 100) was used" in str(each.message) for each in caught] == [True] * 2 * (
         not start
     )
@@ -191,7 +209,7 @@ def test_a_level_is_predicted_by_the_latest_window_that_has_it(formula):
     model = fed(ib.Windowed(ib.Selector(formula=formula), 100), old)
     new = pd.DataFrame({"x": 1.0, "g": ["n", "s", "never"]})
     with pytest.warns(ib.PredictionWarning, match=r"1 of 3 .* \[0, 100\) .* their levels") as caught:
-        found = model.predict(new, "refined")
+        found = model.predict(new)
     latest = smf.ols("y ~ x", old[100:]).fit().params.sum()
     earlier = smf.ols("y ~ x + g", old[:100]).fit().params.sum()
     assert_allclose(found, [latest, earlier, np.nan])

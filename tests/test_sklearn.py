@@ -45,7 +45,7 @@ def test_weighted_batches_equal_weighted_least_squares():
     model.partial_fit(X[:1000], y[:1000]).partial_fit(X[1000:], y[1000:], w[1000:])
     expected = sm.WLS(y[:-5], sm.add_constant(X[:-5]), w[:-5]).fit()
     assert_allclose([model.intercept_, *model.coef_], expected.params)
-    assert_allclose(model.estimate().stderr, expected.bse[1:])
+    assert_allclose(model.estimate(cov="classic").stderr, expected.bse[1:])
     assert sum(model.selector_.skipped.values()) == 5
     assert model.fit(X[:50], y[:50]).selector_.n == 50
 

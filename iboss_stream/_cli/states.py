@@ -103,7 +103,7 @@ def predict(
     request = None if interval is None else IntervalRequest(level, interval)
     wanted = model.wanted.predictors
     if interval == "prediction":
-        wanted = replace(wanted, weight=model.wanted.weight, weight_is_optional=True)
+        wanted = replace(wanted, weight=model.wanted.weight)
     notes: dict[str, None] = {}
     doubts = Counter[str]()
     windows: dict[str, None] = {}

@@ -46,20 +46,20 @@ def answer(line):
 
 def test_the_real_flights_file():
     fit = ["fit", str(FLIGHTS), "--target", "arr_delay", "--features", ",".join(DELAYS), "--json"]
-    found = answer([*fit, "--subdata", "sub.csv", "--save", "state"])
+    found = answer([*fit, "--method", "iboss", "--subdata", "sub.csv", "--save", "state"])
     assert (found["n"], found["k"], found["skipped"]) == (327_346, 1000, {"missing": 9430})
     rows = pd.read_csv(FLIGHTS).iloc[pd.read_csv("sub.csv").position]
     assert_allclose(list(found["coef"].values()), ols(rows[DELAYS], rows.arr_delay).params[1:], rtol=1e-9)
-    assert answer("show state --json") == found
+    assert answer("show state --method iboss --json") == found
 
 
 def test_several_files_merged_states_and_a_resumed_one_all_agree():
-    expected = ib.fit(FRAME, k=80)
+    expected = ib.fit(FRAME, k=80, method="iboss")
     run("fit one.csv.gz --target y --k 80 --save one")
     run("fit two.parquet --target y --k 80 --save two")
     run("merge one two -o both")
     for line in ("fit one.csv.gz two.parquet --target y --k 80", "show both", "fit two.parquet --resume one"):
-        found = answer(f"{line} --json")
+        found = answer(f"{line} --method iboss --json")
         assert_allclose(
             [found["intercept"], *found["coef"].values()], [expected.intercept, *expected.coef], rtol=1e-9
         )
@@ -173,8 +173,8 @@ def test_resuming_with_a_file_that_was_read_warns():
 def test_predict_warns_when_its_fit_is_far_from_the_refined_one(split):
     FRAME.assign(y=FRAME.a**3).to_csv("bent.csv", index=False)
     run(f"fit bent.csv --target y --features a,b --k 100 --save s.iboss {split}")
-    assert "Use --method refined" in run("predict s.iboss bent.csv").stderr
-    assert "Use --method refined" not in run("predict s.iboss bent.csv --method refined").stderr
+    assert "Leave out --method" in run("predict s.iboss bent.csv --method iboss").stderr
+    assert "--method" not in run("predict s.iboss bent.csv").stderr
 
 
 def test_predict_refuses_what_it_cannot_write():

@@ -27,7 +27,7 @@ DECLARED = "price ~ carat + C(cut, levels=['Ideal', 'Fair', 'Good', 'Premium', '
 )
 def test_a_formula_equals_statsmodels(formula):
     data = diamonds().sample(5000, random_state=0)
-    est, oracle = ib.fit(data, formula=formula, method="full"), smf.ols(formula, data).fit()
+    est, oracle = ib.fit(data, formula=formula, method="full", cov="classic"), smf.ols(formula, data).fit()
     assert_allclose([est.intercept, *est.coef], oracle.params[["Intercept", *est.features]], rtol=1e-6)
     assert len(est.features) == len(oracle.params) - 1
     new = data.drop(columns="price")[:20]
@@ -39,7 +39,7 @@ def test_selection_uses_main_effects_and_the_means_cover_all_terms():
     a, b, y = rng.lognormal(size=(3, 5000))
     sel = ib.Selector(k=40, formula="y ~ log(a)*b")
     sel.update({"a": a, "b": b, "y": y})
-    est, terms = sel.estimate(), np.c_[np.log(a), b, np.log(a) * b]
+    est, terms = sel.estimate("iboss"), np.c_[np.log(a), b, np.log(a) * b]
     assert sel.subdata().position.tolist() == algorithm_1(terms[:, :2], 40)
     assert est.intercept == pytest.approx(y.mean() - terms.mean(axis=0) @ est.coef)
 

@@ -62,7 +62,7 @@ def test_the_refined_fit_of_many_levels_is_that_of_statsmodels(formula):
     frame = sales(6000, 40)
     selector = in_batches(ib.Selector(formula=formula, weight="w"), frame[:4000], 1500)
     selector = in_batches(ib.Selector.from_bytes(selector.to_bytes()), frame[4000:], 300)
-    estimate = selector.estimate("refined")
+    estimate = selector.estimate(cov="classic")
     oracle = smf.wls(formula, frame.assign(t=frame.t - 1e9), weights=frame.w).fit()
     assert_allclose(estimate.coef, oracle.params[estimate.features], rtol=1e-7)
     assert_allclose(estimate.stderr, oracle.bse[estimate.features], rtol=1e-7)

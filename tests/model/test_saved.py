@@ -60,10 +60,10 @@ def assert_same(a, b):
     )
     assert a.subdata().to_dict() == b.subdata().to_dict() and a.sample().to_dict() == b.sample().to_dict()
     for method in ["iboss", "weighted", "full"][: 2 + a.options["full"]]:
-        x, y = a.estimate(method), b.estimate(method)
+        x, y = a.estimate(method, "classic"), b.estimate(method, "classic")
         assert_allclose([x.intercept, *x.coef, *x.stderr], [y.intercept, *y.coef, *y.stderr], rtol=1e-9)
         # Only a state that has blocks can warn that they contradict its errors.
-        assert x.warnings == [told for told in y.warnings if x.too_narrow or "cov='robust'" not in told]
+        assert x.warnings == [told for told in y.warnings if x.too_narrow or "too narrow" not in told]
 
 
 NAMES = ["plain", "everything", "merged"]

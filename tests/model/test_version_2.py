@@ -39,11 +39,12 @@ def build(name, stop=2800):
 def assert_same(a, b, methods):
     assert (type(a), a.n, a.skipped, a.options) == (type(b), b.n, b.skipped, b.options)
     for method in methods:
+        cov = "cluster" if a.options["cluster"] and method == "refined" else "classic"
         if isinstance(a, ib.Selector):
-            x, y = a.estimate(method), b.estimate(method)
+            x, y = a.estimate(method, cov), b.estimate(method, cov)
             assert_allclose([x.intercept, *x.coef, *x.stderr], [y.intercept, *y.coef, *y.stderr], rtol=1e-7)
         else:
-            x, y = a.to_frame(method), b.to_frame(method)
+            x, y = a.to_frame(method, cov), b.to_frame(method, cov)
             assert len(x) and x.drop("estimate", "stderr", "t", "pvalue", "lower", "upper").equals(
                 y.drop("estimate", "stderr", "t", "pvalue", "lower", "upper")
             )

@@ -98,7 +98,7 @@ def fed(X, y, step=None, w=None, **options):
 
 
 def assert_same(a, b, tolerance=1e-7):
-    x, y = a.estimate("refined"), b.estimate("refined")
+    x, y = a.estimate("refined", "classic"), b.estimate("refined", "classic")
     assert np.abs((x.coef - y.coef) / y.stderr).max() < tolerance
     assert_allclose([*x.stderr, x.r2, x.kappa], [*y.stderr, y.r2, y.kappa], rtol=tolerance)
 
@@ -108,7 +108,7 @@ def test_the_slopes_are_as_good_as_those_of_all_rows(kind):
     gaps, covered = [], []
     for seed in range(6):
         X, y = data(kind, seed)
-        est = fed(X, y, seed=seed).estimate("refined")
+        est = fed(X, y, seed=seed).estimate("refined", "classic")
         gaps.append(Exact(X, y).gaps(est))
         covered.append(np.abs(est.coef - 1) < 1.96 * est.stderr)
     assert 1e-6 < np.mean(np.square(gaps)) < 0.05  # what the MSE has over the full fit's; not simply exact
@@ -121,7 +121,7 @@ def test_intervals_cover_the_exact_slopes_when_one_slope_changes_late():
     for seed in range(12):
         X, y = data(seed=seed)
         y[36_500:] += 30 * X[36_500:, 0]  # in the last epoch, so no pilot saw it coming
-        est, exact = fed(X, y, seed=seed).estimate("refined"), Exact(X, y)
+        est, exact = fed(X, y, seed=seed).estimate("refined", "classic"), Exact(X, y)
         errors.append((est.coef - exact.coef) / np.sqrt(est.stderr**2 - exact.stderr**2))
         kappas.append(est.kappa)
     assert min(kappas) > 1.2
@@ -131,7 +131,7 @@ def test_intervals_cover_the_exact_slopes_when_one_slope_changes_late():
 def test_slopes_that_move_raise_the_rate_as_far_as_exact():
     X, y = data()
     y += X[:, 0] * np.linspace(0, 60, N)
-    est = fed(X, y).estimate("refined")
+    est = fed(X, y).estimate("refined", "classic")
     assert est.kappa == 1 and np.abs(Exact(X, y).gaps(est)).max() < 1e-6
 
 
@@ -166,7 +166,7 @@ def test_rows_and_columns_are_sketched_alike_whatever_a_vector_leaves_over(p):
     X = rng.standard_t(2, (9000, p))
     y = X.sum(axis=1) + rng.normal(size=9000)
     by_rows, by_columns = fed(X, y), fed(np.asfortranarray(X), y)
-    assert by_rows.estimate("refined").kappa > 1
+    assert by_rows.estimate("refined", "classic").kappa > 1
     assert_same(by_rows, by_columns)
     assert by_rows.subdata().to_dict() == fed(X, y, refine=False).subdata().to_dict()
     assert by_rows.subdata().to_dict() == by_columns.subdata().to_dict()
@@ -192,7 +192,7 @@ def test_saving_and_asking_along_the_way_change_nothing():
     sel = ib.Selector(stream="s")
     for start, stop in itertools.pairwise([0, 30, 1000, 2000, 2500, 2501, 9000, 31_000, N]):
         sel.update(X[start:stop], y[start:stop])
-        sel.estimate("refined")
+        sel.estimate("refined", "classic")
         sel = ib.Selector.from_bytes(sel.to_bytes())
     assert_same(sel, fed(X, y))
 
@@ -201,9 +201,9 @@ def test_merged_shards_are_as_accurate_as_one_pass_and_go_on():
     X, y = data("lognormal")
     shards = [fed(X[at : at + 8000], y[at : at + 8000], stream=str(at)) for at in range(0, 32_000, 8000)]
     merged = shards[0] + shards[1] + (shards[2] + shards[3])
-    assert np.mean(Exact(X[:32_000], y[:32_000]).gaps(merged.estimate("refined")) ** 2) < 0.05
+    assert np.mean(Exact(X[:32_000], y[:32_000]).gaps(merged.estimate("refined", "classic")) ** 2) < 0.05
     merged.update(X[32_000:], y[32_000:])
-    assert np.mean(Exact(X, y).gaps(merged.estimate("refined")) ** 2) < 0.05
+    assert np.mean(Exact(X, y).gaps(merged.estimate("refined", "classic")) ** 2) < 0.05
 
 
 @pytest.mark.parametrize("order", "CF")
@@ -215,7 +215,7 @@ def test_narrow_data_and_full_are_exact(p, full, order):
     X, w = np.asarray(1e6 + normal(rng, 5003, p), order=order), rng.lognormal(size=5003)
     y = X.sum(axis=1) + rng.normal(size=5003)
     for weights, step in itertools.product((None, w), (None, 333)):
-        est, exact = fed(X, y, step, weights, full=full).estimate("refined"), Exact(X, y, weights)
+        est, exact = fed(X, y, step, weights, full=full).estimate("refined", "classic"), Exact(X, y, weights)
         assert np.abs(exact.gaps(est)).max() < 1e-6 and est.kappa == 1
         assert_allclose(est.stderr, exact.stderr, rtol=1e-7)
         assert est.predict([exact.means[:-1]])[0] == pytest.approx(exact.means[-1], abs=1e-6)
@@ -226,7 +226,7 @@ def test_weights_give_weighted_least_squares_and_leave_the_selection_alone():
     w = np.random.default_rng(1).lognormal(sigma=2, size=N)
     y = y + np.random.default_rng(2).normal(size=N) * 10 / np.sqrt(w)
     sel, exact = fed(X, y, w=w), Exact(X, y, w)
-    est, kept = sel.estimate("refined"), sel.subdata()
+    est, kept = sel.estimate("refined", "classic"), sel.subdata()
     assert np.mean(exact.gaps(est) ** 2) < 0.05
     assert est.r2 == pytest.approx(1 - exact.rss / exact.total, abs=1e-4)
     assert kept.position.tolist() == fed(X, y).subdata().position.tolist()
@@ -251,13 +251,13 @@ def test_a_row_without_a_positive_weight_is_skipped_and_counted(n):
 def test_one_wild_covariate_does_not_drown_the_response(wild):
     X, y = data()
     X[30_000, 0] = wild
-    assert np.mean(Exact(X, y).gaps(fed(X, y).estimate("refined")) ** 2) < 1
+    assert np.mean(Exact(X, y).gaps(fed(X, y).estimate("refined", "classic")) ** 2) < 1
 
 
 def test_constant_and_repeated_columns_and_a_perfect_fit():
     X, _ = data()
     X[:, 3], X[:, 5] = 0.1, X[:, 4]
-    est = fed(X, 2 + X[:, 0] - X[:, 4]).estimate("refined")
+    est = fed(X, 2 + X[:, 0] - X[:, 4]).estimate("refined", "classic")
     assert np.flatnonzero(np.isnan(est.coef)).tolist() == [3, 5]
     assert_allclose(np.nan_to_num(est.coef), np.eye(P)[0] - np.eye(P)[4], atol=1e-9)
 
@@ -274,7 +274,7 @@ def test_levels_that_appear_along_the_way():
         pieces.update(frame[start : start + 3001])
     assert_same(pieces, whole)
     exact = Exact(np.column_stack([X, pd.get_dummies(frame["g"], drop_first=True)]), frame["y"])
-    assert 1e-6 < np.mean(exact.gaps(whole.estimate("refined")) ** 2) < 0.05
+    assert 1e-6 < np.mean(exact.gaps(whole.estimate("refined", "classic")) ** 2) < 0.05
 
 
 @pytest.mark.parametrize("n", [100, 5000])
@@ -284,4 +284,4 @@ def test_a_merge_with_a_selector_that_has_no_refined_sums_has_none(n):
     for merged in (bare + refined, refined + bare):
         assert ib.Selector.from_bytes(merged.to_bytes()).n == 9000
         with pytest.raises(ib.OptionError, match="refine=False"):
-            merged.estimate("refined")
+            merged.estimate("refined", "classic")

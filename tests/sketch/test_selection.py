@@ -55,7 +55,7 @@ def test_every_prefix_holds_the_rows_of_algorithm_1(case, layout, holes):
         assert np.array_equal(sub.X, X[sub.position]) and np.array_equal(sub.y, y[sub.position])
         assert (sel.n, sum(sel.skipped.values())) == (len(seen), stop - len(seen))
     if len(usable):
-        est = sel.estimate()
+        est = sel.estimate("iboss")
         assert est.predict([X[usable].mean(axis=0)]) == pytest.approx(y[usable].mean(), abs=1e-6)
 
 
@@ -103,7 +103,9 @@ def test_threads_select_the_same_rows_as_the_oracle(shape, order):
         sel.update(X[500:], y[500:])
         assert sel.subdata().position.tolist() == expected
         assert sel.skipped == {"missing": 300}
-        assert sel.estimate().predict([X[usable].mean(axis=0)]) == pytest.approx(y[usable].mean(), abs=1e-9)
+        assert sel.estimate("iboss").predict([X[usable].mean(axis=0)]) == pytest.approx(
+            y[usable].mean(), abs=1e-9
+        )
         samples.append(sel.sample().position.tolist())
     assert samples[0] == samples[1]
 
@@ -161,7 +163,7 @@ def test_select_on_selects_on_some_columns_and_fits_on_all():
     sel = ib.Selector(k=40, features=["a", "b", "c"], select_on=["c", "a"])
     sel.update(X, y)
     assert sel.subdata().position.tolist() == algorithm_1(X[:, [2, 0]], 40)
-    assert sel.estimate().coef == pytest.approx([1, 2, 3], abs=0.5)
+    assert sel.estimate("iboss").coef == pytest.approx([1, 2, 3], abs=0.5)
 
 
 def test_rows_of_one_record_are_told_apart_by_item():
@@ -201,7 +203,9 @@ def test_sums_keep_their_digits_under_a_large_offset():
     sel = ib.Selector(k=10)
     for start in range(0, len(y), 1000):
         sel.update(x[start : start + 1000], y[start : start + 1000])
-    assert sel.estimate().predict([x.mean(axis=0)])[0] == pytest.approx(math.fsum(y) / len(y), abs=3e-4)
+    assert sel.estimate("iboss").predict([x.mean(axis=0)])[0] == pytest.approx(
+        math.fsum(y) / len(y), abs=3e-4
+    )
 
 
 def test_the_sample_is_exact_when_most_rows_are_unusable():

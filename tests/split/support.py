@@ -35,7 +35,7 @@ def assert_offline(selector, rows):
     assert sorted(selector.subdata().y) == sorted(y[chosen])
     if len(rows) > 5:
         for method, fit in (("iboss", ols(X[chosen], y[chosen])), ("refined", ols(X, y))):
-            est = selector.estimate(method)
+            est = selector.estimate(method, "classic")
             assert_allclose([*est.coef, *est.stderr], [*fit.params[1:], *fit.bse[1:]], rtol=1e-7)
             assert_allclose(est.intercept, y.mean() - X.mean(axis=0) @ est.coef, atol=1e-9)
 

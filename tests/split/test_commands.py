@@ -156,7 +156,7 @@ def test_show_gives_a_terminal_one_line_for_each_fit():
     run(f"fit all.csv {HOURS} --by store --save hours.iboss")
     leader, follower = pty.openpty()
     with open(leader, "rb", buffering=0) as terminal:
-        command = [sys.executable, "-m", "iboss_stream", "show", "hours.iboss", "--method", "refined"]
+        command = [sys.executable, "-m", "iboss_stream", "show", "hours.iboss", "--cov", "classic"]
         subprocess.run(command, stdout=follower, check=True, env=os.environ | {"COLUMNS": "100"})
         shown = terminal.read(4096).decode().splitlines()
         os.close(follower)

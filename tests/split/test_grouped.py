@@ -133,7 +133,7 @@ def test_past_the_limit_of_memory_rows_are_counted_and_full_groups_go_on():
 def test_a_troubled_group_says_so_and_the_others_are_right():
     flat, two = TABLE[1:40].assign(store="flat", b=lambda f: 2 * f.a), TABLE[1:3].assign(store="two")
     stores = grouped(pd.concat([TABLE, flat, two, TABLE[:1].assign(store="none")]))
-    tidy = stores.to_frame("refined", backend="pandas").set_index(["store", "term"])
+    tidy = stores.to_frame(cov="classic", backend="pandas").set_index(["store", "term"])
     assert "collinear" in tidy.note["flat", "b"] and "too few rows" in tidy.note["two", "a"]
     assert "1 for a missing value in 'a'" in tidy.note["none", "a"] and "none" not in stores.estimate()
     rows = TABLE[TABLE.store == "b"].dropna()
