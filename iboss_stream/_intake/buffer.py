@@ -13,7 +13,7 @@ import numpy as np
 from iboss_stream._data.batch import Batch, Columns
 from iboss_stream._data.cells import is_scalar, steady
 from iboss_stream._data.choice import LATE
-from iboss_stream._data.records import IN_RECORD, Packer, fields, flattened
+from iboss_stream._data.records import Packer, fields
 
 END: Any = object()
 """In place of an item: there are no more."""
@@ -41,15 +41,14 @@ class RowBuffer:
         self.block_cells = self.block_rows * self.packer.width
         self.screen: Callable[[Sequence[Any]], bool] | None = None
         """Tells that a row cannot be refused. Any other must not wait, or its error would come late."""
-        self._pick = self.packer.pick
-        self._pick_x = self.packer.pick_x
+        self.late_fields: dict[str, str] = {}
+        """The fields that first showed after the features were chosen, each with that reason."""
 
-        self._late_fields: dict[str, str] = {}
         self._seen_fields = None if seen_fields is None else {*seen_fields, *columns.names}
         # Only a dict of another length is searched for new fields. None if no dict is.
-        self._usual_length = None
-        if seen_fields is not None and isinstance(example, Mapping):
-            self._usual_length = len(example)
+        self._usual_length = (
+            len(example) if seen_fields is not None and isinstance(example, Mapping) else None
+        )
 
         # Arrays of no dimensions could be changed by their owner while they wait.
         self._has_mutable_cells = any(steady(cell) is not cell for cell in self.packer.cells(example, y))
@@ -58,12 +57,14 @@ class RowBuffer:
         self._p = p if self.packer.width == p + 1 else -1
 
     def add_plain(self, x: Any, y: Any) -> bool:
-        """The shortcut for one call of `update`: a plain dict, or a row of floats, with a plain response."""
+        """The shortcut for a plain dict, or a row of floats, with a plain response."""
         try:
             if type(x) is dict and (self._usual_length is None or len(x) == self._usual_length):
-                cells = self._pick(x) if y is None else (*self._pick_x(x), y)
+                cells = self.packer.pick(x) if y is None else (*self.packer.pick_x(x), y)
             elif type(x) is np.ndarray and x.shape == (self._p,) and x.dtype.kind == "f":
                 cells = (*x.tolist(), y)
+            elif type(x) in (list, tuple) and len(x) == self._p > 0 and type(x[0]) in _PLAIN:
+                cells = (*x, y)
             else:
                 return False
         except KeyError:
@@ -85,7 +86,7 @@ class RowBuffer:
         seen = self._seen_fields
         if seen is not None and isinstance(x, Mapping) and not seen.issuperset(x):
             late = [name for name, _ in fields(x) if name not in seen]
-            self._late_fields |= dict.fromkeys(late, LATE)
+            self.late_fields |= dict.fromkeys(late, LATE)
             seen.update(late)
             if len(seen) > _MOST_SEEN_FIELDS:
                 self._seen_fields = None
@@ -93,63 +94,29 @@ class RowBuffer:
         self.cells += cells
         return True
 
-    def pop_late_fields(self) -> dict[str, str]:
-        """The fields that first showed since the last call, each with the reason that it is left out."""
-        late = self._late_fields
-        self._late_fields = {}
-        return late
-
     def add_many(self, items: Iterator[Any], otherwise: Callable[[Any], bool]) -> Any:
         """Add items until `otherwise` refuses one that is not plain. Returns that one, or END."""
         # Local names are quicker than attributes in the loop.
         extend = self.cells.extend
-        pick = self._pick
-        pick_x = self._pick_x
+        pick = self.packer.pick
+        add_plain = self.add_plain
         usual = self._usual_length
-        p = self._p
         quick = self.screen is None and not self._has_mutable_cells
         for item in items:
-            if quick:
-                try:
-                    if type(item) is dict:
-                        if usual is None or len(item) == usual:
-                            cells = pick(item)
-                            if type(cells[-1]) is float or is_scalar(cells[-1]):  # not a dict of columns
-                                extend(cells)
-                                continue
-                    elif type(item) is tuple and len(item) == 2 and type(item[1]) in _PLAIN:
-                        x, y = item
-                        if type(x) is dict:
-                            if usual is None or len(x) == usual:
-                                extend((*pick_x(x), y))
-                                continue
-                        elif type(x) is np.ndarray:
-                            if x.shape == (p,) and x.dtype.kind == "f":
-                                extend((*x.tolist(), y))
-                                continue
-                        elif type(x) in (list, tuple) and len(x) == p > 0 and type(x[0]) in _PLAIN:
-                            extend((*x, y))
+            if type(item) is dict:
+                if quick and (usual is None or len(item) == usual):
+                    try:
+                        cells = pick(item)
+                        if type(cells[-1]) is float or is_scalar(cells[-1]):  # not a dict of columns
+                            extend(cells)
                             continue
-                except KeyError:
-                    pass  # a field is absent or nested, which `otherwise` can deal with
+                    except KeyError:
+                        pass  # a field is absent or nested, which `otherwise` can deal with
+            elif type(item) is tuple and len(item) == 2 and item[1] is not None and add_plain(*item):
+                continue
             if not otherwise(item):
                 return item
         return END
-
-
-class RecordBuffer:
-    """Whole records, while any of their fields may yet be a feature."""
-
-    def __init__(self) -> None:
-        self.records: list[Any] = []
-
-    def add(self, x: Any, y: Any, target: str | None) -> bool:
-        """False for a row without names."""
-        if not isinstance(x, Mapping):
-            return False
-        flat = flattened(x)
-        self.records.append(flat if y is IN_RECORD else {**flat, target: steady(y)})
-        return True
 
 
 class ArrayBuffer:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from iboss_stream._data.records import lookup
@@ -15,46 +16,32 @@ from iboss_stream._windows.time_windows import TimeWindows
 from iboss_stream._windows.windows import RowWindows, Windows
 
 
-class _RowTrigger:
-    """Fires with the row that fills the open pane, if none before it is skipped."""
+def _trigger(windows: Windows) -> Callable[[Any], bool]:
+    """A test of whether a row may close a window. It is to be shown each row from now on."""
+    if isinstance(windows, RowWindows):
+        rows = itertools.count(1)
+        rows_left = windows.rows_left
+        return lambda item: next(rows) >= rows_left  # or later, if some are skipped
+    assert isinstance(windows, TimeWindows)
+    if windows.grace is None:
+        return lambda item: False
+    reader = windows.reader
+    watermark = windows.watermark
+    # The end of the next window's grace. Until the clock has started, any row may start it.
+    deadline = -math.inf if watermark is None else windows.grid.start(watermark + 1) + windows.grace
+    # After a gap every row is past the deadline, but none closes a window until the run has lasted.
+    waiting = [
+        (run.first, run.top + windows.horizon - run.span)
+        for clock in windows.running_clocks
+        if (run := clock.ahead).votes >= LEAST_RUN and run.first - clock.time > windows.horizon
+    ]
 
-    def __init__(self, windows: RowWindows) -> None:
-        self._rows_left = windows.step - windows.counted % windows.step
-
-    def fires(self, item: Any) -> bool:
-        self._rows_left -= 1
-        return self._rows_left <= 0
-
-
-class _TimeTrigger:
-    """Fires with a row whose time is past the grace of the next window to close."""
-
-    def __init__(self, windows: TimeWindows) -> None:
-        self._windows = windows
-        watermark = windows.watermark
-        if watermark is None:  # the clock has not started, so any row may start it
-            self._deadline = -math.inf
-        else:
-            self._deadline = windows.grid.start(watermark + 1) + (windows.grace or 0)
-        # After a gap every row is past the deadline, but none closes a window until the run has lasted.
-        self._waiting = [
-            (run.first, run.top + windows.horizon - run.span)
-            for clock in windows.running_clocks
-            if (run := clock.ahead).votes >= LEAST_RUN and run.first - clock.time > windows.horizon
-        ]
-
-    def fires(self, item: Any) -> bool:
-        windows = self._windows
-        if windows.grace is None:
-            return False
+    def is_past_deadline(item: Any) -> bool:
         record = item if type(item) is dict else (as_row(item) or [None])[0]
-        if not isinstance(record, Mapping):
-            return False
-        time = windows.reader.read_one(lookup(record, windows.reader.time))
-        return time > self._deadline and not any(start <= time < end for start, end in self._waiting)
+        time = reader.read_one(lookup(record, reader.time)) if isinstance(record, Mapping) else math.nan
+        return time > deadline and not any(start <= time < end for start, end in waiting)
 
-
-_TRIGGERS: dict[type, Any] = {RowWindows: _RowTrigger, TimeWindows: _TimeTrigger}
+    return is_past_deadline
 
 
 class WindowEmitter:
@@ -69,7 +56,7 @@ class WindowEmitter:
         windows = state.store.windows
         self._length = windows.panes
         self._watermark = windows.watermark
-        self._trigger = _TRIGGERS[type(windows)](windows)
+        self._trigger = _trigger(windows)
         self._rewinds = windows.rewinds()
         self._unsealed: dict[int, int] = {}
         """The rows that each closed window which can still change had when it was given."""
@@ -79,7 +66,7 @@ class WindowEmitter:
 
     def may_close(self, item: Any) -> bool:
         """Whether this row may close a window, so that it should not wait in a buffer for others."""
-        return bool(self._trigger.fires(item))
+        return self._trigger(item)
 
     def due(self, ended: bool = False) -> list[int]:
         """The first panes of the windows to give now. Once the source has `ended`, that is all the rest."""
@@ -87,22 +74,20 @@ class WindowEmitter:
             state: WindowedState = self._intake.current()
             windows = state.store.windows
             watermark = windows.watermark
-            self._trigger = _TRIGGERS[type(windows)](windows)
+            self._trigger = _trigger(windows)
             self._follow_rewinds(windows)
             if not ended and watermark in (None, self._watermark):
                 return []
             first = None if self._watermark is None else self._first_unsealed(self._watermark)
-            if ended or watermark is None:
-                sizes = window_sizes(state, first)
-                first_unsealed = math.inf
-            else:
-                sizes = window_sizes(state, first, watermark - self._length)
-                first_unsealed = self._first_unsealed(watermark)
-            due = {}
-            for start, rows in sizes:
-                given = self._unsealed.get(start)
-                if given is None or (start < first_unsealed and rows != given):
-                    due[start] = rows
+            # At the end of the source all windows close, and are sealed.
+            closed_by = None if ended else watermark
+            last = None if closed_by is None else closed_by - self._length
+            first_unsealed = math.inf if closed_by is None else self._first_unsealed(closed_by)
+            due = {
+                start: rows
+                for start, rows in window_sizes(state, first, last)
+                if start not in self._unsealed or (start < first_unsealed and rows != self._unsealed[start])
+            }
         self._unsealed = {
             start: rows for start, rows in (self._unsealed | due).items() if start >= first_unsealed
         }

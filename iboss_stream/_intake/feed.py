@@ -26,7 +26,7 @@ from iboss_stream._read.queries import query_batches
 class Feed:
     """A refresh is due after `every` rows, or with the first row to arrive once `seconds` have passed.
 
-    With a trigger, one is due after every batch or block, and a block ends with a row that fires it.
+    With a trigger instead, one is due after every batch or block, and a block ends with a row that fires it.
     """
 
     def __init__(
@@ -34,14 +34,14 @@ class Feed:
         intake: Intake,
         every: int | None = None,
         seconds: float | None = None,
-        alarm: Callable[[Any], bool] | None = None,
+        trigger: Callable[[Any], bool] | None = None,
     ) -> None:
         if seconds is not None and not (isinstance(seconds, int | float) and seconds > 0):
             raise OptionError(f"seconds must be a number above 0, not {seconds!r}")
         self._intake = intake
         self._every = None if every is None else check_integer("every", every, 1)
         self._seconds = seconds
-        self._trigger = alarm
+        self._trigger = trigger
         self._start_interval()
 
     def run(self, source: Any, read_options: Mapping[str, Any]) -> Iterator[None]:
@@ -52,26 +52,34 @@ class Feed:
                 # Single rows go in a block at a time. What ends the block early goes the general way.
                 before = self._intake.current().position
                 item = self._intake.defer_rows(self._block(item, items), _is_from_file)
-                rows = self._intake.current().position - before
-                if rows:
+                if rows := self._intake.current().position - before:
                     yield from self._advance(rows)
             if item is not END:
                 yield from self._update(item)
 
     def _block(self, first: Any, items: Iterator[Any]) -> Iterator[Any]:
         """`first` and the items that may go in with it. None is drawn from the source past a refresh."""
-        others: Iterator[Any] = itertools.islice(items, self._rows_until_due(self._intake.block_rows()) - 1)
-        if self._seconds is not None:
-            others = _until_deadline(self._deadline, others)
-        block = itertools.chain([first], others)
-        return _until_trigger(self._trigger, block) if self._trigger else block
+        block = itertools.chain(
+            [first], itertools.islice(items, self._rows_until_due(self._intake.block_rows()) - 1)
+        )
+        return self._until_due(block) if self._trigger or self._seconds else block
+
+    def _until_due(self, items: Iterator[Any]) -> Iterator[Any]:
+        """The clock is read before the next item is drawn, so that none is drawn and then dropped."""
+        trigger = self._trigger
+        for item in items:
+            yield item
+            if trigger(item) if trigger else monotonic() >= self._deadline:
+                return
 
     def _items(self, source: Any, read_options: Mapping[str, Any]) -> Iterable[Any]:
         """Any source as an iterable of rows, batches, paths and remarks."""
         check_keywords(read_options, ReadKeywords)
         columns = self._intake.current().columns
         files = source if isinstance(source, list | tuple) else [source]
-        if files and (all(map(_is_path, files)) or all(map(is_open_file, files))):
+        if files and (
+            all(isinstance(file, str | os.PathLike) for file in files) or all(map(is_open_file, files))
+        ):
             return read_files(files, columns, ReadOptions(**read_options))
         if read_options:
             raise OptionError(f"{listing(read_options)} can only be used when the source is a file")
@@ -145,8 +153,13 @@ class Feed:
                 f"the stream begins with {x!r:.60}, which is no dict, (x, y) pair or batch; "
                 "parse lines of text first, as with json.loads, and give files as a list or as Path objects"
             )
-        if not state.position and isinstance(y, str) and isinstance(x, list):
-            _refuse_header([*x, y], state.columns.target)
+        # Under a header, as from `csv.reader`, the target need not be the second of two values.
+        is_header = not state.position and isinstance(y, str) and isinstance(x, list)
+        if is_header and any(isinstance(cell, str) and cell == state.columns.target for cell in (*x, y)):
+            raise InputError(
+                f"the stream begins with the names {[*x, y]!r:.60}, but rows of two values count as (x, y); "
+                "pass the file itself, or dicts, as csv.DictReader gives"
+            )
         if y is IN_RECORD:
             intake.update([x if isinstance(x, Mapping) else Unreadable.instead_of(x)])
         elif isinstance(x, Mapping) or not state.position:
@@ -174,19 +187,6 @@ class Feed:
         self._deadline = math.inf if self._seconds is None else monotonic() + self._seconds
 
 
-def _refuse_header(cells: list[Any], target: str | None) -> None:
-    """Under a header, as from `csv.reader`, the target need not be the second of two values."""
-    if any(isinstance(cell, str) and cell == target for cell in cells):
-        raise InputError(
-            f"the stream begins with the names {cells!r:.60}, but rows of two values count as (x, y); "
-            "pass the file itself, or dicts, as csv.DictReader gives"
-        )
-
-
-def _is_path(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike)
-
-
 def _is_from_file(item: Any) -> bool:
     """Whether an item is a file or comes from one."""
     return isinstance(item, Batch | Remarks | os.PathLike)
@@ -194,17 +194,3 @@ def _is_from_file(item: Any) -> bool:
 
 def _is_row(item: Any) -> bool:
     return not _is_from_file(item) and as_row(item) is not None
-
-
-def _until_trigger(trigger: Callable[[Any], bool], items: Iterator[Any]) -> Iterator[Any]:
-    """The items up to and including the first that fires the trigger."""
-    for item in items:
-        yield item
-        if trigger(item):
-            return
-
-
-def _until_deadline(deadline: float, items: Iterator[Any]) -> Iterator[Any]:
-    """The clock is read before an item is drawn, so that none is drawn and then dropped."""
-    while monotonic() < deadline and (item := next(items, END)) is not END:
-        yield item

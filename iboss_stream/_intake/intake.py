@@ -7,15 +7,17 @@ first, and wait in a buffer until there is a block of them or someone asks for t
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 from iboss_stream._atomic import uninterrupted
 from iboss_stream._data.batch import Batch, Columns, Remarks
+from iboss_stream._data.cells import steady
 from iboss_stream._data.choice import HEAD_ROWS, Survey
 from iboss_stream._data.column import Fault
-from iboss_stream._intake.buffer import END, ArrayBuffer, RecordBuffer, RowBuffer
+from iboss_stream._data.records import IN_RECORD, flattened
+from iboss_stream._intake.buffer import END, ArrayBuffer, RowBuffer
 from iboss_stream._intake.feature_inference import FeatureInference, features_of, on_features
 from iboss_stream._read.coerce import Input, as_row, is_record
 from iboss_stream._state.state import State
@@ -41,7 +43,8 @@ class Intake:
         """None once the choice of columns is final."""
         self._seen_fields: list[str] | None = None
         """Every field seen while the features were chosen, so that a later one can be reported."""
-        self._records = RecordBuffer()
+        self._records: list[dict[Any, object]] = []
+        """Whole records wait here, while any of their fields may yet be a feature."""
         # These two are laid out for the features, so they are made only when those are final.
         self._arrays: ArrayBuffer | None = None
         self._rows: RowBuffer | None = None
@@ -54,9 +57,7 @@ class Intake:
     def current(self) -> State:
         """The state with every row in it. Its rows are stable only while the lock is held."""
         with self.lock:
-            arrays = self._arrays
-            rows = self._rows
-            if (arrays and arrays.size) or self._records.records or (rows and rows.cells):
+            if (self._arrays and self._arrays.size) or self._records or (self._rows and self._rows.cells):
                 with uninterrupted():
                     self._flush_buffers()
             return self._state
@@ -79,10 +80,8 @@ class Intake:
         with self.lock:
             state = change(self.current())
             inference = self._inference
-            if inference:
-                # A replay starts from the base, and would otherwise undo the change.
-                inference = replace(inference, base=change(inference.base))
-            self._commit(state, inference)
+            # A replay starts from the base, and would otherwise undo the change.
+            self._commit(state, inference and replace(inference, base=change(inference.base)))
 
     def remark(self, remarks: Remarks) -> None:
         self.configure(lambda state: state.with_remarks(remarks.notes, remarks.left_out))
@@ -99,10 +98,7 @@ class Intake:
                 if position is not None or item is not None:
                     rows = self._positioned(rows, position, item)
                 with uninterrupted():
-                    state, inference, batch = self._infer_columns(rows)
-                    state, faults = state.update(batch, self.threads)
-                    self._commit(state, inference)
-                return faults
+                    return self._apply(rows)
             except Exception:
                 # Reading may already have named the target or settled the features.
                 self._commit(state_before, inference_before)
@@ -148,9 +144,7 @@ class Intake:
             return True
         if ArrayBuffer.suits(X, y):
             return self._defer_arrays(X, y)
-        if not is_record(X):
-            return False
-        row = as_row(X if y is None else (X, y))
+        row = as_row(X if y is None else (X, y)) if is_record(X) else None
         if row is None or not self._defer_row(*row):
             return False
         if self._waiting_rows() >= self.block_rows():
@@ -161,9 +155,7 @@ class Intake:
         """Let items wait until they end, or one cannot. Returns that one, or END."""
 
         def defer(item: Any) -> bool:
-            if is_batch(item):
-                return False
-            row = as_row(item)
+            row = None if is_batch(item) else as_row(item)
             return row is not None and self._defer_row(*row)
 
         for item in items:
@@ -188,7 +180,10 @@ class Intake:
         if state.design is None or not state.position:
             return False
         if inference and inference.is_choosing:
-            return self._records.add(x, y, state.columns.target)
+            if not isinstance(x, Mapping):
+                return False
+            self._records.append(flattened(x) | ({} if y is IN_RECORD else {state.columns.target: steady(y)}))
+            return True
         if self._rows is None:
             with self.lock:
                 if self._rows is None:  # another producer may have been first
@@ -219,30 +214,22 @@ class Intake:
     def _waiting_rows(self) -> int:
         """How many single rows wait."""
         rows = self._rows
-        packed = len(rows.cells) // rows.packer.width if rows else 0
-        return len(self._records.records) + packed
+        return len(self._records) + (len(rows.cells) // rows.packer.width if rows else 0)
 
     def _flush_buffers(self) -> None:
-        """Producers go on appending meanwhile, so each list is copied, and only that part is deleted."""
-        arrays = self._arrays
-        records = self._records.records
-        rows = self._rows
-        if arrays and arrays.size:
-            self._flush(arrays.batch())
-            arrays.size = 0
-        if waiting := records[:]:
-            self._flush(self._read_input(Input(waiting)))
-            del records[: len(waiting)]
-        if rows and (waiting := rows.cells[:]):
-            late_fields = rows.pop_late_fields()
-            self._flush(replace(rows.packer.unpack(waiting), left_out=late_fields))
-            del rows.cells[: len(waiting)]
+        """The skips of rows that waited are counted, but go to no caller.
 
-    def _flush(self, rows: Batch | Survey) -> None:
-        """Update the state with rows that waited. Their skips are counted, but go to no caller."""
-        state, inference, batch = self._infer_columns(rows)
-        state, _ = state.update(batch, self.threads)
-        self._commit(state, inference)
+        Producers go on appending meanwhile, so each list is copied, and only that part is deleted.
+        """
+        if (arrays := self._arrays) and arrays.size:
+            self._apply(arrays.batch())
+            arrays.size = 0
+        if records := self._records[:]:
+            self._apply(self._read_input(Input(records)))
+            del self._records[: len(records)]
+        if (rows := self._rows) and (cells := rows.cells[:]):
+            self._apply(replace(rows.packer.unpack(cells), left_out=dict(rows.late_fields)))
+            del rows.cells[: len(cells)]
 
     def _stated_columns(self, state: State) -> Columns:
         """The columns without the features that are only chosen for now."""
@@ -277,11 +264,8 @@ class Intake:
             return rows._replace(batch=rows.batch.at(position, item))
         return rows.at(position, item)
 
-    def _infer_columns(self, rows: Batch | Survey) -> tuple[State, FeatureInference | None, Batch]:
-        """Let new rows revise the choice of columns.
-
-        Returns the state to update, the inference to commit with it, and the rows under its features.
-        """
+    def _apply(self, rows: Batch | Survey) -> list[Fault]:
+        """Let new rows revise the choice of columns, and update the state with them."""
         state = self._state
         inference = self._inference
         batch = rows.batch if isinstance(rows, Survey) else rows
@@ -292,7 +276,9 @@ class Intake:
             inference = inference.with_retained(batch)
         if isinstance(rows, Survey):
             batch = on_features(batch, state.columns)
-        return state, inference, batch
+        state, faults = state.update(batch, self.threads)
+        self._commit(state, inference)
+        return faults
 
     def _commit(self, state: State, inference: FeatureInference | None) -> None:
         # A screen knows the design and its levels, so it goes stale with them.

@@ -76,14 +76,12 @@ def _split(name: str, parts: int, reading: ReadOptions) -> list[_Piece]:
     except (pa.ArrowException, OSError):  # another format, or damage that the reader will describe
         return [whole]
     groups = metadata.num_row_groups
-    if groups < 2:
-        return [whole]
     starts = [0, *itertools.accumulate(metadata.row_group(at).num_rows for at in range(groups))]
     edges = sorted({groups * part // parts for part in range(parts + 1)})
     return [
         replace(whole, row_groups=range(first, end), start=starts[first])
         for first, end in itertools.pairwise(edges)
-    ]
+    ] or [whole]
 
 
 def first_rows(

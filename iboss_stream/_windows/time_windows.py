@@ -58,7 +58,7 @@ class TimeWindows(Windows):
         if offset.in_months and not stride.in_months:
             raise OptionError(f"{option('offset', options['offset'])} needs steps of months, not {step!r}")
         timezone = str(options["timezone"])
-        zone(timezone)
+        zone(timezone)  # which refuses an unknown one
         return cls(
             size=size.count,
             step=stride.count,

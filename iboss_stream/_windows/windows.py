@@ -255,25 +255,20 @@ class RowWindows(Windows):
         """An unusable row goes to the pane of the next usable one."""
         size = rows.batch.size
         invalid = invalid_rows(rows.rows, rows.bounds)
-        unusable = np.concatenate([invalid, *(fault.rows for fault in rejected)])
-        if size <= self._rows_left:
-            count = size - len(np.unique(unusable))
-            return replace(self, counted=self.counted + count), self.watermark
+        unusable = np.unique(np.concatenate([invalid, *(fault.rows for fault in rejected)]))
+        moved = replace(self, counted=self.counted + size - len(unusable))
+        if size <= self.rows_left:
+            return moved, self.watermark
+        numbers = np.arange(self.counted, self.counted + size)
         if len(unusable):
-            usable = np.ones(size, bool)
-            usable[unusable] = False
-            numbers = self.counted + np.cumsum(usable) - usable
-            count = int(usable.sum())
-        else:
-            numbers = np.arange(self.counted, self.counted + size)
-            count = size
-        return replace(self, counted=self.counted + count), numbers // self.step
+            numbers -= np.bincount(unusable + 1, minlength=size + 1)[:-1].cumsum()
+        return moved, numbers // self.step
 
     def chunk_rows(self, most: int) -> int:
-        return min(self._rows_left, most) if self._rows_left >= _WORTH_A_CHUNK else most
+        return min(self.rows_left, most) if self.rows_left >= _WORTH_A_CHUNK else most
 
     @property
-    def _rows_left(self) -> int:
+    def rows_left(self) -> int:
         """The usable rows that the open pane still takes."""
         return self.step - self.counted % self.step
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from iboss_stream._errors import OptionError
+from iboss_stream._options import check_integer
 
 NAMES = {1: "normal", 2: "lognormal", 3: "t2", 4: "mixture", 5: "products", 6: "t1"}
 NOISE_VARIANCE = 9.0
@@ -60,18 +61,15 @@ def simulate(
     >>> [X.shape for X, y in simulate(4, 2500, p=3, batch_size=1000)]
     [(1000, 3), (1000, 3), (500, 3)]
     """
-    if _whole("case", case, 1) not in NAMES:
+    if check_integer("case", case, 1) not in NAMES:
         raise OptionError(f"case must be one of 1 to 6, not {case!r}")
-    p = _whole("p", p, 1)
-    size = max(1, _BATCH_CELLS // p) if batch_size is None else _whole("batch_size", batch_size, 1)
-    return _batches(case, None if n is None else _whole("n", n, 0), p, _whole("seed", seed, 0), size)
-
-
-def _whole(name: str, value: object, least: int) -> int:
-    whole = isinstance(value, int | np.integer) or (isinstance(value, float) and value.is_integer())
-    if not whole or isinstance(value, bool) or (number := int(value)) < least:  # type: ignore[call-overload]
-        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    return number
+    n = None if n is None else check_integer("n", n, 0)
+    p = check_integer("p", p, 1)
+    size = max(1, _BATCH_CELLS // p) if batch_size is None else check_integer("batch_size", batch_size, 1)
+    # NumPy advises seeds of 128 bits, which is more than any count may have.
+    return _batches(
+        case, n, p, seed if type(seed) is int and seed > 0 else check_integer("seed", seed, 0), size
+    )
 
 
 def _batches(
