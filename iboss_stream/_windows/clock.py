@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, fields
+from dataclasses import astuple, dataclass, fields
 from typing import NamedTuple
 
 import numpy as np
@@ -119,17 +119,8 @@ class Clock:
     def is_possible(self) -> bool:
         """Whether saved numbers are such as a stream can give, so that no arithmetic on them overflows."""
         runs = (self.ahead, self.behind)
-        times = [
-            self.time,
-            self.abandoned,
-            *self.recent,
-            *(run.top for run in runs),
-            *(run.last for run in runs),
-        ]
-        others = [
-            *(getattr(self, name) for name in _NUMBERS),
-            *(n for run in runs for n in vars(run).values()),
-        ]
+        times = [self.time, self.abandoned, *self.recent, *(t for run in runs for t in (run.top, run.last))]
+        others = [*(getattr(self, name) for name in _NUMBERS), *astuple(self.ahead), *astuple(self.behind)]
         are_times = all(time == NO_TIME or EARLIEST - DAY <= time <= LATEST + DAY for time in times)
         return are_times and all(number == NO_TIME or abs(number) < 2**59 for number in others)
 

@@ -201,84 +201,15 @@ def _prevails(run: Any, clock: Any, horizon: int) -> bool:
     return bool(is_rival and is_on_trial(clock, horizon) and agreeing < min(run.votes, _FIRST_ROWS))
 
 
-@inner
-def _follow_in_order(
-    clock: Any,
-    times: np.ndarray,
-    row: int,
-    horizon: int,
-    grace: int,
-    arrivals: np.ndarray,
-    frontiers: np.ndarray,
-) -> int:
-    """What `follow` does with rows in order that make no jump, but with the clock's fields in registers.
-
-    Returns the first row that is not such.
-    """
-    first = row
-    now = clock.time
-    pace = clock.pace
-    while row < len(arrivals):
-        advance = times[row + 1 + MIDDLE] - now
-        if times[row + VOTES] < times[row + VOTES - 1] or advance > max(grace, PACES * pace):
-            break
-        arrivals[row] = now
-        frontiers[row] = now + horizon + VOTES * pace
-        if advance:
-            pace = _paced(pace, advance)
-            now += advance
-        row += 1
-    clock.time = now
-    clock.pace = pace
-    clock.rows += row - first
-    return row
-
-
-@inner
-def _stand_still(
-    clock: Any,
-    times: np.ndarray,
-    row: int,
-    horizon: int,
-    step: int,
-    arrivals: np.ndarray,
-    frontiers: np.ndarray,
-) -> int:
-    """What `follow` does while the median is at most a horizon behind a clock that is not new, in any order.
-
-    That takes two running counts, and no sorting. Returns the first row at which it is no longer so.
-    """
-    first = row
-    now = clock.time
-    frontier = now + horizon + VOTES * clock.pace
-    above = below = stragglers = 0
-    for time in times[row + 1 : row + VOTES]:
-        above += time > now
-        below += time < now - horizon
-    while row < len(arrivals):
-        time = times[row + VOTES]
-        above += time > now
-        below += time < now - horizon
-        if max(above, below) > MIDDLE:
-            break
-        arrivals[row] = now
-        frontiers[row] = frontier
-        stragglers += time < now - step // 4
-        row += 1
-        above -= times[row] > now
-        below -= times[row] < now - horizon
-    clock.rows += row - first
-    clock.stragglers += stragglers
-    return row
-
-
 @inlined
-def _count_rising(times: np.ndarray, row: int) -> int:
-    """How many times in a row have not fallen, among the nine before this row's."""
-    rising = 0
-    for at in range(row + 1, row + VOTES):
-        rising = rising + 1 if times[at] >= times[at - 1] else 0
-    return rising
+def _has_median_within(times: np.ndarray, first: int, low: int, high: int) -> bool:
+    """Of the nine times from `first` on. Two counts are much quicker than a sort."""
+    above = 0
+    below = 0
+    for at in range(first, first + VOTES):
+        above += times[np.uint64(at)] > high  # an unsigned index spares the test for a negative one
+        below += times[np.uint64(at)] < low
+    return max(above, below) <= MIDDLE
 
 
 @kernel
@@ -303,11 +234,10 @@ def follow(
     behind = runs[1]
     horizon = step + grace
     rewound = 0
-    rising = _count_rising(times, np.int64(0))
-    resume = 0
+    rising = 0  # how many times in a row have not fallen
+    for at in range(1, VOTES):
+        rising = rising + 1 if times[at] >= times[at - 1] else 0
     for row in range(len(arrivals)):
-        if row < resume:
-            continue
         time = times[row + VOTES]
         arrivals[row] = clock.time
         reached = ahead.top if ahead.votes >= LEAST_RUN else clock.time
@@ -321,30 +251,27 @@ def follow(
 
         rising = rising + 1 if time >= times[row + VOTES - 1] else 0
         in_order = rising >= VOTES - 1
-        if in_order:
-            median = times[row + 1 + MIDDLE]
-        else:
-            _sort(times[row + 1 :], ordered)
-            median = ordered[MIDDLE]
-
         if times[row] == NO_TIME:
-            if median != NO_TIME:
-                _sort(times[row + 1 :], ordered)
+            _sort(times[row + 1 :], ordered)
+            if ordered[MIDDLE] != NO_TIME:
                 _start(clock, ordered, in_order, horizon)
             continue
 
         # How far the median may be behind. A new clock that is ahead by less than a step can still be wrong.
         slack = grace + step // 4 if may_rewind and _is_new(clock, horizon) else horizon
+        if in_order:
+            median = times[row + 1 + MIDDLE]
+        elif _has_median_within(times, row + 1, clock.time - slack, clock.time):
+            median = clock.time  # any such median leaves the clock where it is
+        else:
+            _sort(times[row + 1 :], ordered)
+            median = ordered[MIDDLE]
         if clock.time - slack <= median <= clock.time + max(grace, PACES * clock.pace):
             if median > clock.time:
                 _advance(clock, median)
-            _end_run(ahead)
-            _end_run(behind)
-            if in_order and median == clock.time:
-                resume = _follow_in_order(clock, times, row + 1, horizon, grace, arrivals, frontiers)
-            elif not _is_new(clock, horizon):
-                resume = _stand_still(clock, times, row + 1, horizon, step, arrivals, frontiers)
-                rising = _count_rising(times, resume)
+            if ahead.rows or behind.rows:
+                _end_run(ahead)
+                _end_run(behind)
             continue
 
         if in_order:

@@ -100,18 +100,16 @@ class TimeReader:
 
     def read(self, batch: Batch) -> EventTimes:
         column = self._column(batch)
-        reader = self
+        unit = self.unit
         faults = list(column.faults)
-        unitless = None
+        unitless = np.zeros(0, np.int64)
         if self.unit is None and self.time is not None and len(rows := np.flatnonzero(_needs_unit(column))):
             # Numbers are skipped until one shows the unit, so the outcome is the same in any batching.
             count, unit = time_units.first_plausible(column.values[rows])
-            reader = replace(reader, unit=unit)
             unitless = rows[:count]
         with np.errstate(all="ignore"):
-            scaled, historic = self._scaled(column, reader.unit)
-            if unitless is not None:
-                scaled[unitless] = np.nan
+            scaled, historic = self._scaled(column, unit)
+            scaled[unitless] = np.nan
             if not (scaled.min() >= EARLIEST and scaled.max() <= LATEST):
                 unusable = ~((scaled >= EARLIEST) & (scaled <= LATEST))
                 scaled[unusable] = NO_TIME
@@ -120,13 +118,13 @@ class TimeReader:
         times = scaled.astype(np.int64)
 
         naive = self.naive
-        if column.naive is not None and (local := column.naive & (times != NO_TIME)).any():
-            naive = True
-            if self.assume_timezone not in (None, "UTC"):
+        is_shifted = self.assume_timezone not in (None, "UTC")
+        if column.naive is not None and (is_shifted or not naive):
+            local = column.naive & (times != NO_TIME)
+            naive |= bool(local.any())
+            if is_shifted:
                 times[local] = _from_local(times[local], str(self.assume_timezone))
-        if (historic, naive) != (reader.historic, reader.naive):
-            reader = replace(reader, historic=historic, naive=naive)
-        return EventTimes(times, faults, reader)
+        return EventTimes(times, faults, replace(self, unit=unit, historic=historic, naive=naive))
 
     def read_one(self, cell: Any) -> float:
         """As `read` for one cell, unrounded and with no guess at the unit. NaN if it is no time."""
@@ -170,7 +168,11 @@ class TimeReader:
             times = values * np.where(timed, 1e6, scale)
 
         historic = self.historic
-        if unit and not self.time_unit and not time_units.all_plausible(times):
+        if (
+            unit
+            and not self.time_unit
+            and not time_units.is_plausible(np.array([times.min(), times.max()])).all()
+        ):
             # A unit that was only guessed gives way for a number that is plausible in another.
             plain = ~column.is_time
             after_historic = np.logical_or.accumulate(time_units.is_historic(times) & plain) | historic
@@ -191,8 +193,8 @@ def _needs_unit(column: NumberColumn) -> np.ndarray:
     return (column.values != 0) & (np.abs(column.values) < _LARGEST_NUMBER) & ~column.is_time
 
 
-def _shown(column: NumberColumn, unitless: np.ndarray | None, row: int) -> object:
-    if unitless is None or row not in unitless:
+def _shown(column: NumberColumn, unitless: np.ndarray, row: int) -> object:
+    if row not in unitless:
         return column.values.item(row)
     return (
         f"{column.values[row]:.15g} has no clear unit; give {option('time_unit')} or {option('time_format')}"

@@ -23,10 +23,6 @@ def is_plausible(times: np.ndarray) -> np.ndarray:
     return (times >= _PLAUSIBLE[0]) & (times < _PLAUSIBLE[1])
 
 
-def all_plausible(times: np.ndarray) -> bool:
-    return bool(times.min() >= _PLAUSIBLE[0] and times.max() < _PLAUSIBLE[1])
-
-
 def is_historic(times: np.ndarray) -> np.ndarray:
     """Before 1990, but not in 1970, which is where small numbers and those in a coarser unit fall."""
     return (times > _POSSIBLE[0]) & (times < _PLAUSIBLE[0]) & (np.abs(times) > _YEAR)

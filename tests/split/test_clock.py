@@ -112,7 +112,7 @@ def test_first_rows_in_the_wrong_zone_cost_only_a_few_honest_ones(hours):
 
 @pytest.mark.parametrize("grace", [None, 0, 600])
 @pytest.mark.parametrize("jitter", [0, 300, 3000, 30_000])
-def test_the_shortcuts_for_a_batch_move_the_clock_as_single_rows_do(grace, jitter):
+def test_a_batch_moves_the_clock_as_single_rows_do(grace, jitter):
     rng = np.random.default_rng(jitter)
     seconds = np.cumsum(rng.exponential(10, 1500)) - rng.uniform(0, jitter, 1500)
     seconds[700:740] -= 50_000
