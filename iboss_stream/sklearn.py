@@ -33,10 +33,10 @@ class IBOSSRegressor(RegressorMixin, BaseEstimator):
     Parameters
     ----------
     k : int, default=None
-        Rows to keep, at least 2p. None means max(1000, 10p).
-    method : str, default="refined"
-        The fit behind `coef_` and `predict`, as in `Selector.estimate`. "refined" has nearly the accuracy of
-        least squares on all rows, "full" is that fit exactly, at O(p^2) a row, and "iboss" fits the k rows.
+        Rows to keep, at least 2p. None means max(1000, 10p). With 0 there are only exact sums.
+    method : str, default=None
+        The fit behind `coef_` and `predict`, as in `Selector.estimate`. None is least squares on all rows,
+        very nearly so on long, wide data. "full" is always exact, at O(p^2) a row. "iboss" fits the k rows.
     sample_size : int, default=None
         Rows in the uniform sample, behind the misfit test and the "weighted" fit. None means k.
     seed : int, default=0

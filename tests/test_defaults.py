@@ -84,9 +84,10 @@ ROUTES = {
 }
 
 
+@pytest.mark.parametrize("options", [{}, {"k": 0}], ids=["rows kept", "sums alone"])
 @pytest.mark.parametrize("route", ROUTES)
-def test_the_default_answer_is_that_of_all_rows_with_robust_errors(route, rows, oracle):
-    answer = ROUTES[route](rows)
+def test_the_default_answer_is_that_of_all_rows_with_robust_errors(route, options, rows, oracle):
+    answer = ROUTES[route](rows, **options)
     answer = answer if isinstance(answer, dict) else answer.to_dict()
     assert (answer["method"], answer["cov_type"]) == ("refined", "robust")
     assert_allclose([answer["intercept"], *answer["coef"].values()], oracle.params)
@@ -101,7 +102,7 @@ def test_tables_and_predictions_of_groups_and_windows_are_those_of_all_rows(make
     assert_allclose(model.predict_interval(rows[:9]).mean(axis=1), oracle.fittedvalues[:9])
 
 
-@pytest.mark.parametrize("flags", ["", "--by key", "--window 1000000"])
+@pytest.mark.parametrize("flags", ["", "--by key", "--window 1000000", "--k 0"])
 def test_the_predict_command_uses_all_rows(flags, oracle):
     fitted(f"{flags} --save state")
     command("predict state rows.csv -o predicted.csv")
@@ -111,3 +112,9 @@ def test_the_predict_command_uses_all_rows(flags, oracle):
 def test_without_sums_the_command_gives_iboss_and_says_why():
     answer = fitted("--no-refine")
     assert answer["method"] == "iboss" and "--no-refine" in answer["fallback"]
+
+
+@pytest.mark.parametrize("flags", ["--diagnostics", "--subdata rows.parquet", "--method iboss"])
+def test_what_needs_kept_rows_is_refused_before_any_is_read(flags):
+    with pytest.raises(ib.OptionError, match="--k 0"):
+        command(f"fit no-such-file.csv {FLAGS} --k 0 {flags}")

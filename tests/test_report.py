@@ -97,6 +97,15 @@ def test_the_page_and_its_plots_use_the_method_and_errors_of_the_answer(asked, e
     assert f"{stores.total().estimate('iboss').coef[0]:.5g}" in text
 
 
+@pytest.mark.parametrize("split", [lambda model: model, lambda model: ib.Grouped(model, "store")])
+def test_without_kept_rows_the_page_has_the_answer_and_says_what_it_lacks(split):
+    frame = sales(["a", "b"])
+    model = fed(split(template(k=0)), frame)
+    text = Page(render(model)).text
+    assert f"{ols(frame.x.to_numpy(), frame.y.to_numpy()).params[1]:.5g}" in text
+    assert "keeps no rows" in " ".join(text) and not {"covariates", "residuals"} & set(figures(model))
+
+
 def test_a_penalised_answer_has_a_page_without_intervals():
     stores = fed(ib.Grouped(template(k=50), "store"), sales(["a", "b"]))
     assert "The answer is the ridge fit, with no errors" in " ".join(

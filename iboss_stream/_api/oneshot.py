@@ -44,7 +44,7 @@ def fit(
     --------
     >>> import iboss_stream as ib
     >>> ib.fit(({"a": a, "y": 1 + 2 * a} for a in range(10_000)), target="y")
-    <Estimate iboss: y = 1 +2*a; n=10,000, k=1,000>
+    <Estimate refined: y = 1 +2*a; n=10,000, k=1,000>
     """
     selector, read_options = _prepare(method, cov, options)
     selector.consume(source, **read_options)

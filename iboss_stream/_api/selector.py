@@ -14,7 +14,7 @@ from iboss_stream._state.store import SingleStore
 
 
 class Selector(Model):
-    """Keeps the k most informative rows of a stream, and fits a linear model to them on demand.
+    """Fits a linear model to all rows of a stream on demand, and keeps the k most informative ones.
 
     After any number of rows it holds exactly those that Algorithm 1 of Wang, Yang and Stufken would
     select from them. In the long run a row costs O(p) time, and memory is O(kp + p^2) however long the
@@ -23,7 +23,8 @@ class Selector(Model):
     Parameters
     ----------
     k
-        Rows to keep, at least 2p. The default is max(1000, 10p).
+        Rows to keep, at least 2p. The default is max(1000, 10p). With 0 there are only exact sums, at
+        O(p^2) a row, and so no IBOSS fit, subdata or diagnostics.
     features
         Names of the covariates. The default is the other columns that hold numbers in the first rows.
     target
@@ -45,15 +46,15 @@ class Selector(Model):
     formula
         In place of `features` and `target`, such as "log(price) ~ log(carat) + C(cut)".
     refine
-        Also keep the sums behind `estimate("refined")`, against which every other fit is checked. They
+        Keep the sums behind the default fit, against which every other fit is checked. They
         are exact until rows x p^2 passes 5e9, and then cost O(p) a row. False gives the paper's bare
         algorithm.
     weight
         Name of a column of weights, as in weighted least squares. A row whose weight is zero,
         negative or missing is skipped. The choice of rows ignores the weights.
     cluster
-        Name of a column whose rows may depend on each other wherever they share a value. The refined and
-        full fits then have clustered errors. Of several names, each combination of values is one cluster.
+        Name of a column whose rows may depend on each other wherever they share a value. The default
+        errors are then clustered. Of several names, each combination of values is one cluster.
     absorb
         One to three columns whose levels each get an intercept of their own: fixed effects, with no limit
         of 500 levels. In a formula, write "y ~ x | store + hour".

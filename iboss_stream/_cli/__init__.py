@@ -14,9 +14,9 @@ import iboss_stream
 from iboss_stream._cli.fit import fit
 from iboss_stream._cli.kafka_consume import consume
 from iboss_stream._cli.kafka_produce import produce
-from iboss_stream._cli.output import say
 from iboss_stream._cli.states import merge, predict, report, show
 from iboss_stream._cli.study import study
+from iboss_stream._cli.terminal import say
 from iboss_stream._errors import naming_flags
 
 app = typer.Typer(

@@ -7,22 +7,22 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Exit, Option
+from typer import Exit
 
-from iboss_stream._cli.flags import with_groups
+from iboss_stream._cli.flags import flags_in, with_groups
 from iboss_stream._cli.options import EstimateFlags, JsonFlag, ModelFlags
-from iboss_stream._cli.output import DetailFlags, Printer, check_outputs, say
+from iboss_stream._cli.output import DetailFlags, Printer, check_outputs
 from iboss_stream._cli.read_flags import ReadFlags
 from iboss_stream._cli.reading import Files, Stopper, opened
 from iboss_stream._cli.split_flags import SplitFlags
+from iboss_stream._cli.terminal import say
 from iboss_stream._errors import MergeError, OptionError, listing
 
 if TYPE_CHECKING:
     from iboss_stream._api.kinds import AnyModel
 
 
-def _run(text: str, *names: str, metavar: str | None = None) -> Any:
-    return Option(*names, help=text, metavar=metavar, rich_help_panel="Run", show_default=False)
+_run = flags_in("Run")
 
 
 @dataclass(frozen=True)

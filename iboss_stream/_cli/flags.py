@@ -9,6 +9,8 @@ import typing
 from collections.abc import Callable
 from typing import Any
 
+from typer import Option
+
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer the fields of each dataclass parameter as flags, and hand the command the dataclass."""
@@ -37,3 +39,15 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
     return run
+
+
+def flags_in(panel: str) -> Callable[..., Any]:
+    """Makes the flags of one panel of a command's help, each from its help, any names and a `metavar`."""
+    return lambda text, *names, metavar=None: Option(
+        *names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False
+    )
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    """Without those whose flags were left out."""
+    return {name: value for name, value in options.items() if value is not None}

@@ -1,25 +1,20 @@
-"""Results on stdout; everything else on stderr."""
+"""A model's results: printed, or written to files."""
 
 from __future__ import annotations
 
 import itertools
 import json
 import os
-import shutil
-import sys
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
-
-from iboss_stream._cli.options import EstimateFlags
-from iboss_stream._cli.overview import overview
+from iboss_stream._cli.options import EstimateFlags, answer_flag
+from iboss_stream._cli.terminal import printable, say
 from iboss_stream._errors import IBOSSError, OptionError
 
 if TYPE_CHECKING:
-    from iboss_stream import Diagnostics, Estimate
     from iboss_stream._api.kinds import AnyModel
     from iboss_stream._api.segments import Segment
 
@@ -29,174 +24,134 @@ _MOST_IN_FULL = 3
 
 @dataclass(frozen=True)
 class DetailFlags:
-    diagnostics: Annotated[
-        bool, Option("--diagnostics", help="Also list the most suspicious rows.", rich_help_panel="Answer")
-    ] = False
+    diagnostics: Annotated[bool, answer_flag("Also list the most suspicious rows.", "--diagnostics")] = False
     subdata: Annotated[
         Path | None,
-        Option(
-            help="Write the selected rows as CSV, or as Parquet if OUT ends so.",
-            metavar="OUT",
-            rich_help_panel="Answer",
-        ),
+        answer_flag("Write the selected rows as CSV, or as Parquet if OUT ends so.", metavar="OUT"),
     ] = None
     output: Annotated[
         Path | None,
-        Option(
+        answer_flag(
+            "Write groups and windows as one tidy table, .csv or .parquet, in place of printing them.",
             "-o",
             "--output",
-            help="Write groups and windows as one tidy table, .csv or .parquet, in place of printing them.",
             metavar="TABLE",
-            rich_help_panel="Answer",
         ),
     ] = None
 
 
-def say(message: str) -> None:
-    print(_printable(message), file=sys.stderr, flush=True)
-
-
-def _printable(text: str) -> str:
-    if text.replace("\n", "").isprintable():
-        return text
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
-
-
-def print_estimate(
-    estimate: Estimate,
-    as_json: bool,
-    diagnostics: Diagnostics | None = None,
-    result: Segment | None = None,
-    said_later: Collection[str] = (),
-    more: Mapping[str, Any] | None = None,
-    anytime: bool = False,
-) -> None:
-    """`result` tells which group and window it is of. `more` is added to JSON."""
-    label = "" if result is None else result.label
-    if as_json:
-        extra = {} if diagnostics is None else {"diagnostics": diagnostics.to_dict()}
-        place = {} if result is None else result.place()
-        print(
-            json.dumps(
-                {**place, **estimate.to_dict(anytime=anytime), **extra, **(more or {})}, allow_nan=False
-            ),
-            flush=True,
-        )
-    else:
-        tables = [
-            estimate.summary(warnings=False, anytime=anytime),
-            *([] if diagnostics is None else [diagnostics.summary()]),
-        ]
-        text = "\n\n".join(tables)
-        print(f"== {_printable(label)} ==\n{text}\n" if label else text, flush=True)
-    for warning in estimate.warnings:
-        if warning not in said_later:
-            say(f"warning: {label and f'{label}: '}{warning}")
-
-
+@dataclass
 class Printer:
-    """Prints a model's results, or gathers them for a table."""
+    """Prints the results of models like `template`, or gathers them for a table."""
 
-    def __init__(
-        self,
-        model: AnyModel,
-        answer: EstimateFlags,
-        details: DetailFlags,
-        as_json: bool,
-        compact: bool = False,
-    ) -> None:
-        from iboss_stream import Selector
+    template: AnyModel
+    answer: EstimateFlags
+    details: DetailFlags
+    as_json: bool
+    on_terminal: bool = False
+    """Whether many fits may be printed as one table."""
+    _tables: dict[Any, Any] = field(default_factory=dict)
+    """By the start of the window, so that a revision replaces it."""
+
+    def __post_init__(self) -> None:
         from iboss_stream._api.answers import check_answerable
 
-        check_answerable(model, answer.method, answer.cov)
-        self._is_single = isinstance(model, Selector)
-        if details.subdata is not None and not self._is_single:
+        check_answerable(self.template, self.answer.method, self.answer.cov)
+        options = self.template.options
+        self._is_single = not options.keys() & {"by", "window"}
+        subdata, output = self.details.subdata, self.details.output
+        if options["k"] == 0 and (subdata or self.details.diagnostics):
+            raise OptionError("--subdata and --diagnostics need kept rows, and with --k 0 there are none")
+        if subdata and not self._is_single:
             raise OptionError(
                 "--subdata writes the rows of one model, so it does not go with groups or windows"
             )
-        if details.output is not None and self._is_single:
+        if output and self._is_single:
             raise OptionError("--output writes a table of groups or windows, so it needs --by or --window")
-        if details.output is not None and (
-            details.output.suffix.lower() not in (".csv", ".parquet") or as_json
-        ):
+        if output and (output.suffix.lower() not in (".csv", ".parquet") or self.as_json):
             raise OptionError(
                 "--output writes a .csv or .parquet file; for JSON, use --json alone and redirect it"
             )
-        self._answer, self._details, self._as_json = answer, details, as_json
-        self._compact = compact and not (as_json or details.diagnostics)
-        self._tables: dict[Any, Any] = {}  # by the start of the window, so that a revision replaces it
 
     def show(
         self, results: Iterable[Segment], model: AnyModel, more: Mapping[str, Any] | None = None
     ) -> None:
+        """`more` is added to JSON."""
         from iboss_stream._api.tidy import tidy_frame
 
-        if self._details.output is None:
-            common = set(getattr(model, "warnings", ()))
-            results = iter(results)
-            first = list(itertools.islice(results, _MOST_IN_FULL + 1 if self._compact else 0))
-            results = itertools.chain(first, results)
-            if len(first) > _MOST_IN_FULL:
-                lines = overview(results, self._answer, common, shutil.get_terminal_size().columns)
-                print(_printable("\n".join(lines)), flush=True)
-                return
-            for result in results:
-                self._print(result, common, more or {})
+        method, cov, anytime = self.answer.method, self.answer.cov, self.answer.anytime
+        if self.details.output:
+            for start, some in itertools.groupby(results, lambda each: each.window and each.window.start):
+                self._tables[start] = tidy_frame(some, model.options, method, cov, anytime=anytime)
             return
-        answer = self._answer
-        for start, some in itertools.groupby(results, lambda result: result.window and result.window.start):
-            self._tables[start] = tidy_frame(
-                some, model.options, answer.method, answer.cov, anytime=answer.anytime
-            )
+        common = set(getattr(model, "warnings", ()))  # of the whole stream, and said once, at the end
+        if self.on_terminal and not (self.as_json or self.details.diagnostics):
+            results, ahead = itertools.tee(results)
+            is_many = any(itertools.islice(ahead, _MOST_IN_FULL, _MOST_IN_FULL + 1))
+            del ahead  # or it would hold on to every copy of a group
+            if is_many:
+                from iboss_stream._cli.overview import print_overview
+
+                return print_overview([(each.label, each.to_dict(method, cov)) for each in results], common)
+        for result in results:
+            for warning in self._print(result, more or {}):
+                if warning not in common:
+                    say(f"warning: {result.label and f'{result.label}: '}{warning}")
 
     def finish(self, model: Any, shown: bool) -> None:
         """Write the files, and the last results unless they are `shown` already."""
         from iboss_stream._api.segments import segments
 
-        if self._is_single:
-            try:
-                if self._details.subdata is not None and model.n:
-                    rows = model.diagnostics() if self._details.diagnostics else model.subdata()
-                    _write_table(rows.to_frame(), self._details.subdata)
-            finally:
-                if not shown:
-                    self.show(segments(model), model)
-            return
         if not model.n:
-            model.estimate()
-        if not shown:
-            self.show(segments(model), model)
+            model.estimate()  # which raises, and says why there are no rows
+        try:
+            if self.details.subdata:
+                rows = model.diagnostics() if self.details.diagnostics else model.subdata()
+                _write_table(rows.to_frame(), self.details.subdata)
+        finally:
+            if not shown:
+                self.show(segments(model), model)
+        if self._is_single:
+            return
         if not shown and getattr(model, "has_forgotten", False):
             say("warning: earlier windows have been forgotten; to hold more, fit with a larger --keep")
         if model.filtered:  # no group or window has these rows to tell of
             say(f"the filter left out {model.filtered:,} rows")
         for warning in model.warnings:
             say(f"warning: {warning}")
-        if self._details.output is not None:
+        if self.details.output:
             import polars as pl
 
             whole = pl.concat(self._tables.values(), how="vertical_relaxed")
-            _write_table(whole, self._details.output)
-            noted = whole.to_series(-1).count()
-            say(
-                f"wrote {self._details.output}: {len(whole):,} rows"
-                + f", {noted:,} with a note" * bool(noted)
-            )
+            _write_table(whole, self.details.output)
+            noted = whole.select(pl.col("^note_*$")).to_series(-1).count()  # a key may have the plain name
+            with_notes = f", {noted:,} with a note" if noted else ""
+            say(f"wrote {self.details.output}: {len(whole):,} rows{with_notes}")
 
-    def _print(self, result: Segment, common: set[str], more: Mapping[str, Any]) -> None:
-        """`common` warnings concern the whole stream, and are said once, at the end."""
-        selector, method, cov = result.selector, self._answer.method, self._answer.cov
+    def _print(self, result: Segment, more: Mapping[str, Any]) -> list[str]:
+        """Returns its warnings."""
+        method, cov, anytime = self.answer.method, self.answer.cov, self.answer.anytime
         try:
-            estimate = selector.estimate(method, cov)
+            estimate = result.selector.estimate(method, cov)
         except IBOSSError as error:
             if not result.label:
                 raise
-            say(f"warning: {result.label}: {error}")
-            if self._as_json:
+            if self.as_json:
                 print(json.dumps({**result.to_dict(method, cov), **more}), flush=True)
-            return
-        diagnostics = selector.diagnostics() if self._details.diagnostics else None
-        print_estimate(estimate, self._as_json, diagnostics, result, common, more, self._answer.anytime)
+            return [str(error)]
+        diagnostics = result.selector.diagnostics() if self.details.diagnostics else None
+        if self.as_json:
+            extra = {} if diagnostics is None else {"diagnostics": diagnostics.to_dict()}
+            print(
+                json.dumps({**result.to_dict(method, cov, anytime), **extra, **more}, allow_nan=False),
+                flush=True,
+            )
+        else:
+            text: str = estimate.summary(warnings=False, anytime=anytime)
+            if diagnostics is not None:
+                text += f"\n\n{diagnostics.summary()}"
+            print(f"== {printable(result.label)} ==\n{text}\n" if result.label else text, flush=True)
+        return estimate.warnings
 
 
 def _write_table(frame: Any, path: Path) -> None:

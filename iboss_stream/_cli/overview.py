@@ -2,104 +2,94 @@
 
 from __future__ import annotations
 
+import bisect
 import datetime as dt
-import math
-from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+import itertools
+import shutil
+from collections.abc import Collection, Sequence
+from typing import Any
 
-from iboss_stream._errors import IBOSSError
+from rich.cells import cell_len
+from rich.console import Console
+from rich.table import Column, Table
 
-if TYPE_CHECKING:
-    from iboss_stream._api.segments import Segment
-    from iboss_stream._cli.options import EstimateFlags
+from iboss_stream._cli.terminal import printable
 
-_GAP = "  "
 _LONGEST_NAME = 24
+_GAP = 2
+_FEWEST_TERMS = 2  # the intercept and one slope, however narrow the terminal
 
 
-@dataclass
-class _Line:
-    start: Any
-    keys: dict[str, Any]
-    n: int
-    cells: dict[str, str]
-    """By term."""
-    warning: str | None
-    """The first, with the label of its fit."""
+def print_overview(fits: Sequence[tuple[str, dict[str, Any]]], common: Collection[str]) -> None:
+    """Each fit is a segment's label and `to_dict`. `common` warnings are the whole stream's."""
+    labels, answers = zip(*fits, strict=True)
+    places = [["start", *_starts([each["start"] for each in answers])]] if "start" in answers[0] else []
+    for name in answers[0].get("key", ()):
+        places.append([_short(name), *(_short(each["key"][name]) for each in answers)])
+    counts = ["n", *(f"{each['n']:,}" for each in answers)]
+    cells = list(map(_cells, answers))
+    names = dict.fromkeys(itertools.chain(*cells))
+    terms = [[_short(name), *(each.get(name, "") for each in cells)] for name in names]
+    warnings = [_first_warning(each, common) for each in answers]
+    marks = ["", *("!" if warning else "" for warning in warnings)]
 
+    # rich would squeeze the columns, and so cut digits off. Leave out those that have no room.
+    room = shutil.get_terminal_size().columns - sum(map(_width, [*places, counts, marks]))
+    shown = max(bisect.bisect(list(itertools.accumulate(map(_width, terms))), room), _FEWEST_TERMS)
+    columns = [*places, counts, *terms[:shown], marks]
+    headers = (Column(each[0], justify="left" if each in places else "right") for each in columns)
+    table = Table(*headers, box=None, header_style="", pad_edge=False, width=sum(map(_width, columns)) - _GAP)
+    for line in list(zip(*columns, strict=True))[1:]:
+        table.add_row(*line)
+    Console(markup=False, emoji=False, highlight=False).print(table, crop=False)
 
-def overview(
-    results: Iterable[Segment], answer: EstimateFlags, common: Collection[str], width: int
-) -> Iterator[str]:
-    """The lines of the table. `common` warnings concern the whole stream, and mark no fit."""
-    lines = [_line(result, answer, common) for result in results]
-    columns = []
-    if lines[0].start is not None:
-        columns.append(_padded(["start", *_starts([line.start for line in lines])], str.ljust))
-    for name in lines[0].keys:
-        columns.append(_padded([_short(name), *(_short(line.keys[name]) for line in lines)], str.ljust))
-    columns.append(_padded(["n", *(f"{line.n:,}" for line in lines)], str.rjust))
-
-    terms = list(dict.fromkeys(term for line in lines for term in line.cells))
-    room = width - sum(len(column[0] + _GAP) for column in columns) - len("!")
-    shown = 0
-    for term in terms:
-        column = _padded([_short(term), *(line.cells.get(term, "") for line in lines)], str.rjust)
-        room -= len(column[0] + _GAP)
-        if room < 0 and shown > 1:  # the intercept and one slope, however narrow the terminal
-            break
-        columns.append(column)
-        shown += 1
-    columns.append(["", *("!" if line.warning else "" for line in lines)])
-    yield from (_GAP.join(cells).rstrip() for cells in zip(*columns, strict=True))
-
-    yield ""
-    yield f"Estimates of the {answer.method or 'default'} fit, with standard errors in brackets."
+    methods, errors = (
+        " or ".join(sorted({each[key] for each in answers if each.get(key)}))
+        for key in ("method", "cov_type")
+    )
+    print(
+        f"\nEstimates of the {methods} fit"
+        + (f", with {errors} standard errors in brackets." if errors else ".")
+    )
     if shown < len(terms):
-        yield f"There is no room for {len(terms) - shown:,} further terms."
-    if warnings := [line.warning for line in lines if line.warning]:
-        yield f"! marks the {len(warnings):,} with a warning. The first is of {warnings[0]}"
-    yield "For each fit in full, pipe this command to a pager, or add -o table.csv or --json."
+        print(f"There is no room for {len(terms) - shown:,} further terms.")
+    if warned := [f"{label}: {warning}" for label, warning in zip(labels, warnings, strict=True) if warning]:
+        print(printable(f"! marks the {len(warned):,} with a warning. The first is of {warned[0]}"))
+    print("For each fit in full, pipe this command to a pager, or add -o table.csv or --json.", flush=True)
 
 
-def _line(result: Segment, answer: EstimateFlags, common: Collection[str]) -> _Line:
-    cells = {}
-    try:
-        estimate = result.selector.estimate(answer.method, answer.cov)
-    except IBOSSError as error:
-        warnings = [str(error)]
-    else:
-        warnings = [warning for warning in estimate.warnings if warning not in common]
-        table = estimate.to_frame()
-        for term, value, stderr in zip(table["term"], table["estimate"], table["stderr"], strict=True):
-            cells[term] = _cell(value, stderr)
-    start = None if result.window is None else result.window.start
-    warning = f"{result.label}: {warnings[0]}" if warnings else None
-    return _Line(start, result.key or {}, result.selector.n, cells, warning)
+def _cells(answer: dict[str, Any]) -> dict[str, str]:
+    if "error" in answer:
+        return {}
+    slopes = {name: _cell(value, answer["stderr"][name]) for name, value in answer["coef"].items()}
+    return {"intercept": _cell(answer["intercept"], answer["intercept_stderr"])} | slopes
 
 
 def _cell(value: float | None, stderr: float | None) -> str:
-    if value is None or math.isnan(value):
+    if value is None:
         return "n/a"
-    return f"{value:.4g}" if stderr is None or math.isnan(stderr) else f"{value:.4g} ({stderr:.2g})"
+    return f"{value:.4g}" if stderr is None else f"{value:.4g} ({stderr:.2g})"
+
+
+def _first_warning(answer: dict[str, Any], common: Collection[str]) -> str | None:
+    return next((each for each in answer.get("warnings", ()) if each not in common), answer.get("error"))
 
 
 def _starts(starts: list[Any]) -> list[str]:
     """No longer than it takes to tell them apart."""
-    if not isinstance(starts[0], dt.datetime):
+    if isinstance(starts[0], int):
         return [f"{start:,}" for start in starts]
-    if all(start.time() == dt.time() for start in starts):
-        return [start.date().isoformat() for start in starts]
-    whole_minutes = not any(start.second or start.microsecond for start in starts)
-    return [start.isoformat(" ", "minutes" if whole_minutes else "auto") for start in starts]
+    times = list(map(dt.datetime.fromisoformat, starts))
+    if all(time.time() == dt.time() for time in times):
+        return [time.date().isoformat() for time in times]
+    whole_minutes = not any(time.second or time.microsecond for time in times)
+    return [time.isoformat(" ", "minutes" if whole_minutes else "auto") for time in times]
 
 
 def _short(name: object) -> str:
-    text = "".join(character if character.isprintable() else "?" for character in str(name))
+    text = printable(str(name)).replace("\n", r"\n")
     return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 3] + "..."
 
 
-def _padded(cells: list[str], justify: Any) -> list[str]:
-    width = max(map(len, cells))
-    return [justify(cell, width) for cell in cells]
+def _width(column: list[str]) -> int:
+    return max(map(cell_len, column)) + _GAP

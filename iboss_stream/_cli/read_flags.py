@@ -5,13 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from typer import Option
-
+from iboss_stream._cli.flags import flags_in, given
 from iboss_stream._options import Format
 
-
-def _reading(text: str, *names: str, metavar: str | None = None) -> Any:
-    return Option(*names, help=text, metavar=metavar, rich_help_panel="Reading files", show_default=False)
+_reading = flags_in("Reading files")
 
 
 @dataclass(frozen=True)
@@ -39,9 +36,12 @@ class ReadFlags:
 
     def read_options(self) -> dict[str, Any]:
         """The `ReadOptions` arguments for the flags that were given."""
-        options = {
-            **vars(self),
-            "columns": None if self.columns is None else [name.strip() for name in self.columns.split(",")],
-            "missing": self.missing or None,
-        }
-        return {name: value for name, value in options.items() if value is not None}
+        return given(
+            {
+                **vars(self),
+                "columns": None
+                if self.columns is None
+                else [name.strip() for name in self.columns.split(",")],
+                "missing": self.missing or None,
+            }
+        )

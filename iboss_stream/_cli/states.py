@@ -7,21 +7,23 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, get_args
+from typing import Annotated, Any, get_args
 
 from typer import Argument, Option
 
 from iboss_stream._cli.flags import with_groups
 from iboss_stream._cli.options import AnswerFlags, EstimateFlags, JsonFlag
-from iboss_stream._cli.output import DetailFlags, Printer, check_outputs, say
+from iboss_stream._cli.output import DetailFlags, Printer, check_outputs
 from iboss_stream._cli.read_flags import ReadFlags
 from iboss_stream._cli.reading import Files, opened
+from iboss_stream._cli.terminal import say
 from iboss_stream._errors import MergeError, OptionError
 from iboss_stream._options import Interval, Penalty
 
-if TYPE_CHECKING:
-    from iboss_stream import Estimate
-
+_FAR = (
+    "these predictions are those of a fit that is further from the fit to all rows than its standard errors "
+    "allow. Leave out --method."
+)
 StateFile = Annotated[
     Path, Argument(metavar="STATE", help="A file from fit --save or merge.", show_default=False)
 ]
@@ -37,7 +39,7 @@ def show(state: StateFile, answer: EstimateFlags, details: DetailFlags, as_json:
 
     check_outputs([details.subdata, details.output], [state])
     model = load(state)
-    Printer(model, answer, details, as_json, compact=sys.stdout.isatty()).finish(model, shown=False)
+    Printer(model, answer, details, as_json, on_terminal=sys.stdout.isatty()).finish(model, shown=False)
 
 
 def merge(
@@ -104,29 +106,25 @@ def predict(
     wanted = model.wanted.predictors
     if interval == "prediction":
         wanted = replace(wanted, weight=model.wanted.weight)
-    notes: dict[str, None] = {}
-    doubts = Counter[str]()
+    said: dict[str, None] = {}  # each once, in order
     windows: dict[str, None] = {}
-    estimates: set[Estimate] = set()
-    rows = 0
-    unusable = 0
-    first = ""
+    doubts = Counter[str]()
+    counts = Counter[str]()
+    first: list[str] = []  # the place of the first row with no prediction
 
     def predictions(batches: Iterator[Any]) -> Iterator[dict[str, np.ndarray]]:
-        nonlocal rows, unusable, first
         for batch in batches:
-            notes.update(dict.fromkeys(batch.notes))
+            said.update(dict.fromkeys(batch.notes))
             if not isinstance(batch, Batch):
                 continue
             result, assignments = fit.predict(batch, request)
             doubts.update(result.doubts)
             windows.update((each.segment.span, None) for each in assignments if each.segment.window)
-            estimates.update(each.estimate for each in assignments)
+            said.update((_FAR, None) for each in assignments if each.estimate.far_from_refined)
             empty = np.flatnonzero(np.isnan(result.mean))
-            if len(empty) and not unusable and batch.locate:
-                first = batch.locate(int(empty[0]))
-            rows += batch.size
-            unusable += len(empty)
+            if len(empty) and not counts["unusable"] and batch.locate:
+                first.append(batch.locate(int(empty[0])))
+            counts.update(rows=batch.size, unusable=len(empty))
             bounds = {} if request is None else {"lower": result.bounds[:, 0], "upper": result.bounds[:, 1]}
             yield {"prediction": result.mean, **bounds}
 
@@ -135,17 +133,13 @@ def predict(
         write_csv(predictions(batches), output or sys.stdout.buffer)
     if windows:
         say(f"predicted from the window{'s' * (len(windows) > 1)} {', '.join(windows)}")
-    for note in [*notes, *describe_doubts(doubts, rows)]:
+    for note in [*said, *describe_doubts(doubts, counts["rows"])]:
         say(f"warning: {note}")
-    if any(estimate.far_from_refined for estimate in estimates):
+    if counts["unusable"]:
         say(
-            f"warning: these predictions are those of the {answer.method} fit, which is further from the "
-            "refined fit to all rows than its standard errors allow. Leave out --method."
-        )
-    if unusable:
-        say(
-            f"warning: no prediction for {unusable:,} of {rows:,} rows, which hold a missing, unreadable "
-            f"or out-of-bounds value, or an unseen level or key (first at {first})"
+            f"warning: no prediction for {counts['unusable']:,} of {counts['rows']:,} rows, which hold a "
+            "missing, unreadable or out-of-bounds value, or an unseen level or key "
+            f"(first at {''.join(first)})"
         )
 
 

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Exit, Option
 
-from iboss_stream._cli.output import check_outputs, say
+from iboss_stream._cli.output import check_outputs
+from iboss_stream._cli.terminal import say
 from iboss_stream._errors import OptionError, listing, require
 
 if TYPE_CHECKING:

@@ -55,7 +55,7 @@ def select(collection: Any, y: Any = None, *, scheduler: Any = None, **options: 
     >>> import dask.array as da
     >>> X = da.random.default_rng(0).normal(size=(100_000, 2), chunks=(10_000, 2))
     >>> select(X, 1 + X @ [2, -3], k=100).estimate()
-    <Estimate iboss: y = 1 +2*x0 -3*x1; n=100,000, k=100>
+    <Estimate refined: y = 1 +2*x0 -3*x1; n=100,000, k=100>
     """
     check_keywords(options, ShardKeywords)
     lazy = require("dask", "dask").is_dask_collection(collection)

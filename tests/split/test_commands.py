@@ -164,6 +164,7 @@ def test_show_gives_a_terminal_one_line_for_each_fit():
     groups = TABLE.groupby([TABLE.ts.dt.hour, "store"])
     for line, ((hour, store), rows) in zip(shown[1 : shown.index("")], groups, strict=True):
         fit = offline(rows)
-        assert line.split()[1:4] == [f"0{hour}:00+00:00", store.replace("\x1b", "?"), str(len(rows))]
+        assert line.split()[1:4] == [f"0{hour}:00+00:00", store.replace("\x1b", r"\x1b"), str(len(rows))]
         assert f"{fit.params[1]:.4g} ({fit.bse[1]:.2g})" in line
+    assert "Estimates of the refined fit, with classic standard errors in brackets." in shown
     assert run("show hours.iboss").stdout.count("== [") == len(groups)  # as scripts have it
