@@ -15,7 +15,7 @@ nav:
   - tutorial.md
   - Guides: [choosing.md, intervals.md, effects.md, predictions.md, inputs.md, files.md, formulas.md, windows.md, state.md]
   - Ways in: [cli.md, kafka.md, messages.md, river.md, sklearn.md, dask.md]
-  - Background: [method.md, performance.md, paper.md, upgrading.md, internals.md]
+  - Background: [method.md, performance.md, paper.md, CHANGELOG.md, internals.md]
   - glossary.md
   - api.md
 

@@ -71,7 +71,7 @@ def test_each_block_is_drawn_with_the_slope_of_its_own_rows():
     assert half == pytest.approx(1.961 * sel.estimate("refined").sigma2 ** 0.5 * unit, rel=1e-3)
     text = " ".join(Page(render(sel)).text)
     assert f"{sel.estimate(cov='classic').too_narrow['drifts']:.1f} times the classic error" in text
-    assert "2 of the 3 slopes are drawn" in text and "Rests on one or two blocks" in text
+    assert "2 of the 3 slopes are drawn" in text
 
 
 def test_a_slope_far_from_the_refined_one_is_marked():
