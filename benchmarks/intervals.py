@@ -44,7 +44,7 @@ def price() -> Table:
             "Rows",
             "Robust width over classic",
             "Blocks' warning",
-            "Any warning, refined",
+            "Any warning, default",
             "Any warning, IBOSS",
         ],
         rows,

@@ -7,6 +7,7 @@ from scipy import signal
 
 import iboss_stream as ib
 from tests.datasets import CLUSTERED, FORMULAS, complete_rows, design_of
+from tests.scenarios import FullFit
 
 PLACEBO_MODELS = {
     **FORMULAS,
@@ -30,38 +31,60 @@ def selected(X, y, **options):
     return selector
 
 
-def names_robust(estimate):
-    return any("cov='robust'" in warning for warning in estimate.warnings)
+class RealModel(NamedTuple):
+    """What a call with no options gives. Shares of placebos are those that are significant at 5%."""
+
+    slopes_off: int
+    """How many differ from those of least squares on all rows by a millionth of a standard error."""
+    shifted: float
+    """A copy of one of the model's numeric columns, shifted round the stream so that it has no effect."""
+    stretch: float
+    """A dummy over 4% of consecutive rows."""
+    width: float
+    """The mean of an interval's width over the classic one's, for a response of independent noise."""
+    warned: float
+    """The share of those fits that have any warning."""
+    shifted_classic: float
+    stretch_classic: float
+    shifted_unwarned: float
+    """Under classic errors, and with no warning that they are too narrow."""
 
 
-class Placebos(NamedTuple):
-    """The shares of placebos that are significant at 5%."""
-
-    classic: float
-    robust: float
-    unwarned: float
-    """Under classic errors, with no warning that names robust ones."""
-    unwarned_iboss: float
-
-
-def placebos(name, shifts):
-    """Add a copy of one of the model's numeric columns, shifted round the stream so that it has no effect."""
+def real_model(name, placebos):
     formula = PLACEBO_MODELS[name]
     design, y = design_of(formula, complete_rows(name, formula))
+    n = len(y)
     numeric = [design[column].to_numpy() for column in design if "[" not in column]
-    X = np.empty((len(y), design.shape[1] + 1))
+    X = np.empty((n, design.shape[1] + 1), order="F")
     X[:, 1:] = design
+
+    def fits(X, y):
+        selector = selected(X, y)
+        return selector.estimate(), selector.estimate(cov="classic")
+
+    def with_placebo(column):
+        X[:, 0] = column
+        default, classic = fits(X, y)
+        is_fooled = classic.pvalues[0] < 0.05
+        return default.pvalues[0] < 0.05, is_fooled, is_fooled and not classic.too_narrow
+
+    def on_noise():
+        default, classic = fits(X[:, 1:], rng.normal(size=n))
+        return np.nanmean(np.diff(default.conf_int()) / np.diff(classic.conf_int())), bool(default.warnings)
+
     rng = np.random.default_rng(0)
-    found = []
-    for at in range(shifts):
-        X[:, 0] = np.roll(numeric[at % len(numeric)], int(rng.uniform(0.05, 0.95) * len(y)))
-        selector = selected(X, y, seed=at)
-        fits = selector.estimate("refined"), selector.estimate("refined", "robust"), selector.estimate()
-        classic, robust, iboss = (fit.pvalues[0] < 0.05 for fit in fits)
-        found.append(
-            [classic, robust, classic and not names_robust(fits[0]), iboss and not names_robust(fits[2])]
-        )
-    return Placebos(*np.mean(found, axis=0))
+    shifts = enumerate(rng.uniform(0.05, 0.95, placebos) * n)
+    shifted = np.mean(
+        [with_placebo(np.roll(numeric[at % len(numeric)], int(by))) for at, by in shifts], axis=0
+    )
+    middles = rng.uniform(0.02, 0.98, placebos) * n
+    stretch = np.mean([with_placebo(np.abs(np.arange(n) - middle) < 0.02 * n) for middle in middles], axis=0)
+    width, warned = np.mean([on_noise() for _ in range(placebos // 4)], axis=0)
+
+    coef = selected(X[:, 1:], y).estimate().coef
+    exact = FullFit.of(X[:, 1:][:, ~np.isnan(coef)], y)
+    slopes_off = np.count_nonzero(np.abs(coef[~np.isnan(coef)] - exact.coef) > 1e-6 * exact.stderr)
+    return RealModel(slopes_off, shifted[0], stretch[0], width, warned, shifted[1], stretch[1], shifted[2])
 
 
 def autoregressive(rng, shape):
@@ -98,9 +121,9 @@ class Intervals(NamedTuple):
     width: float
     """The mean of a robust interval's width over the classic one's."""
     warned: float
-    """The share of classic refined fits with a warning that names robust errors."""
+    """The share of classic refined fits with a warning that their intervals are too narrow."""
     any_warning: float
-    """The share of streams with any warning from the refined fit, classic or robust."""
+    """The share of streams with any warning from the default fit."""
     any_warning_iboss: float
 
 
@@ -110,11 +133,11 @@ def intervals(kind, fits, rows=(4000, 16_000), p=5):
     found = []
     for seed, n in enumerate(np.geomspace(*rows, fits).astype(int)):
         selector = selected(*stream(kind, n, p, rng), seed=seed)
-        classic, robust = selector.estimate("refined"), selector.estimate("refined", "robust")
+        classic, robust = selector.estimate(cov="classic"), selector.estimate()
         ends = np.array([classic.conf_int(), robust.conf_int()])
         covered = ((ends[..., 0] <= 1) & (ends[..., 1] >= 1)).mean(axis=1)
         widths = np.diff(ends)
-        alarms = [names_robust(classic), classic.warnings + robust.warnings, selector.estimate().warnings]
+        alarms = [classic.too_narrow, robust.warnings, selector.estimate("iboss").warnings]
         found.append([*covered, np.mean(widths[1] / widths[0]), *map(bool, alarms)])
     return Intervals(*np.mean(found, axis=0))
 

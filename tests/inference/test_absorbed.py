@@ -59,7 +59,7 @@ def selector(absorb="store", **options):
 def fit(frame, absorb="store", **options):
     sel = selector(absorb, **options)
     sel.update(frame)
-    return sel.estimate("refined")
+    return sel.estimate()
 
 
 @pytest.mark.parametrize("n", [400, 4000])
@@ -160,7 +160,7 @@ def test_levels_that_no_row_links_cannot_be_predicted_together():
 def test_a_column_that_is_constant_within_levels_is_aliased_and_named(n):
     frame = sales(n)
     frame["size"] = np.sqrt(frame.store.str[1:].astype(int)) * 1e3 + frame.hour / 7
-    est = ib.fit(frame, formula="y ~ size + a + b | store + hour", method="refined")
+    est = ib.fit(frame, formula="y ~ size + a + b | store + hour")
     assert est.aliased == ["size"]
     (warning,) = est.warnings
     assert "constant within the levels of 'store', 'hour'" in warning and "'size'" in warning
@@ -207,7 +207,7 @@ def test_batches_saves_and_merges_of_parts_with_other_levels_change_nothing():
     parts = [ib.Selector.from_bytes(part.to_bytes()) for part in parts]
     expected = with_dummies(frame, ["store", "hour"], "w", cluster="day")
     for merged in (parts[0] + parts[1] + parts[2], parts[2] + (parts[1] + parts[0])):
-        est = pickle.loads(pickle.dumps(merged.estimate("refined")))
+        est = pickle.loads(pickle.dumps(merged.estimate()))
         assert_equal_to(est, expected)
         assert set(est.effects()["level"]) >= set(frame.store)
 
@@ -222,7 +222,7 @@ def test_groups_and_windows_absorb_their_own_rows_and_forget_old_names():
     last = frame[-1000:].query("kind == 2")
     expected = with_dummies(last, ["store"])
     model = ib.Windowed.from_bytes(model.to_bytes())
-    assert_equal_to(model.estimate("refined")[2], expected)
+    assert_equal_to(model.estimate()[2], expected)
     assert_allclose(model.predict(last, "refined"), expected.fittedvalues)
 
 
@@ -236,8 +236,8 @@ def test_the_iboss_fit_and_its_diagnostics_use_the_kept_rows_less_their_effects(
     numbers = frame[["a", "b", "y"]]
     within = (numbers - numbers.groupby(frame.store).transform("mean")).loc[kept.position]
     expected = smf.ols("y ~ a + b", within).fit()
-    assert_allclose(sel.estimate().coef, expected.params[1:])
-    assert_allclose(sel.estimate().stderr, expected.bse[1:])
+    assert_allclose(sel.estimate("iboss").coef, expected.params[1:])
+    assert_allclose(sel.estimate("iboss").stderr, expected.bse[1:])
     influence = expected.get_influence()
     of_effects = (1 / frame.groupby("store").y.transform("size") - 1 / len(frame))[kept.position]
     inflation = (1 - influence.hat_matrix_diag) / (1 - influence.hat_matrix_diag - of_effects)
@@ -252,7 +252,9 @@ def test_iboss_intervals_cover_when_levels_have_few_rows():
         store = np.arange(2000) // 2
         a = rng.normal(size=2000)
         y = a + 5 * rng.normal(size=1000)[store] + rng.normal(size=2000)
-        low, high = ib.fit({"a": a, "y": y, "store": store}, absorb="store", k=100).conf_int()[0]
+        low, high = ib.fit(
+            {"a": a, "y": y, "store": store}, absorb="store", k=100, method="iboss"
+        ).conf_int()[0]
         covered.append(low < 1 < high)
     assert np.mean(covered) > 0.92
 
@@ -266,8 +268,8 @@ def test_past_the_limit_new_cells_are_skipped_and_known_ones_go_on(monkeypatch, 
     sel.consume(frame[start : start + size] for start in range(0, len(frame), size))
     admitted = frame[frame.store.isin(frame.store[1:].unique()[:20])]
     assert sel.skipped == {"missing": 1, "too_many_cells": len(frame) - 1 - len(admitted)}
-    assert_equal_to(sel.estimate("refined"), with_dummies(admitted, ["store"]))
-    assert "limit of absorbed cells" in sel.estimate("refined").warnings[-1]
+    assert_equal_to(sel.estimate(), with_dummies(admitted, ["store"]))
+    assert "limit of absorbed cells" in sel.estimate().warnings[-1]
 
     other = selector(stream="other")
     other.update(frame[~frame.store.isin(admitted.store)])
@@ -323,7 +325,7 @@ def test_pyfixest_agrees_once_it_keeps_singletons_and_counts_nested_effects():
 def test_effects_nested_in_the_clusters_do_not_make_the_mean_exact():
     frame = sales(600)
     frame["b"] -= frame.b.mean()
-    est = ib.fit(frame, formula="y ~ b | store", cluster="store", method="refined")
+    est = ib.fit(frame, formula="y ~ b | store", cluster="store")
     expected = with_dummies(frame, ["store"], formula="y ~ b", cluster="store")
     assert_allclose(est.stderr, expected.bse[["b"]])
     assert_allclose(est.intercept_stderr, np.sqrt(expected.scale / 600))
@@ -331,7 +333,7 @@ def test_effects_nested_in_the_clusters_do_not_make_the_mean_exact():
 
 def test_effects_count_among_the_coefficients_of_a_saturated_fit():
     frame = sales(5).assign(store=list("aabbc"))
-    est = ib.fit(frame, formula="y ~ a + b | store", method="refined")
+    est = ib.fit(frame, formula="y ~ a + b | store")
     assert_allclose(est.predict(frame), frame.y)
     with pytest.warns(ib.PredictionWarning, match="no more distinct rows than coefficients"):
         est.predict(frame.assign(a=0.0))

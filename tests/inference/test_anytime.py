@@ -18,7 +18,7 @@ from tests.oracle import linear_data, ols
 def test_at_either_end_the_likelihood_ratio_of_the_mixture_is_one_over_alpha(n):
     """It is a ratio of t densities: with a normal prior on the slope, and with the slope at that end."""
     X, y = linear_data(n, 2)
-    ends = ib.fit((X, y), method="refined").conf_int(0.9, anytime=True)
+    ends = ib.fit((X, y), cov="classic").conf_int(0.9, anytime=True)
     oracle = ols(X, y)
     t = (oracle.params[1:, None] - ends) / oracle.bse[1:, None]
     ratio = stats.t.pdf(t, n - 3, scale=np.sqrt(1 + n / 1000)) / stats.t.pdf(t, n - 3)

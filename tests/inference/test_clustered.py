@@ -64,7 +64,7 @@ def test_errors_intervals_and_tests_are_those_of_statsmodels(n, weight, method):
 def test_real_models_clustered_by_a_combination_of_columns(name):
     formula, keys = CLUSTERED[name]
     frame = clustered_data(name).iloc[::7]
-    est = ib.fit(frame, formula=formula, cluster=keys, method="refined")
+    est = ib.fit(frame, formula=formula, cluster=keys)
     assert_equal_to(est, oracle(frame, formula, "cluster"), rtol=1e-6)
 
 
@@ -73,11 +73,11 @@ def test_batches_single_rows_saves_and_merges_change_nothing():
     one, other = selector(weight="w", stream="one"), selector(weight="w", stream="other")
     one.consume(frame[:1500].to_dict("records"))
     one = ib.Selector.from_bytes(one.to_bytes())
-    early = one.estimate("refined")
+    early = one.estimate()
     one.update(frame[1500:4000])
     other.update(frame[4000:])
     for merged in (one + other, other + one):
-        assert_equal_to(pickle.loads(pickle.dumps(merged.estimate("refined"))), oracle(frame, weight="w"))
+        assert_equal_to(pickle.loads(pickle.dumps(merged.estimate())), oracle(frame, weight="w"))
     assert_equal_to(pickle.loads(pickle.dumps(early)), oracle(frame[:1500], weight="w"))
 
 
@@ -102,8 +102,8 @@ def test_the_selection_and_the_other_fits_are_as_without_clusters():
     for sel in (plain, clustered):
         sel.update(frame.drop(columns="w"))
     assert clustered.subdata().to_dict() == plain.subdata().to_dict()
-    assert_allclose(clustered.estimate().stderr, plain.estimate().stderr)
-    assert "not clustered" in clustered.estimate().warnings[0]
+    assert_allclose(clustered.estimate("iboss").stderr, plain.estimate("iboss").stderr)
+    assert "not clustered" in clustered.estimate("iboss").warnings[0]
     for cov in ("classic", "robust"):
         assert_allclose(clustered.estimate("refined", cov).stderr, plain.estimate("refined", cov).stderr)
 
@@ -115,7 +115,7 @@ def test_a_row_without_a_cluster_is_skipped_and_counted():
     sel = selector()
     sel.update(frame)
     assert sel.skipped == {"missing": 3}
-    assert_equal_to(sel.estimate("refined"), oracle(frame.dropna()))
+    assert_equal_to(sel.estimate(), oracle(frame.dropna()))
     with pytest.raises(ib.InputError, match="a missing value in 'g' at position 3"):
         selector(on_invalid="raise").update(frame)
 
@@ -126,7 +126,7 @@ def test_one_number_is_one_cluster_however_it_is_written():
     sel.update(frame[:2000])
     sel.update(frame[2000:4000].astype({"g": float}))
     sel.update(frame[4000:].astype({"g": float}).astype({"g": str}))
-    assert_equal_to(sel.estimate("refined"), oracle(frame))
+    assert_equal_to(sel.estimate(), oracle(frame))
 
 
 def test_too_many_clusters_are_joined_in_bounded_memory_and_alike_by_every_route(monkeypatch):
@@ -136,20 +136,20 @@ def test_too_many_clusters_are_joined_in_bounded_memory_and_alike_by_every_route
     whole.update(frame)
     first.update(frame[:100])  # too few clusters to be joined yet
     second.update(frame[100:])
-    est = whole.estimate("refined")
+    est = whole.estimate()
     assert 500 < est.df < 512
     assert f"joined at random into {est.df + 1}" in est.warnings[0]
     assert len(whole.to_bytes()) < 2**17
     assert_allclose(est.stderr, oracle(frame).bse[1:], rtol=0.15)
     for merged in (first + second, ib.Selector.from_bytes((second + first).to_bytes())):
-        assert_allclose(merged.estimate("refined").stderr, est.stderr)
+        assert_allclose(merged.estimate().stderr, est.stderr)
 
 
 def test_one_cluster_has_no_errors_and_a_few_get_a_warning():
-    alone = ib.fit(panel(clusters=1), features=["a"], cluster="g", method="refined")
+    alone = ib.fit(panel(clusters=1), features=["a"], cluster="g")
     assert np.isnan(alone.conf_int()).all()
     assert "one cluster" in " ".join(alone.warnings)
-    few = ib.fit(panel(clusters=4), features=["a"], cluster="g", method="refined")
+    few = ib.fit(panel(clusters=4), features=["a"], cluster="g")
     assert "only 4 clusters" in " ".join(few.warnings)
 
 
@@ -157,7 +157,7 @@ def test_requests_that_cannot_be_met_say_why():
     with pytest.raises(ib.OptionError, match="name their column with cluster"):
         ib.fit(panel(), features=["a"], method="refined", cov="cluster")
     with pytest.raises(ib.OptionError, match="not available with method='iboss'"):
-        ib.fit(panel(), features=["a"], cluster="g", cov="cluster")
+        ib.fit(panel(), features=["a"], cluster="g", method="iboss", cov="cluster")
     with pytest.raises(ib.OptionError, match="must name a column"):
         ib.Selector(cluster=panel().g)
     with pytest.raises(ib.MergeError, match="different cluster"):
@@ -168,7 +168,7 @@ def test_requests_that_cannot_be_met_say_why():
 def test_a_slope_that_rests_on_few_clusters_is_named(absorbed):
     frame = panel()
     frame["treated"] = (frame.g.isin(["g0", "g1"]) & (frame.index > 3000)) * 1e-6
-    est = ib.fit(frame, formula="y ~ a + treated + b" + absorbed, cluster="g", weight="w", method="refined")
+    est = ib.fit(frame, formula="y ~ a + treated + b" + absorbed, cluster="g", weight="w")
     rest = smf.wls("treated ~ a + b" + absorbed.replace("|", "+"), frame, weights=frame.w).fit().resid
     shares = (frame.w * rest**2).groupby(frame.g).sum()
     effective = f"{shares.sum() ** 2 / (shares**2).sum():.1f}"
@@ -179,6 +179,6 @@ def test_a_slope_that_rests_on_few_clusters_is_named(absorbed):
 
 
 def test_one_cluster_has_no_tests_and_the_table_says_why():
-    est = ib.fit(panel(100, clusters=1), formula="y ~ a", cluster="g", method="refined")
+    est = ib.fit(panel(100, clusters=1), formula="y ~ a", cluster="g")
     assert np.isnan(est.test("a").pvalue)
     assert set(est.to_frame()["note"]) == {"no standard errors: all rows are in one cluster"}

@@ -35,12 +35,12 @@ def test_estimates_equal_statsmodels_on_the_kept_rows(method, cov):
 
 
 @pytest.mark.parametrize(
-    ("method", "cov"), [("iboss", None), ("iboss", "hc3"), ("weighted", None), ("full", None)]
+    ("method", "cov"), [("iboss", None), ("iboss", "hc3"), ("weighted", None), ("full", "classic")]
 )
 def test_with_no_more_than_k_rows_it_is_ordinary_least_squares(method, cov):
     X, y = linear_data(200, 3)
     est = selected(X, y, full=True).estimate(method, cov)
-    oracle = ols(X, y, cov_type="HC3" if cov else "nonrobust", use_t=True)
+    oracle = ols(X, y, cov_type="HC3" if cov == "hc3" else "nonrobust", use_t=True)
     assert_allclose([est.intercept, *est.coef], oracle.params, rtol=1e-9)
     assert_allclose([est.intercept_conf_int(), *est.conf_int()], oracle.conf_int(), rtol=1e-9)
     new = oracle.get_prediction(sm.add_constant(X[:5] * 2))
@@ -55,7 +55,7 @@ def test_intervals_cover_at_their_rate(cov, unequal):
     for _ in range(2000):
         X = rng.normal(size=(1500, 2)) + [0.1, -0.05]  # noqa: RUF005
         y = 1 + X @ [2, 3] + rng.normal(size=1500) * (0.3 + np.abs(X[:, 0]) if unequal else 2)
-        est = selected(X, y, k=200).estimate(cov=cov)
+        est = selected(X, y, k=200).estimate("iboss", cov)
         near, far = est.predict_interval([[0, 0.1], [3, -3]], kind="confidence")
         pairs = [
             (est.conf_int()[0], 2),
@@ -75,7 +75,9 @@ def test_the_adjusted_intercept_covers_when_the_means_are_far_from_0():
     for _ in range(1500):
         X = rng.lognormal(size=(1000, 2)) + 5
         low, high = (
-            selected(X, 1 + X.sum(axis=1) + rng.normal(size=1000), k=20).estimate().intercept_conf_int()
+            selected(X, 1 + X.sum(axis=1) + rng.normal(size=1000), k=20)
+            .estimate("iboss")
+            .intercept_conf_int()
         )
         hits += low <= 1 <= high
     assert hits / 1500 == pytest.approx(0.95, abs=0.017)
@@ -225,7 +227,9 @@ def test_an_unusable_row_predicts_nan():
         (lambda sel: sel.estimate("full"), "full=True"),
         (lambda sel: sel.estimate("weighted"), "sample_size"),
         (lambda sel: sel.estimate("lasso", "hc3"), "invalid after a penalty"),
-        (lambda sel: sel.estimate().conf_int(95), "between 0 and 1"),
+        (lambda sel: sel.estimate().conf_int(95), "at least 0.5 and below 1"),
+        (lambda sel: sel.estimate().conf_int(0.05), "for alpha = 0.05 give 0.95"),
+        (lambda sel: sel.estimate().predict_interval([[1, 2]], 0.1), "for alpha = 0.1 give 0.9"),
     ],
 )
 def test_an_impossible_request_says_why(ask, message):

@@ -43,7 +43,7 @@ def test_tests_equal_statsmodels(hypotheses, rows, cov):
     oracle = smf.ols(FORMULA, table()).fit(cov_type="HC3" if cov == "hc3" else "nonrobust", use_t=True)
     matrix = [[row.get(name, 0) for name in oracle.params.index] for row, _ in rows]
     expected = oracle.f_test((matrix, [value for _, value in rows]))
-    found = ib.fit(table(), formula=FORMULA, cov=cov).test(*hypotheses)
+    found = ib.fit(table(), formula=FORMULA, method="iboss", cov=cov).test(*hypotheses)
     assert found.df == (expected.df_num, expected.df_denom)
     assert_allclose([found.statistic, found.pvalue], [expected.fvalue, expected.pvalue], rtol=1e-7)
 
@@ -101,11 +101,12 @@ def test_without_standard_errors_there_is_no_test():
 
 @pytest.mark.parametrize("backend", ["polars", "pandas", "pyarrow"])
 def test_the_tidy_table_equals_statsmodels(backend):
-    frame = ib.fit(table(), formula="y ~ a + b + I(2 * a)").to_frame(0.9, backend)
+    frame = ib.fit(table(), formula="y ~ a + b + I(2 * a)", cov="classic").to_frame(0.9, backend)
     assert type(frame).__module__.startswith(backend)
     frame = frame if backend == "pandas" else frame.to_pandas()
     oracle = smf.ols("y ~ a + b", table()).fit().summary2(alpha=0.1).tables[1]
-    assert list(frame) == ["term", "estimate", "stderr", "t", "pvalue", "lower", "upper", "n", "note"]
+    assert " ".join(frame) == "term estimate stderr t pvalue lower upper n note method cov_type"
+    assert (set(frame.method), set(frame.cov_type)) == ({"refined"}, {"classic"})
     assert list(frame.term) == ["intercept", "a", "b", "I(2 * a)"]
     assert_allclose(frame.iloc[:3, 1:7], oracle, rtol=1e-8)
     assert frame.note[3] == "aliased: constant or collinear"

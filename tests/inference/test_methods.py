@@ -43,8 +43,8 @@ def test_on_real_data_weighted_is_the_way_out_and_the_misfit_test_says_so(name):
         low, high = sel.estimate("weighted").conf_int().T
         covered += ((low <= truth[1:]) & (truth[1:] <= high)).tolist()
         if name != "flights + dummies":
-            assert sel.estimate().misfit_pvalue < 0.01
-            assert "does not hold at the extremes" in sel.estimate().warnings[0]
+            assert sel.estimate("iboss").misfit_pvalue < 0.01
+            assert "does not hold at the extremes" in sel.estimate("iboss").warnings[0]
     assert np.mean(excess["weighted"]) <= min(
         1.1 * np.mean(excess["uniform"]), 0.01 if name == "diamonds" else 1
     )
@@ -67,7 +67,7 @@ def test_the_misfit_test_rarely_fires_when_the_model_is_right(case, spread):
 def test_the_misfit_warning_names_the_bent_covariate():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(50_000, 4))
-    est = ib.fit((X, X.sum(axis=1) + X[:, 2] ** 3 / 5 + rng.normal(size=50_000)))
+    est = ib.fit((X, X.sum(axis=1) + X[:, 2] ** 3 / 5 + rng.normal(size=50_000)), method="iboss")
     assert "most of all for 'x2'" in est.warnings[0]
     assert "does not hold at the extremes" in est.summary()
 
@@ -86,7 +86,7 @@ def test_full_is_least_squares_on_all_rows_through_offsets_skips_merges_and_savi
     parts[0].update(X[:100_000], y[:100_000])
     parts[1].consume(zip(X[100_000:101_000], y[100_000:101_000], strict=True))
     parts[2].update(np.asfortranarray(X[101_000:]), y[101_000:])
-    est = (parts[2] + ib.Selector.from_bytes(parts[0].to_bytes()) + parts[1]).estimate("full")
+    est = (parts[2] + ib.Selector.from_bytes(parts[0].to_bytes()) + parts[1]).estimate("full", "classic")
     oracle = ols((X - offset)[~np.isnan(y)], y[~np.isnan(y)])
     assert_allclose([est.coef, est.stderr], [oracle.params[1:], oracle.bse[1:]], rtol=1e-8)
     assert est.sigma2 == pytest.approx(oracle.scale, rel=1e-8)

@@ -29,7 +29,7 @@ def covers(est, slopes):
 @pytest.mark.parametrize(("n", "p", "full"), [(300, 3, False), (20_000, 3, False), (20_000, 30, True)])
 def test_where_it_is_exact_it_equals_statsmodels_on_all_rows(n, p, full):
     X, y = linear_data(n, p, noise=400)
-    est, oracle = selected(X, y, full=full).estimate("refined"), ols(X, y)
+    est, oracle = selected(X, y, full=full).estimate("refined", "classic"), ols(X, y)
     assert est.kappa == 1
     assert_allclose([est.intercept, *est.coef], oracle.params, rtol=1e-9)
     assert_allclose([est.intercept_conf_int(), *est.conf_int()], oracle.conf_int(), rtol=1e-9)
@@ -44,7 +44,10 @@ def test_where_it_is_exact_it_equals_statsmodels_on_all_rows(n, p, full):
 def test_when_the_model_is_right_it_is_as_accurate_as_the_full_fit(kind, early_sketch):
     X = covariates(kind, 150_000, 20, seed=0)
     y = X.sum(axis=1) + 3 * np.random.default_rng(1).normal(size=len(X))
-    full, fits = FullFit.of(X, y), [selected(X, y, seed=seed).estimate("refined") for seed in range(4)]
+    full, fits = (
+        FullFit.of(X, y),
+        [selected(X, y, seed=seed).estimate("refined", "classic") for seed in range(4)],
+    )
     assert np.mean([((est.coef - full.coef) / full.stderr) ** 2 for est in fits]) < 0.08
     for est in fits:
         assert 1 < est.kappa < 1.1 and f"kappa = {est.kappa:.3f}" in est.summary()
@@ -57,7 +60,10 @@ def test_when_the_model_is_right_it_is_as_accurate_as_the_full_fit(kind, early_s
 def test_on_a_changing_stream_each_interval_still_covers_the_full_fits_slope(kind, early_sketch):
     X = covariates(kind, 60_000, 20, seed=0)
     y = mean_response(kind, X) + np.random.default_rng(1).normal(size=len(X))
-    full, fits = FullFit.of(X, y), [selected(X, y, seed=seed).estimate("refined") for seed in range(40)]
+    full, fits = (
+        FullFit.of(X, y),
+        [selected(X, y, seed=seed).estimate("refined", "classic") for seed in range(40)],
+    )
     covered = np.mean([covers(est, full.coef) for est in fits], axis=0)
     assert covered.mean() > 0.93 and covered.min() >= 0.85
     if kind != "jump":
@@ -74,8 +80,8 @@ def test_on_real_data_it_is_the_full_fit_and_iboss_is_never_far_off_in_silence(n
             selected(dummies.iloc[order], y[order], seed=seed),
             selected(frame.iloc[order], formula=FORMULAS[name], seed=seed),
         ):
-            columns, est = [sel.features.index(column) for column in dummies], sel.estimate()
-            assert full.excess(sel.estimate("refined").coef[columns]) <= 1e-15
+            columns, est = [sel.features.index(column) for column in dummies], sel.estimate("iboss")
+            assert full.excess(sel.estimate("refined", "classic").coef[columns]) <= 1e-15
             far = dummies.columns[np.abs(est.coef[columns] - full.coef) > 4 * est.stderr[columns]]
             assert set(far) <= set(est.far_from_refined)
             assert not any("code" in warning and "holds 1," in warning for warning in est.warnings)
@@ -86,7 +92,8 @@ def test_when_the_model_is_right_warnings_are_rare(kind, p):
     rng, alarms = np.random.default_rng(0), []
     for seed in range(250):
         X = covariates(kind, 4000, p, seed)
-        alarms.append(bool(ib.fit((X, X.sum(axis=1) + rng.normal(size=4000)), k=200, seed=seed).warnings))
+        sel = selected(X, X.sum(axis=1) + rng.normal(size=4000), k=200, seed=seed)
+        alarms.append(bool(sel.estimate().warnings + sel.estimate("iboss").warnings))
     assert np.mean(alarms) <= 0.03
 
 
@@ -119,7 +126,7 @@ def test_rounding_is_no_reason_to_warn_of_an_exact_fit(method, early_sketch):
 
 def test_a_residual_too_small_for_cross_products_still_gives_honest_errors():
     X, y = linear_data(20_000, 3, noise=1e-9)
-    assert selected(X, y).estimate("refined").sigma2 == pytest.approx(1e-18, rel=0.2, abs=0)
+    assert selected(X, y).estimate("refined", "classic").sigma2 == pytest.approx(1e-18, rel=0.2, abs=0)
 
 
 @pytest.mark.parametrize("method", ["refined", "full"])
@@ -151,7 +158,9 @@ def test_a_real_model_of_67_features_is_exact_and_so_is_a_partial_f():
     formula = CLUSTERED["mosaicData/Birthdays"][0]
     frame = clustered_data("mosaicData/Birthdays")
     frame = frame.assign(noise=np.random.default_rng(0).normal(size=len(frame)))
-    small, large = (selected(frame, formula=formula + more).estimate("refined") for more in ("", " + noise"))
+    small, large = (
+        selected(frame, formula=formula + more).estimate("refined", "classic") for more in ("", " + noise")
+    )
     assert small.kappa == large.kappa == 1
     # For one added column, the partial F from the two residual sums is the square of its t.
     partial_f = (small.sigma2 * small.df - large.sigma2 * large.df) / large.sigma2
@@ -161,23 +170,25 @@ def test_a_real_model_of_67_features_is_exact_and_so_is_a_partial_f():
 def test_reference_levels_do_not_count_towards_the_16_features_that_are_always_exact(early_sketch):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"a": rng.integers(0, 3, 9000), "b": rng.integers(0, 4, 9000)})
-    est = selected(frame.assign(y=rng.normal(size=9000)), formula="y ~ C(a) * C(b)").estimate("refined")
+    est = selected(frame.assign(y=rng.normal(size=9000)), formula="y ~ C(a) * C(b)").estimate(
+        "refined", "classic"
+    )
     assert (len(est.coef), est.kappa) == (11, 1)
 
 
 def test_sketching_begins_when_rows_times_p_squared_pass_5e9():
     X, y = linear_data(20_500, 500)
     sel = selected(X[:20_000], y[:20_000], k=1000, sample_size=0)
-    assert sel.estimate("refined").kappa == 1
+    assert sel.estimate("refined", "classic").kappa == 1
     sel.update(X[20_000:], y[20_000:])
-    assert 1 < sel.estimate("refined").kappa < 1.01
+    assert 1 < sel.estimate("refined", "classic").kappa < 1.01
 
 
 def test_a_large_kappa_gets_a_warning_that_names_the_remedy(early_sketch):
     X, y = linear_data(40_000, 20)
-    steady = selected(X, y).estimate("refined")
+    steady = selected(X, y).estimate("refined", "classic")
     y[36_500:] += 300 * X[36_500:, 0]
-    changed, exact = (selected(X, y, full=full).estimate("refined") for full in (False, True))
+    changed, exact = (selected(X, y, full=full).estimate("refined", "classic") for full in (False, True))
     warned = [any("full=True" in warning for warning in est.warnings) for est in (steady, changed, exact)]
     assert warned == [False, True, False] and changed.kappa > 1.2
 
@@ -188,7 +199,7 @@ def test_unnamed_streams_that_begin_alike_are_as_accurate_as_named_ones(early_sk
     ys = [X.sum(axis=1) + rng.normal(size=20_000) for _ in range(30)]
     for y in ys:
         y[17_000:] += 5 * X[17_000:, 0]  # so that all their pilots err in the same way
-    est = functools.reduce(operator.add, (selected(X, y, k=100) for y in ys)).estimate("refined")
+    est = functools.reduce(operator.add, (selected(X, y, k=100) for y in ys)).estimate("refined", "classic")
     exact = FullFit.of(X, np.mean(ys, axis=0))
     assert est.kappa > 1.2 and np.mean(((est.coef - exact.coef) / est.stderr) ** 2) < 2
 
@@ -213,9 +224,9 @@ def test_without_the_sums_r2_is_known_only_while_all_rows_are_held():
 def test_where_it_is_not_available_the_error_says_why():
     old = ib.Selector.load(Path(__file__).parents[1] / "fixtures" / "v1-plain.iboss")
     with pytest.raises(ib.OptionError, match=r"saved by release 0\.1\.0.*method='weighted'"):
-        old.estimate("refined")
+        old.estimate("refined", "classic")
     with pytest.raises(ib.OptionError, match="refine=False"):
-        selected(*linear_data(100, 2), refine=False).estimate("refined")
+        selected(*linear_data(2000, 2), refine=False).estimate("refined", "classic")
     with pytest.raises(ib.OptionError, match="each row's residual"):
         selected(*linear_data(100, 2)).estimate("refined", "hc3")
 
@@ -227,18 +238,18 @@ def test_a_column_aliased_only_in_the_subdata_is_told_from_a_collinear_one(refin
     X = pd.get_dummies(level, drop_first=True).astype(float).assign(twin=lambda X: 3 * X.b + 0.1)
     y = X[["b", "c", "d"]].to_numpy() @ [10, 11, 12] + rng.normal(size=200_000)
     sel = selected(X, y, refine=refine, k=200)
-    assert sel.estimate().aliased == ["d", "twin"]
-    here, everywhere, *_ = sel.estimate().warnings
+    assert sel.estimate("iboss").aliased == ["d", "twin"]
+    here, everywhere, *_ = sel.estimate("iboss").warnings
     assert "not in the data, so not estimated: 'd'. The other slopes change meaning" in here
     assert everywhere.endswith("collinear with earlier columns): 'twin'.")
     if refine:
-        assert sel.estimate("refined").coef[:3] == pytest.approx([10, 11, 12], abs=0.4)
+        assert sel.estimate("refined", "classic").coef[:3] == pytest.approx([10, 11, 12], abs=0.4)
 
 
 def test_columns_too_close_for_cross_products_are_not_called_collinear():
     X = np.linspace(-9, -3, 5000)[:, None] ** np.arange(1, 11)
     sel = selected(X, np.sin(X[:, 0]))
-    assert any("Too nearly collinear" in warning for warning in sel.estimate("refined").warnings)
+    assert any("Too nearly collinear" in warning for warning in sel.estimate("refined", "classic").warnings)
     assert any("could not be checked" in warning for warning in sel.estimate("weighted").warnings)
 
 

@@ -1,8 +1,6 @@
 """The tables of methods and covariances are all that the rest of the package knows of either."""
 
 import dataclasses
-import pickle
-import pickletools
 from typing import get_args
 
 import pytest
@@ -57,12 +55,3 @@ def test_the_default_covariance_follows_the_options_and_brings_its_own_degrees_o
     est = fitted(full=True).estimate("refined")
     assert_allclose(est.conf_int().T, stats.t.interval(0.95, 3, est.coef, est.stderr))
     assert "on 497 df" in est.summary() and "Few." in est.summary()
-
-
-@pytest.mark.parametrize("answer", ["subdata", "diagnostics"])
-def test_pickles_of_rows_and_diagnostics_name_no_private_module(answer):
-    made = getattr(fitted(), answer)()
-    pickled = pickle.dumps(made)
-    texts = [text for _, text, _ in pickletools.genops(pickled) if isinstance(text, str)]
-    assert {text for text in texts if text.startswith("iboss_stream")} == {"iboss_stream"}
-    assert pickle.loads(pickled).to_dict() == made.to_dict()

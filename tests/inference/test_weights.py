@@ -45,7 +45,12 @@ def test_fits_to_kept_rows_equal_wls_on_those_rows(method, cov):
 
 @pytest.mark.parametrize(
     ("n", "method", "cov"),
-    [(300, "iboss", None), (300, "iboss", "hc3"), (20_000, "refined", None), (20_000, "full", None)],
+    [
+        (300, "iboss", None),
+        (300, "iboss", "hc3"),
+        (20_000, "refined", "classic"),
+        (20_000, "full", "classic"),
+    ],
 )
 def test_fits_to_all_rows_equal_wls_in_intervals_and_r2(n, method, cov):
     X, y, w = weighted_data(n, 3)
@@ -59,6 +64,18 @@ def test_fits_to_all_rows_equal_wls_in_intervals_and_r2(n, method, cov):
         [est.r2, est.adj_r2, est.fvalue], [classic.rsquared, classic.rsquared_adj, classic.fvalue]
     )
     assert "Rows are weighted" in est.summary()
+
+
+def test_an_interval_for_a_new_response_is_refused_without_its_weight():
+    X, y, w = weighted_data(100, 1)
+    with pytest.raises(ib.InputError, match=r"give w\. "):
+        selected(X, y, w).estimate().predict_interval([[1]])
+    by_column = ib.fit({"x": X[:, 0], "y": y, "mass": w}, target="y", weight="mass")
+    with pytest.raises(ib.InputError, match="give w, or a column 'mass'"):
+        by_column.predict_interval({"x": [1]})
+    assert_allclose(
+        by_column.predict_interval({"x": [1], "mass": [3]}), by_column.predict_interval([[1]], w=3)
+    )
 
 
 def test_a_new_rows_weight_is_checked():
@@ -117,9 +134,9 @@ def test_the_adjusted_intercept_covers_and_warnings_are_rare():
         X, y, w = weighted_data(2000, 2, seed)
         centre = np.average(X, axis=0, weights=w)  # there, all the variance is that of the weighted mean
         sel = selected(X - centre, y, w, k=200, seed=seed)
-        intervals = [sel.estimate(cov=cov).intercept_conf_int() for cov in ("classic", "hc3")]
+        intervals = [sel.estimate("iboss", cov).intercept_conf_int() for cov in ("classic", "hc3")]
         covered.append([low <= 2 + centre @ [1, 2] <= high for low, high in intervals])
-        alarms.append(bool(sel.estimate().warnings))
+        alarms.append(bool(sel.estimate("iboss").warnings))
     assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.025)
     assert np.mean(alarms) <= 0.03
 
@@ -128,7 +145,7 @@ def test_rows_of_negligible_weight_cannot_make_the_misfit_test_fire():
     X, y = linear_data(20_000, 2)
     bad = (X[:, 0] > 3) & (np.arange(20_000) % 2 == 0)
     y[bad] += 30
-    assert selected(X, y, np.where(bad, 1e-8, 1)).estimate().warnings == []
+    assert selected(X, y, np.where(bad, 1e-8, 1)).estimate("iboss").warnings == []
     assert selected(X, y, np.ones(20_000)).estimate().misfit_pvalue < 0.01
 
 
