@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from iboss_stream._api.estimate import Estimate
-from iboss_stream._api.views import fit_data_of
+from iboss_stream._api.views import fit_data_of, in_roles
 from iboss_stream._errors import OptionError
 from iboss_stream._inference.covariances.jackknife import BlockFits
 from iboss_stream._inference.needs import KEPT_ROWS
@@ -16,6 +20,7 @@ from iboss_stream._inference.results.prediction import (
     describe_doubts,
     one_weight_each,
 )
+from iboss_stream._inference.results.stacked import default_tables
 from iboss_stream._inference.results.subdata import Subdata, sample_of, subdata_of
 from iboss_stream._inference.solving import (
     IBOSS,
@@ -27,6 +32,7 @@ from iboss_stream._inference.solving import (
     solve,
 )
 from iboss_stream._options import Cov, Method
+from iboss_stream._sketch.sketch import stacked_blocks
 from iboss_stream._state.notes import no_data
 from iboss_stream._state.state import State
 
@@ -55,6 +61,25 @@ def check_answerable(model: Any, method: str | None = None, cov: str | None = No
     What None stands for depends on the rows too. Read it from the answer: `Estimate.method` and `cov_type`.
     """
     check_request(method, cov, model.options)
+
+
+def default_tables_of(
+    states: Sequence[State[Any]], level: float, anytime: bool
+) -> dict[int, tuple[str, np.ndarray]]:
+    """By its place, the `cov_type` and the table of each state's default fit, if it can be solved in a stack.
+
+    The states are those of one model's groups or windows. Their rows must not change meanwhile.
+    """
+    design = states[0].design
+    places = [at for at, state in enumerate(states) if state.n and state.design is design]
+    if design is None or not places or states[0].options.key_columns:
+        return {}
+    blocks, is_plain = stacked_blocks([states[at].store.sketch for at in places])
+    if not is_plain.any():
+        return {}
+    places = list(itertools.compress(places, is_plain))
+    found = default_tables(in_roles(blocks[is_plain], design, blocks.width), level, anytime)
+    return {places[at]: answer for at, answer in found.items()}
 
 
 class Answers:

@@ -340,6 +340,11 @@ class Model:
     __deepcopy__ = __copy__
 
 
+def state_of(model: Model) -> State:
+    """The model's own state, not a copy."""
+    return model._intake.current()  # noqa: SLF001
+
+
 def wrap_state(kind: type[M], state: State, threads: int | None = None) -> M:
     """A model of that class around a state, which it then owns."""
     model = kind.__new__(kind)

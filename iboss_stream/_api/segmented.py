@@ -71,9 +71,9 @@ class SegmentedModel(Model):
         -------
         data frame
             Any `start` and `end`, any key columns, then `term`, `estimate`, `stderr`, `t`, `pvalue`, `lower`,
-            `upper`, `n` and `note`. What cannot be estimated is NaN, and `note` says why. It also marks a
-            slope that is far from the refined one, or whose interval is too narrow. The estimates
-            themselves have further `warnings`.
+            `upper`, `n`, `note`, `method` and `cov_type`. What cannot be estimated is NaN, and `note` says
+            why. It also marks a slope that is far from the refined one, or whose interval is in doubt. The
+            estimates themselves have further `warnings`.
         """
         check_answerable(self, method, cov)
         self._check_complete()

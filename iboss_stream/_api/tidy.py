@@ -2,16 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from iboss_stream._api.answers import REFINED, default_tables_of
+from iboss_stream._api.base import state_of
 from iboss_stream._api.estimate import TIDY_TEXTS
 from iboss_stream._api.segments import Segment
+from iboss_stream._api.selector import Selector
 from iboss_stream._errors import IBOSSError
 from iboss_stream._inference.results.tables import MEASURES, to_native
 from iboss_stream._options import Cov, Method
+
+_MOST_STACKED = 256  # more would save little, and a window's merged panes are held until it is solved
+_MOST_CELLS = 2**17  # in one block's matrix of each fit in a stack
+
+
+class _Answer(NamedTuple):
+    """One segment's part of the table: a row and a note for each term."""
+
+    table: np.ndarray
+    notes: Sequence[str | None]
+    method: str | None
+    cov_type: str | None
 
 
 def tidy_frame(
@@ -31,24 +47,16 @@ def tidy_frame(
     methods: list[str | None] = []
     covs: list[str | None] = []
     tables = [np.zeros((0, len(MEASURES)))]
-    for segment in segments:
-        names = ["intercept", *(segment.selector.features or ())]
-        try:
-            estimate = segment.selector.estimate(method, cov)
-        except IBOSSError as error:  # one segment's trouble must not cost the others their answer
-            tables.append(np.full((len(names), len(MEASURES)), np.nan))
-            notes += [str(error)] * len(names)
-            methods += [None] * len(names)
-            covs += [None] * len(names)
-        else:
-            tables.append(estimate._table(level, anytime))
-            notes += estimate._notes()
-            methods += [estimate.method] * len(names)
-            covs += [estimate.cov_type] * len(names)
+    for segment, found in _answered(iter(segments), method, cov, level, anytime):
+        rows = len(found.table)
         span = () if segment.window is None else (segment.window.start, segment.window.end)
-        places += [[*span, *(segment.key or {}).values()]] * len(names)
-        terms += names
-        counts += [segment.selector.n] * len(names)
+        places += [[*span, *(segment.key or {}).values()]] * rows
+        terms += ["intercept", *(segment.selector.features or ())]
+        counts += [segment.selector.n] * rows
+        tables.append(found.table)
+        notes += found.notes
+        methods += [found.method] * rows
+        covs += [found.cov_type] * rows
 
     # The user's key columns keep their names, and ours give way.
     by = options.get("by", [])
@@ -61,6 +69,36 @@ def tidy_frame(
     own |= zip(TIDY_TEXTS, (notes, methods, covs), strict=True)
     columns |= {_unused(name, by): column for name, column in own.items()}
     return to_native(columns, backend, tuple(_unused(name, by) for name in TIDY_TEXTS))
+
+
+def _answered(
+    segments: Iterator[Segment], method: Method | None, cov: Cov | None, level: float, anytime: bool
+) -> Iterator[tuple[Segment, _Answer]]:
+    """Default fits are solved in stacks, but for the odd ones."""
+    is_default = method in (None, REFINED.name) and cov is None
+    for first in segments:
+        width = len(first.selector.features or ()) + 1
+        size = min(_MOST_STACKED, _MOST_CELLS // width**2) if is_default else 1
+        some = [first, *itertools.islice(segments, max(size - 1, 0))]
+        states = [state_of(segment.selector) for segment in some]
+        stacked = default_tables_of(states, level, anytime) if len(some) > 1 else {}
+        for at, segment in enumerate(some):
+            if at in stacked:
+                cov_type, table = stacked[at]
+                yield segment, _Answer(table, [None] * width, REFINED.name, cov_type)
+            else:
+                yield segment, _alone(segment.selector, method, cov, level, anytime)
+
+
+def _alone(
+    selector: Selector, method: Method | None, cov: Cov | None, level: float, anytime: bool
+) -> _Answer:
+    try:
+        estimate = selector.estimate(method, cov)
+    except IBOSSError as error:  # one segment's trouble must not cost the others their answer
+        rows = len(selector.features or ()) + 1
+        return _Answer(np.full((rows, len(MEASURES)), np.nan), [str(error)] * rows, None, None)
+    return _Answer(estimate._table(level, anytime), estimate._notes(), estimate.method, estimate.cov_type)
 
 
 def _of_one_type(cells: list[Any]) -> list[Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,12 +13,16 @@ from iboss_stream._design.design import Design
 from iboss_stream._errors import listing
 from iboss_stream._inference.fits.data import FitData, KeptRows, Provenance
 from iboss_stream._inference.fits.lstsq import Observations
-from iboss_stream._inference.fits.sums import AllRows, BlockSums
+from iboss_stream._sketch.cells import Cells
+from iboss_stream._sketch.crossproducts import CrossProducts
 from iboss_stream._sketch.kernels.heaps import RetainedRows
 from iboss_stream._sketch.sketch import Contents
+from iboss_stream._sketch.table import Table
 from iboss_stream._state.notes import no_data, notes_of
 from iboss_stream._state.state import State
 from iboss_stream._state.store import SingleStore
+
+Sums = TypeVar("Sums", CrossProducts, Table, Cells)
 
 
 def fit_data_of(state: State[SingleStore]) -> tuple[FitData, NewRowReader]:
@@ -29,13 +34,9 @@ def fit_data_of(state: State[SingleStore]) -> tuple[FitData, NewRowReader]:
     options = state.options
     contents = sketch.contents()
 
-    # The sketch has every column of the design. Here they take their roles: the features, then the response.
-    # A fit leaves out some, such as a formula's reference levels.
-    columns = [*design.fitted, -1]
     selecting = set(design.select)
-    total = contents.total
-    means = total.origin + total.mean
-    empty_levels = design.empty_levels(means, _signs_of_use(contents))
+    total = in_roles(contents.total, design, len(contents.total.origin))
+    empty_levels = design.empty_levels(contents.total.means, _signs_of_use(contents))
     is_weighted = _has_weights(contents, options.weight is not None)
     provenance = Provenance(
         streams=[(stream.name, stream.files) for stream in state.streams],
@@ -48,37 +49,33 @@ def fit_data_of(state: State[SingleStore]) -> tuple[FitData, NewRowReader]:
         where=options.where,
         filtered=state.filtered,
     )
+    blocks = contents.blocks
     data = FitData(
         features=design.features,
         target=design.response,
         n=int(total.n),
-        weight=float(total.total),
-        means=means[columns],
+        weight=float(total.weight),
+        means=total.means,
         selected=_kept_rows(contents.subdata, design, is_weighted),
         sampled=_kept_rows(contents.sample, design, is_weighted),
         provenance=provenance,
-        cross=_all_rows(contents, columns),
+        cross=total if total.scatter.size else None,
         full=sketch.config.full or bool(options.key_columns),
-        blocks=_block_sums(contents, columns),
+        blocks=None if blocks is None else in_roles(blocks, design, blocks.width),
     )
-    if options.key_columns and total.n:
-        data = with_keys(data, state, contents, columns)
+    if (cells := contents.cells) is not None and total.n:
+        data = with_keys(data, state, contents, in_roles(cells, design, cells.width))
     return data, NewRowReader.of(state, empty_levels)
 
 
-def _all_rows(contents: Contents, columns: list[int]) -> AllRows | None:
-    cross = contents.total
-    if not cross.scatter.size:
-        return None
-    return AllRows(cross.origin + cross.mean, cross.scatter, cross.missed, cross.error).of_columns(columns)
+def in_roles(sums: Sums, design: Design, width: int) -> Sums:
+    """Of the `width` columns that a sketch keeps, the model's: its features, and then its response.
 
-
-def _block_sums(contents: Contents, columns: list[int]) -> BlockSums | None:
-    if (blocks := contents.blocks) is None:
-        return None
-    return BlockSums(
-        blocks.counts.astype(np.int64), blocks.weights, blocks.means, blocks.scatters
-    ).of_columns(columns)
+    This is the one place where columns take their roles. A fit leaves out a formula's reference levels.
+    """
+    if design.fitted == list(range(width - 1)):
+        return sums
+    return sums.with_columns(np.array([*design.fitted, width - 1]))
 
 
 def _signs_of_use(contents: Contents) -> np.ndarray:
@@ -90,7 +87,7 @@ def _signs_of_use(contents: Contents) -> np.ndarray:
 
 def _has_weights(contents: Contents, has_column: bool) -> bool:
     """Weights that average 1 add up to n, so the retained rows are looked at too, or else the blocks."""
-    if contents.total.total != contents.total.n:
+    if contents.total.weight != contents.total.n:
         return True
     if len(contents.subdata.rows):
         return any((rows.weights != 1).any() for rows in (contents.subdata, contents.sample))

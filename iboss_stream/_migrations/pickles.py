@@ -169,36 +169,33 @@ def _sums(old: dict[str, Any], columns: list[int]) -> dict[str, Any]:
         return {"cross": None}
     cross = _named(old["cross"], "n origin mean scatter weight error missed")
     width = len(cross["origin"])
-    sums: dict[str, Any] = {
-        "cross": {
-            "means": (cross["origin"] + cross["mean"])[columns],
-            "scatter": cross["scatter"][np.ix_(columns, columns)],
-            "missed": cross.get("missed", 0.0),
-            "error": None if cross.get("error") is None else cross["error"][:, columns],
-        }
+    cross = {"weight": float(cross["n"])} | {
+        name: value for name, value in cross.items() if value is not None
     }
+    sums: dict[str, Any] = {"cross": cross}
     if old.get("blocks") is not None:
-        table = vars(old["blocks"])["_table"]  # a line has a count, a weight, the means and a triangle
-        sums["blocks"] = {
-            "counts": table[:, 0].astype(np.int64),
-            "weights": table[:, 1],
-            "means": table[:, 2 : 2 + width][:, columns],
-            "scatters": table[:, 2 + width :][:, _in_triangle(columns, width)],
-        }
+        # A line had a count, a weight, the means less a shared origin, and a triangle. Now each has its own.
+        table = vars(old["blocks"])["_table"]
+        origins = np.tile(cross["origin"][columns], (len(table), 1))
+        triangles = table[:, 2 + width :][:, _in_triangle(columns, width)]
+        lines = np.hstack([table[:, :2], origins, table[:, 2 : 2 + width][:, columns], triangles])
+        sums["blocks"] = {"lines": lines, "width": len(columns)}
+    cross |= {name: cross[name][..., columns] for name in ("origin", "mean", "error") if name in cross}
+    cross["scatter"] = cross["scatter"][np.ix_(columns, columns)]
     if old.get("clusters") is not None:
         sums["clusters"] = clusters = _state_of(old["clusters"])
-        cells = _in_triangle(columns, clusters["means"].shape[1])[np.tril_indices(len(columns))]
+        cells = _in_triangle(columns, clusters["means"].shape[1])
         clusters |= {"scatter": clusters["scatter"][:, cells], "means": clusters["means"][:, columns]}
     if old.get("absorbed") is not None:
-        sums["absorbed"] = _absorbed(_state_of(old["absorbed"]), columns) | {"means": sums["cross"]["means"]}
+        sums["absorbed"] = _absorbed(_state_of(old["absorbed"]), columns) | {"means": cross["origin"]}
     return sums
 
 
 def _in_triangle(columns: list[int], width: int) -> np.ndarray:
-    """Where the cross-product of each pair of these columns lies in a lower triangle, stored by rows."""
+    """Where the lower triangle of these columns lies in that of all. Both are stored by rows."""
     index = np.arange(width)[columns]
     row = np.maximum.outer(index, index)
-    return row * (row + 1) // 2 + np.minimum.outer(index, index)
+    return (row * (row + 1) // 2 + np.minimum.outer(index, index))[np.tril_indices(len(index))]
 
 
 def _absorbed(old: dict[str, Any], columns: list[int]) -> dict[str, Any]:

@@ -93,7 +93,7 @@ def _blocks(old: Arrays, n: int, width: int) -> dict[str, np.ndarray]:
     lines = np.hstack([table[:, :2], origins, table[:, 2:]])
     if open_rows:
         last = Table(np.stack([lines[-1], _open_epoch(old, open_rows, width)]), width).total()
-        lines[-1] = np.hstack([[last.n, last.total], last.origin, last.mean, _triangle(last.scatter)])
+        lines[-1] = np.hstack([[last.n, last.weight], last.origin, last.mean, _triangle(last.scatter)])
     return {"blocks.counts": counts, "blocks.lines": lines}
 
 

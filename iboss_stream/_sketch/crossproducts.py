@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,15 +10,15 @@ import numpy as np
 class CrossProducts(NamedTuple):
     """Immutable. The mean is kept relative to a point among the data, so a large offset costs no digits.
 
-    The mean and the scatter are weighted. Pickles of release 0.1.0 hold the first four fields.
+    The mean and the scatter are weighted. Those of a stack of tables have its axes first.
     """
 
-    n: int
+    n: Any
     origin: np.ndarray
     mean: np.ndarray
     scatter: np.ndarray
-    weight: float | None = None
-    """The sum of the weights, if it is not simply n."""
+    weight: Any
+    """The sum of the weights."""
     error: np.ndarray | None = None
     """None if the scatter is exact. Otherwise rows (u, f), scaled so that they stand for all picked rows.
 
@@ -34,6 +34,14 @@ class CrossProducts(NamedTuple):
         return max(float(self.scatter[-1, -1]) + self.missed, 0.0)
 
     @property
-    def total(self) -> float:
-        """The sum of the weights."""
-        return float(self.n) if self.weight is None else self.weight
+    def means(self) -> np.ndarray:
+        return self.origin + self.mean
+
+    def with_columns(self, index: np.ndarray) -> CrossProducts:
+        """Column j is our index[j]. The last must stay last if there is an `error`."""
+        return self._replace(
+            origin=self.origin[index],
+            mean=self.mean[index],
+            scatter=self.scatter[np.ix_(index, index)] if self.scatter.size else self.scatter,
+            error=None if self.error is None else self.error[:, index],
+        )

@@ -63,7 +63,7 @@ def _fit(so_far: CrossProducts, last: Pilot, picks: Heaps, rate: float, salt: in
     from scipy.linalg import blas, lapack
 
     n = int(so_far.n)
-    weight = so_far.total
+    weight = so_far.weight
     scatter = so_far.scatter
     p = len(scatter) - 1
     squares = np.diag(scatter)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,17 +17,15 @@ _CHUNK_CELLS = 2**16  # of rows, made into heads at a time so that they stay in 
 _LEAST_CHUNK = 2048  # rows
 
 
+@dataclass(eq=False, slots=True)
 class Table:
     """A line for each cell, along the last axis but one. Any axes before that stack whole tables.
 
     No column has a role: whoever asks for a fit takes the columns that it needs.
     """
 
-    __slots__ = ("lines", "width")
-
-    def __init__(self, lines: np.ndarray, width: int) -> None:
-        self.lines = lines
-        self.width = width
+    lines: np.ndarray
+    width: int
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -71,6 +70,14 @@ class Table:
     def means(self) -> np.ndarray:
         """Each cell's mean, less `origin`."""
         return np.asarray((self.origins - self.origin[..., None, :]) + self.offsets)
+
+    @property
+    def centred_means(self) -> np.ndarray:
+        """Each cell's mean, less that of all cells together."""
+        weights = self.weights[..., None, :]
+        means = self.means
+        means -= weights @ means / weights.sum(axis=-1, keepdims=True)
+        return means
 
     def total(self) -> CrossProducts:
         """Of all cells together: the scatter within them, plus that between their means.

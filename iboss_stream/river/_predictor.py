@@ -164,7 +164,7 @@ class RunningPredictor:
         if self._fitted_rows is None:
             cross = self._sketch.total()
             assert cross is not None
-            return cross.scatter, cross.total
+            return cross.scatter, cross.weight
         rows, weights = self._fitted_rows
         _, centred = center_rows(rows, weights)
         return centred.T @ centred, float(weights.sum())

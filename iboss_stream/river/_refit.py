@@ -72,14 +72,12 @@ def refit(inputs: RefitInputs) -> PinnedFit:
         rows, weights = _held_by(sketch.cascade)
         cross = sketch.total() if inputs.fits_all_rows and n > p else None
         if cross is not None:
-            slopes = _recursive_fit(
-                least_squares_from(cross.scatter, cross.origin + cross.mean, cross.total), rows
-            )
+            slopes = _recursive_fit(least_squares_from(cross.scatter, cross.means, cross.weight), rows)
         else:
             cascade = Pinned(copy_heaps(sketch.cascade))
             slopes = _fit_rows(rows, weights)
         total = sketch.total()
-        weight = total.total
+        weight = total.weight
         means = total.origin + total.mean
     evidence = Evidence.of(rows, n, fits_all_rows=cascade is None)
     pinned_slopes = Pinned(slopes)

@@ -14,10 +14,10 @@ from tests.release.test_release import assert_holds, every_release, frozen, unpi
 @functools.cache
 def results():
     made = {"error": ib.OptionError("no"), "warning": ib.PredictionWarning("doubt")}
-    for name, model in (objects.selectors() | objects.keyed_models()).items():
+    for name, model in (objects.selectors() | objects.keyed_selectors() | objects.split_models()).items():
         made[f"{name} wanted"] = model.wanted
-        if isinstance(model, ib.Windowed):
-            made[name] = model.latest()
+        if not isinstance(model, ib.Selector):
+            made[name] = model.latest() if isinstance(model, ib.Windowed) else model.estimate()["u"]
             continue
         made |= {f"{name} {method}": model.estimate(method) for method in (None, "iboss", "ridge")}
         made |= {f"{name} subdata": model.subdata(), f"{name} diagnostics": model.diagnostics()}

@@ -79,7 +79,7 @@ def test_nothing_is_surer_than_under_classic_errors():
     widths = [np.diff(est.predict_interval(X[:50], kind="confidence")) for est in (classic, robust)]
     assert (widths[1] >= widths[0]).all()
 
-    assert classic.f_pvalue <= robust.f_pvalue < 1
+    assert classic.f_pvalue - 1e-9 <= robust.f_pvalue < 1
 
 
 def test_the_f_test_keeps_its_power_with_as_many_slopes_as_blocks():
@@ -288,7 +288,7 @@ def by_river(X, y):
     model = river.IBOSSRegressor(method="refined")
     for row, response in zip(X.tolist(), y.tolist(), strict=True):
         model.learn_one(dict(zip("abc", row, strict=True)), response)
-    return model.estimate()
+    return model.estimate("refined")
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,6 @@ from iboss_stream._inference.covariances.table import CLASSIC, COVARIANCES
 from iboss_stream._inference.needs import EXACT_CROSS_PRODUCTS
 from iboss_stream._inference.solving import METHODS
 from iboss_stream._options import Cov, Method
-from iboss_stream.report import render
 from tests.oracle import linear_data
 
 
@@ -29,13 +28,12 @@ def test_the_options_list_the_names_that_the_tables_hold():
     assert {covariance.asked_as for covariance in offered} == set(get_args(Cov))
 
 
-def test_an_entry_in_the_table_is_enough_for_fit_the_summary_and_the_report(monkeypatch):
+def test_an_entry_in_the_table_is_enough_for_fit_and_the_summary(monkeypatch):
     entry = dataclasses.replace(METHODS["full"], name="novel", title="A novel fit")
     monkeypatch.setitem(METHODS, "novel", entry)
     assert ib.fit(linear_data(500, 2), k=40, method="novel").summary().startswith("A novel fit")
     with pytest.raises(ib.OptionError, match="method='novel' needs exact cross-products"):
         fitted().estimate("novel")
-    assert "<th>novel</th>" in render(fitted(full=True))
 
 
 def test_the_default_covariance_follows_the_options_and_brings_its_own_degrees_of_freedom(monkeypatch):

@@ -26,7 +26,7 @@ def too_narrow(data: FitData, solution: Solution) -> dict[str, float]:
     The worst comes first. Each has the robust error of the fit to all rows over the classic one or, if the
     solution is clustered, over the larger of that and its own.
     """
-    if data.blocks is None or data.cross is None or len(data.blocks.counts) < 2:
+    if data.blocks is None or data.cross is None or len(data.blocks) < 2:
         return {}
     if solution.cov_type == ROBUST.name or solution.penalty is not None or solution.t_df <= 0:
         return {}

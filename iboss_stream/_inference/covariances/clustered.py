@@ -6,10 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from iboss_stream._inference.fits.data import FitData, computed_once
+from iboss_stream._inference.fits.data import Clusters, FitData, computed_once
 from iboss_stream._inference.fits.lstsq import Fit, triangle
 from iboss_stream._inference.fits.solution import Regression, Solution
-from iboss_stream._inference.fits.sums import Clusters
 from iboss_stream._sketch.table import triangle_cells
 
 _LEAST_EFFECTIVE = 5  # clusters; of one or two, the sandwich sees almost none of the error

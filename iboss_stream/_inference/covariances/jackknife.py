@@ -12,7 +12,7 @@ import numpy as np
 
 from iboss_stream._inference.fits.data import FitData, computed_once
 from iboss_stream._inference.fits.lstsq import Fit, Floats, transposed
-from iboss_stream._inference.fits.sums import BlockSums
+from iboss_stream._sketch.table import Table
 
 _RIDGE = 1e-10
 """Added to some blocks' X'WX, as a share of the whole, so that what they cannot estimate stays put."""
@@ -70,7 +70,7 @@ def overall_jackknife(data: FitData) -> Jackknife:
     return jackknife_of(data.blocks, data.overall_fit)
 
 
-def jackknife_of(blocks: BlockSums, fit: Fit) -> Jackknife:
+def jackknife_of(blocks: Table, fit: Fit) -> Jackknife:
     """`fit` is that of all the blocks together."""
     whitened = WhitenedBlocks(blocks, fit)
     shifts = np.zeros_like(whitened.means)
@@ -105,7 +105,7 @@ def block_fits(data: FitData, stderr: np.ndarray) -> BlockFits:
     fit = data.overall_fit
     assert blocks is not None and fit is not None
     whitened = WhitenedBlocks(blocks, fit)
-    coef = np.full((len(blocks.counts), len(stderr)), np.nan)
+    coef = np.full((len(blocks), len(stderr)), np.nan)
     inflation = coef.copy()
     for at in whitened.batches(np.nonzero(blocks.counts)):
         cells = np.ix_(*at, fit.kept)
@@ -113,7 +113,7 @@ def block_fits(data: FitData, stderr: np.ndarray) -> BlockFits:
         coef[cells] = fit.coef + moves[:, 1:]
     lost = inflation > whitened.most_inflation
     coef[lost] = inflation[lost] = np.nan
-    return BlockFits(blocks.counts, coef, stderr * np.sqrt(inflation))
+    return BlockFits(blocks.counts.astype(np.int64), coef, stderr * np.sqrt(inflation))
 
 
 class WhitenedBlocks:
@@ -123,8 +123,10 @@ class WhitenedBlocks:
     leaving it out moves the fit by -(I - H)^-1 s, and fitting it alone moves the fit by H^-1 s.
     """
 
-    def __init__(self, blocks: BlockSums, fit: Fit) -> None:
-        self._blocks = blocks = blocks.of_columns([*fit.kept.tolist(), -1])
+    def __init__(self, blocks: Table, fit: Fit) -> None:
+        if fit.aliasing is not None:
+            blocks = blocks.with_columns(np.append(fit.kept, blocks.width - 1))
+        self._blocks = blocks
         self._fit = fit
         self._level_root = np.asarray(fit.weight**-0.5)  # the intercept's counterpart of `fit.root`
         self.identity = np.eye(len(fit.kept) + 1)
@@ -133,7 +135,7 @@ class WhitenedBlocks:
         # digits, that cannot be told from an ordinary one, and every slope counts as lost.
         self.most_inflation = np.where(self.ridge < _LARGEST_RIDGE, np.minimum(_LOST, self.ridge**-0.5), -1.0)
 
-        offsets = blocks.offsets
+        offsets = blocks.centred_means
         self.mean_residuals = offsets[..., -1] - (offsets[..., :-1] @ fit.coef[..., None])[..., 0]
         self.means = np.empty_like(offsets)
         self.means[..., 0] = self._level_root[..., None]
@@ -149,8 +151,9 @@ class WhitenedBlocks:
         root = self._fit.root[at[:-1]]
         coef = self._fit.coef[at[:-1]]
         means = self.means[at]
-        weighted = means * self._blocks.weights[at][:, None]
-        within = transposed(root) @ self._blocks.scatters[at][:, :-1]  # X'W(X, y), whitened on the left
+        blocks = self._blocks[at]
+        weighted = means * blocks.weights[:, None]
+        within = transposed(root) @ blocks.scatters[:, :-1]  # X'W(X, y), whitened on the left
         matrices = weighted[:, :, None] * means[:, None, :]
         matrices[:, 1:, 1:] += within[:, :, :-1] @ root
         scores = weighted * self.mean_residuals[at][:, None]

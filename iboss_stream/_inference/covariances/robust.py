@@ -8,8 +8,9 @@ import numpy as np
 
 from iboss_stream._inference.covariances.jackknife import Jackknife, WhitenedBlocks, overall_jackknife
 from iboss_stream._inference.fits.data import FitData
-from iboss_stream._inference.fits.lstsq import Fit, Floats
+from iboss_stream._inference.fits.lstsq import Fit
 from iboss_stream._inference.fits.solution import Drift, Regression, Solution
+from iboss_stream._sketch.crossproducts import CrossProducts
 
 _FEW_BLOCKS = 4.0
 """With fewer effective blocks, a dummy's jackknife misses much of its error."""
@@ -54,16 +55,17 @@ def on_few_blocks(jackknife: Jackknife) -> np.ndarray:
     return jackknife.confined | (jackknife.effective_blocks < _FEW_BLOCKS)
 
 
-def have_moments_of_dummies(scatter: np.ndarray, means: np.ndarray, weight: Floats) -> np.ndarray:
+def have_moments_of_dummies(cross: CrossProducts) -> np.ndarray:
     """For each feature, whether its variance is m (1 - m), as that of a column of 0 and 1 with the mean m."""
-    variances = scatter.diagonal(axis1=-2, axis2=-1) / np.asarray(weight)[..., None]
+    means = cross.means
+    variances = cross.scatter.diagonal(axis1=-2, axis2=-1) / np.asarray(cross.weight)[..., None]
     return (np.abs(variances - means * (1 - means)) <= _ROUNDING * variances + 1e-15)[..., :-1]
 
 
 def _are_dummies(data: FitData) -> np.ndarray:
     assert data.cross is not None
     if data.cross.error is None:
-        return have_moments_of_dummies(data.cross.scatter, data.cross.means, data.weight)
+        return have_moments_of_dummies(data.cross)
     # A sampled X'X has no exact variances.
     return np.asarray(np.isin(data.pooled.X, (0, 1)).all(axis=0))
 

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from iboss_stream._inference.fits.projection import Components, Projection
-from iboss_stream._inference.fits.sums import AllRows, CellSums
-from iboss_stream._sketch.table import triangle_cells
+from iboss_stream._sketch.cells import Cells
+from iboss_stream._sketch.crossproducts import CrossProducts
+from iboss_stream._sketch.table import Table, triangle_cells
 
 # What is left of a column is mere rounding if it is below this share of the column's own size.
 _ROUNDING = 64 * np.finfo(np.float64).eps
@@ -84,18 +85,19 @@ class Absorbed:
 
 
 def absorb(
-    cells: CellSums, columns: Sequence[str], names_of: Callable[[np.ndarray], np.ndarray]
-) -> tuple[Absorbed, AllRows, np.ndarray]:
+    cells: Cells, columns: Sequence[str], names_of: Callable[[np.ndarray], np.ndarray]
+) -> tuple[Absorbed, CrossProducts, np.ndarray]:
     """The effects of `columns`, whose levels have the `names_of` their keys; and the sums without them.
 
     The third result is, for each cell, what the effects and the overall mean leave of its mean.
     """
-    width = cells.origins.shape[1]
+    width = cells.width
     weights = np.ascontiguousarray(cells.weights)
     total = float(weights.sum())
     # Each column's sum of squares about 0, a column at a time since the cells may be many.
     squares = np.array([weights @ (cells.origins[:, j] + cells.offsets[:, j]) ** 2 for j in range(width)])
-    between_cells = weights @ cells.centred_means(-1) ** 2  # the response's sum of squares
+    response = Table(cells.lines, width).with_columns(np.array([width - 1]))
+    between_cells = weights @ response.centred_means[:, 0] ** 2  # its sum of squares
 
     level_keys, codes = zip(
         *(np.unique(cells.keys[:, factor], return_inverse=True) for factor in range(len(columns))),
@@ -132,12 +134,12 @@ def absorb(
         rms=np.sqrt(squares / total),
         converged=projection.converged,
     )
-    return absorbed, AllRows(means, scatter), left
+    return absorbed, CrossProducts(int(counts[0].sum()), means, np.zeros(width), scatter, total), left
 
 
-def _decompose(cells: CellSums, projection: Projection) -> tuple[list[np.ndarray], np.ndarray]:
+def _decompose(cells: Cells, projection: Projection) -> tuple[list[np.ndarray], np.ndarray]:
     """Split the cells' means into a table of effects for each factor, and what is left."""
-    width = cells.origins.shape[1]
+    width = cells.width
     effects = [np.zeros((len(weights), width), order="F") for weights in projection.level_weights]
     left = np.zeros((len(cells.weights), width), order="F")
     for j in range(width):

@@ -11,7 +11,8 @@ import numpy as np
 
 from iboss_stream._inference.fits.absorbed import Absorbed
 from iboss_stream._inference.fits.lstsq import Fit, Observations, least_squares, least_squares_from
-from iboss_stream._inference.fits.sums import AllRows, BlockSums, Clusters
+from iboss_stream._sketch.crossproducts import CrossProducts
+from iboss_stream._sketch.table import Table
 
 T = TypeVar("T")
 
@@ -38,6 +39,27 @@ class KeptRows(NamedTuple):
 
     def identities(self) -> list[Any]:
         return np.ascontiguousarray(self.ids).view(_IDENTITY).ravel().tolist()
+
+
+class Clusters(NamedTuple):
+    """Each cluster's cross-products, as a part within its cells and a part between them."""
+
+    columns: tuple[str, ...]
+    """The names of the columns whose labels make the clusters."""
+    joined: bool
+    """Whether there were so many that some have been joined."""
+    scatter: np.ndarray
+    """For each cluster, the lower triangle of the cross-products about its cells' means."""
+    cluster: np.ndarray
+    """That of each cell."""
+    weights: np.ndarray
+    means: np.ndarray
+    """Each cell's mean, less the overall mean and any absorbed effects."""
+
+    @property
+    def size(self) -> int:
+        """The number of clusters."""
+        return len(self.scatter)
 
 
 class Provenance(NamedTuple):
@@ -76,12 +98,12 @@ class FitData:
     """With k=0 it has no rows, and nor has `sampled`."""
     sampled: KeptRows
     provenance: Provenance
-    cross: AllRows | None
+    cross: CrossProducts | None
     """Exact, or as the refined fit estimates them."""
     full: bool
     """Whether the selector's options make `cross` exact however many rows come."""
-    blocks: BlockSums | None = None
-    """None if some rows came without them."""
+    blocks: Table | None = None
+    """The parts of `cross`, by block of the stream. None if some rows came without them."""
     clusters: Clusters | None = None
     absorbed: Absorbed | None = None
     """If there are absorbed effects, `cross` and the kept rows' `values` are without them."""

@@ -77,7 +77,7 @@ def _limits_of_cross_products(data: FitData, solution: Solution) -> Iterator[str
             "times that of an exact fit (kappa). The usual cause is slopes that change along the stream. "
             f"For an exact fit, read the rows with {option('full', True)}."
         )
-    if (least := unresolved_sd(data)) is not None:
+    if solution.df > 0 and (least := unresolved_sd(data)) is not None:
         measured = (
             "It was measured on the kept rows, which may miss rare misfits, so the standard errors may be "
             "far too small"

@@ -11,10 +11,9 @@ from iboss_stream._errors import listing
 from iboss_stream._inference.covariances.clustered import on_few_clusters
 from iboss_stream._inference.covariances.table import CLUSTER
 from iboss_stream._inference.fits.absorbed import Absorbed, AbsorbedFactor
-from iboss_stream._inference.fits.data import FitData
+from iboss_stream._inference.fits.data import Clusters, FitData
 from iboss_stream._inference.fits.projection import count_components
 from iboss_stream._inference.fits.solution import Solution
-from iboss_stream._inference.fits.sums import Clusters
 from iboss_stream._inference.solving import METHODS
 
 _FEW_CLUSTERS = 10
