@@ -1,28 +1,35 @@
-"""How `consume` and `produce` reach a cluster, and take their options from a file or the environment."""
+"""How `consume` and `produce` reach a cluster and a registry, by flags, a file or the environment."""
 
 from __future__ import annotations
 
 import json
 import os
 import tomllib
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 from itertools import starmap
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Context, Option
 
-from iboss_stream import _daemon_defaults as defaults
+from iboss_stream._daemon_options import DaemonOptions
 from iboss_stream._errors import OptionError, listing
+
+if TYPE_CHECKING:
+    from iboss_stream.kafka import SchemaRegistry
 
 _COMMANDS = ("consume", "produce")
 _PREFIX = "IBOSS_"
+_SECRET = "Better given in the environment."
 
 
-def _connection(text: str, *names: str, metavar: str | None = None, **more: Any) -> Any:
-    return Option(
-        *names, help=text, metavar=metavar, rich_help_panel="Connection", show_default=False, **more
-    )
+def flag(panel: str, text: str, metavar: str | None = None, *names: str, **more: Any) -> Any:
+    return Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False, **more)
+
+
+_connection = partial(flag, "Connection")
+_registry = partial(flag, "Schema registry")
 
 
 def _take_defaults(context: Context, path: Path | None) -> Path | None:
@@ -38,9 +45,9 @@ def _take_defaults(context: Context, path: Path | None) -> Path | None:
             f"{path}: `{context.info_name}` has no option {listing(unknown)}; "
             "those meant for one command go under [consume] or [produce]"
         )
-    for name, flag in flags.items():
+    for name, each in flags.items():
         if text := os.environ.get(_PREFIX + name.upper().replace("-", "_")):
-            given[name] = text.split() if flag.multiple else text
+            given[name] = text.split() if each.multiple else text
     context.default_map = {
         str(flags[name].name): _as_typed(value, flags[name].multiple) for name, value in given.items()
     }
@@ -72,13 +79,13 @@ def _as_typed(value: Any, repeatable: bool) -> str | list[str]:
     return items if repeatable else ",".join(items)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)  # it holds secrets
 class ConnectionFlags:
     config: Annotated[
         Path | None,
         _connection(
             "TOML file of options. Each can also come from the environment, as in IBOSS_SASL_PASSWORD.",
-            metavar="FILE",
+            "FILE",
             envvar=f"{_PREFIX}CONFIG",
             is_eager=True,
             callback=_take_defaults,
@@ -86,62 +93,49 @@ class ConnectionFlags:
     ] = None
     bootstrap_servers: Annotated[
         str,
-        _connection(
-            f"Brokers to start from. Default: {defaults.BOOTSTRAP_SERVERS}.", metavar="HOST:PORT,..."
-        ),
-    ] = defaults.BOOTSTRAP_SERVERS
-    tls: Annotated[bool, _connection("Use TLS. The other --tls flags imply it.", "--tls")] = False
+        _connection(f"Brokers to start from. Default: {DaemonOptions.bootstrap_servers}.", "HOST:PORT,..."),
+    ] = str(DaemonOptions.bootstrap_servers)
+    tls: Annotated[bool, _connection("Use TLS. The other --tls flags imply it.", None, "--tls")] = False
     tls_ca: Annotated[
-        Path | None, _connection("Authorities to trust (PEM). Default: the system's.", metavar="FILE")
+        Path | None, _connection("Authorities to trust (PEM). Default: the system's.", "FILE")
     ] = None
-    tls_cert: Annotated[Path | None, _connection("Client certificate (PEM).", metavar="FILE")] = None
-    tls_key: Annotated[Path | None, _connection("Its private key, if in another file.", metavar="FILE")] = (
-        None
-    )
-    tls_key_password: Annotated[str | None, _connection("Better given in the environment.")] = field(
-        default=None, repr=False
-    )
+    tls_cert: Annotated[Path | None, _connection("Client certificate (PEM).", "FILE")] = None
+    tls_key: Annotated[Path | None, _connection("Its private key, if in another file.", "FILE")] = None
+    tls_key_password: Annotated[str | None, _connection(_SECRET)] = None
     sasl_mechanism: Annotated[
         Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"] | None,
         _connection("Default: PLAIN, or OAUTHBEARER with the --oauth flags."),
     ] = None
-    sasl_username: Annotated[str | None, _connection("Log in with SASL.", metavar="NAME")] = None
-    sasl_password: Annotated[str | None, _connection("Better given in the environment.")] = field(
-        default=None, repr=False
-    )
-    oauth_token_url: Annotated[
-        str | None, _connection("Log in with tokens from this OAuth server.", metavar="URL")
-    ] = None
-    oauth_client_id: Annotated[str | None, _connection("For the OAuth server.", metavar="NAME")] = None
-    oauth_client_secret: Annotated[str | None, _connection("Better given in the environment.")] = field(
-        default=None, repr=False
-    )
-    oauth_scope: Annotated[str | None, _connection("Scopes to ask for, between spaces.", metavar="TEXT")] = (
-        None
-    )
+    sasl_username: Annotated[str | None, _connection("Log in with SASL.", "NAME")] = None
+    sasl_password: Annotated[str | None, _connection(_SECRET)] = None
+    oauth_token_url: Annotated[str | None, _connection("Log in with tokens from this server.", "URL")] = None
+    oauth_client_id: Annotated[str | None, _connection("For the OAuth server.", "NAME")] = None
+    oauth_client_secret: Annotated[str | None, _connection(_SECRET)] = None
+    oauth_scope: Annotated[str | None, _connection("Scopes to ask for, between spaces.", "TEXT")] = None
     oauth_ca: Annotated[
         Path | None,
-        _connection(
-            "Authorities to trust for the OAuth server (PEM). Default: the system's.", metavar="FILE"
-        ),
+        _connection("Authorities to trust for the OAuth server (PEM). Default: the system's.", "FILE"),
     ] = None
     oauth_token_file: Annotated[
-        Path | None, _connection("Log in with the token in this file, read for each login.", metavar="FILE")
+        Path | None, _connection("Log in with the token in this file, read for each login.", "FILE")
     ] = None
     oauth_extension: Annotated[
-        list[str] | None,
-        _connection("A SASL extension to send with a token. Repeatable.", metavar="NAME=VALUE"),
+        list[str] | None, _connection("A SASL extension to send with a token. Repeatable.", "NAME=VALUE")
     ] = None
     client_option: Annotated[
-        list[str] | None, _connection("Any other option of kafka-python. Repeatable.", metavar="NAME=VALUE")
-    ] = field(default=None, repr=False)
+        list[str] | None, _connection("Any other option of kafka-python. Repeatable.", "NAME=VALUE")
+    ] = None
 
     def client(self) -> dict[str, Any]:
         """The options for kafka-python."""
+        from iboss_stream.kafka._web import tls_context
+
         tls = bool(self.tls or self.tls_ca or self.tls_cert or self.tls_key)
         options: dict[str, Any] = {"security_protocol": "SSL" if tls else "PLAINTEXT"}
         if tls:
-            options["ssl_context"] = self._tls_context()
+            options["ssl_context"] = tls_context(
+                "the cluster", self.tls_ca, self.tls_cert, self.tls_key, self.tls_key_password
+            )
         if login := self._token_login() or self._password_login():
             options |= {"security_protocol": "SASL_SSL" if tls else "SASL_PLAINTEXT", **login}
         extra = pairs("--client-option", self.client_option)
@@ -186,31 +180,49 @@ class ConnectionFlags:
             )
         return {"sasl_mechanism": "OAUTHBEARER", "sasl_oauth_token_provider": tokens}
 
-    def _tls_context(self) -> Any:
-        import ssl
 
-        if self.tls_key and not self.tls_cert:
-            raise OptionError("--tls-key needs --tls-cert")
-        try:
-            context = ssl.create_default_context(cafile=self.tls_ca)
-        except OSError as error:
-            raise OptionError(f"cannot load --tls-ca {self.tls_ca}: {error.strerror}") from error
-        try:
-            if self.tls_cert:
-                context.load_cert_chain(self.tls_cert, self.tls_key, lambda: self.tls_key_password or "")
-        except OSError as error:
+@dataclass(frozen=True, repr=False)  # it holds secrets
+class RegistryFlags:
+    """Named as the arguments of `SchemaRegistry`, after a prefix."""
+
+    schema_registry: Annotated[str | None, _registry("For Avro, Protobuf and JSON Schema.", "URL")] = None
+    schema_registry_username: Annotated[str | None, _registry("For basic authentication.", "NAME")] = None
+    schema_registry_password: Annotated[str | None, _registry(_SECRET, "TEXT")] = None
+    schema_registry_token: Annotated[str | None, _registry(f"A bearer token. {_SECRET}", "TEXT")] = None
+    schema_registry_token_file: Annotated[
+        Path | None, _registry("Holds a bearer token, and is read for each request.", "FILE")
+    ] = None
+    schema_registry_ca: Annotated[
+        Path | None, _registry("Authorities to trust (PEM). Default: the system's.", "FILE")
+    ] = None
+    schema_registry_cert: Annotated[Path | None, _registry("Client certificate (PEM).", "FILE")] = None
+    schema_registry_key: Annotated[Path | None, _registry("Its private key, if in another file.", "FILE")] = (
+        None
+    )
+
+    def connect(self) -> SchemaRegistry | None:
+        from iboss_stream.kafka import SchemaRegistry, TokenFile
+
+        given = {name.removeprefix("schema_registry_"): each for name, each in vars(self).items() if each}
+        url = given.pop("schema_registry", None)
+        if given and not url:
             raise OptionError(
-                f"cannot load --tls-cert {self.tls_cert} with its key and password: {error.strerror}"
-            ) from error
-        return context
+                f"--schema-registry-{next(iter(given)).replace('_', '-')} needs --schema-registry"
+            )
+        if "token_file" in given:
+            if "token" in given:
+                raise OptionError("give --schema-registry-token or --schema-registry-token-file, not both")
+            given["token"] = TokenFile(given.pop("token_file"))
+            given["token"].token()  # a wrong path is an error now, and not a wait at the first schema
+        return SchemaRegistry(url, **given) if url else None
 
 
-def pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
+def pairs(name: str, texts: list[str] | None) -> dict[str, str]:
     """The values of a repeatable flag that takes NAME=VALUE."""
     parts = [text.partition("=") for text in texts or ()]
     if not all(equals for _, equals, _ in parts):  # the text is not quoted back, since it may be a password
-        raise OptionError(f"{flag} takes NAME=VALUE")
-    return {name.strip(): value for name, _, value in parts}
+        raise OptionError(f"{name} takes NAME=VALUE")
+    return {key.strip(): value for key, _, value in parts}
 
 
 def _client_option(name: str, value: str) -> tuple[str, Any]:

@@ -8,17 +8,17 @@ import signal
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
 from iboss_stream._cli.flags import with_groups
-from iboss_stream._cli.kafka_flags import ConnectionFlags
+from iboss_stream._cli.kafka_flags import ConnectionFlags, RegistryFlags, flag
 from iboss_stream._cli.kafka_log import logging_to_stderr
-from iboss_stream._cli.message_flags import RegistryFlags
 from iboss_stream._cli.options import split_names
 from iboss_stream._cli.output import say
 from iboss_stream._cli.read_flags import ReadFlags
+from iboss_stream._daemon_options import check_topic_name
 from iboss_stream._errors import InputError, OptionError
 
 if TYPE_CHECKING:
@@ -26,40 +26,34 @@ if TYPE_CHECKING:
     from iboss_stream.kafka._produce.encode import ColumnArrays
 
 
-def _option(panel: str, text: str, *names: str, **more: Any) -> Any:
-    return Option(*names, help=text, rich_help_panel=panel, show_default=False, **more)
-
-
 @dataclass(frozen=True)
 class SendFlags:
     partitions: Annotated[
-        int, _option("Messages", "For a topic that has to be created. Default: 1.", metavar="N", min=1)
+        int, flag("Messages", "For a topic that has to be created. Default: 1.", "N", min=1)
     ] = 1
     value_format: Annotated[
-        Literal["json", "arrow", "avro"], _option("Messages", "Default: json. Avro needs --schema-registry.")
+        Literal["json", "arrow", "avro"], flag("Messages", "Default: json. Avro needs --schema-registry.")
     ] = "json"
     rows_per_message: Annotated[
-        int | None, _option("Messages", "Default: 1 for JSON, up to 10,000 for Arrow.", metavar="N", min=1)
+        int | None, flag("Messages", "Default: 1 for JSON, up to 10,000 for Arrow.", "N", min=1)
     ] = None
     compression: Annotated[
-        Literal["gzip", "snappy", "lz4", "zstd"] | None, _option("Messages", "Default: none.")
+        Literal["gzip", "snappy", "lz4", "zstd"] | None, flag("Messages", "Default: none.")
     ] = None
-    rate: Annotated[
-        float | None, _option("Messages", "At most this many rows a second.", metavar="ROWS", min=0.001)
-    ] = None
+    rate: Annotated[float | None, flag("Messages", "At most this many rows a second.", "ROWS", min=0.001)] = (
+        None
+    )
 
 
 @dataclass(frozen=True)
 class SimulationFlags:
     simulate: Annotated[
         int | None,
-        _option(
-            "Simulation", "Send z1, z2, ... and y from this case of the paper.", metavar="CASE", min=1, max=6
-        ),
+        flag("Simulation", "Send z1, z2, ... and y from this case of the paper.", "CASE", min=1, max=6),
     ] = None
-    rows: Annotated[int | None, _option("Simulation", "Default: no end.", metavar="N", min=0)] = None
-    p: Annotated[int, _option("Simulation", "Covariates. Default: 10.", "--p", metavar="N", min=1)] = 10
-    seed: Annotated[int, _option("Simulation", "Default: 0.", metavar="N", min=0)] = 0
+    rows: Annotated[int | None, flag("Simulation", "Default: no end.", "N", min=0)] = None
+    p: Annotated[int, flag("Simulation", "Covariates. Default: 10.", "N", "--p", min=1)] = 10
+    seed: Annotated[int, flag("Simulation", "Default: 0.", "N", min=0)] = 0
 
 
 @with_groups
@@ -86,8 +80,7 @@ def produce(
 
     from iboss_stream.kafka._client.cluster import Cluster
     from iboss_stream.kafka._client.failures import to_cluster_error
-    from iboss_stream.kafka._options import check_topic_name
-    from iboss_stream.kafka._produce.encode import Encoding
+    from iboss_stream.kafka._produce.encode import encoding_for
     from iboss_stream.kafka._produce.sender import Sender
 
     if bool(files) == (simulation.simulate is not None):
@@ -95,12 +88,12 @@ def produce(
     if files and simulation.rows is not None:
         raise OptionError("--rows is for --simulate; files are sent whole")
     check_topic_name(topic)
-    encoding = Encoding.of(topic, send.value_format, send.rows_per_message, registry.connect())
+    encoding = encoding_for(topic, send.value_format, send.rows_per_message, registry.connect())
     batches = _from_files(files, split_names(text), read) if files else _simulated(simulation)
     try:
         with (
             logging_to_stderr(),
-            contextlib.closing(Cluster(connection.bootstrap_servers, connection.client())) as cluster,
+            Cluster(connection.bootstrap_servers, connection.client()) as cluster,
         ):
             sender = Sender(
                 cluster,

@@ -8,42 +8,43 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import fields
 from datetime import datetime
 from typing import Any, TypeVar
 
 import numpy as np
-from kafka import KafkaProducer, errors
+from kafka import errors
 
-from iboss_stream import Selector, Window
-from iboss_stream import _daemon_defaults as defaults
+from iboss_stream import Selector, Window, Windowed
 from iboss_stream._api.answers import check_answerable
 from iboss_stream._api.kinds import AnyModel
+from iboss_stream._daemon_options import DaemonOptions
 from iboss_stream._errors import ClusterError, OptionError, option
 from iboss_stream._options import Cov, Method, ValueFormat
-from iboss_stream.kafka._checkpoints.frames import START, CheckpointStore
-from iboss_stream.kafka._checkpoints.state_file import StateFile
-from iboss_stream.kafka._checkpoints.state_topic import StateTopic
-from iboss_stream.kafka._client.cluster import Cluster, abandon, require_complete
+from iboss_stream.kafka._checkpoints.frames import START
+from iboss_stream.kafka._client.cluster import Cluster, require_answers
 from iboss_stream.kafka._client.failures import is_retriable, to_cluster_error
+from iboss_stream.kafka._client.options import check_client_options
 from iboss_stream.kafka._client.splitter import compile_splitter
+from iboss_stream.kafka._consume.dead_letters import DEAD_LETTER_SETTINGS, DeadLetters
 from iboss_stream.kafka._consume.health import Health
 from iboss_stream.kafka._consume.member import Member
-from iboss_stream.kafka._consume.skips import DEAD_LETTER_SETTINGS, SkipReporter
-from iboss_stream.kafka._kind import kind_of
+from iboss_stream.kafka._consume.skips import SkipReporter, bad_rows
 from iboss_stream.kafka._log import Throttle, log
-from iboss_stream.kafka._messages.decoder import NOT_BAD, Decoder, compile_readers
+from iboss_stream.kafka._messages.decoder import Decoder, compile_readers
+from iboss_stream.kafka._messages.options import MessageOptions
 from iboss_stream.kafka._messages.registry import SchemaRegistry
-from iboss_stream.kafka._options import DaemonOptions, check_model
 from iboss_stream.kafka._partitions.states import PartitionStates
-from iboss_stream.kafka._partitions.validator import OffsetValidator
+from iboss_stream.kafka._partitions.truncation import validate, validate_changed
+from iboss_stream.kafka._partitions.windows import with_default_grace
+from iboss_stream.kafka._publish.outbox import Outbox
 from iboss_stream.kafka._publish.publisher import Publisher
+from iboss_stream.kafka._publish.windows import WindowPublisher
 from iboss_stream.kafka._signals import stopping_on_signals
 from iboss_stream.kafka._snapshot import Snapshot
-from iboss_stream.kafka._start import start_offsets
 
 T = TypeVar("T")
 _WATCH_SECONDS = 0.5  # how often the topic's ends and the other members' checkpoints are read
-_STOPPED_EARLY = "stopped before the end of the topic; run again to go on from the checkpoint"
 _COMPACTED = (
     "The topic is compacted, so Kafka removes a key's older records. The estimate is of those that were "
     "still there when they were read: neither every record, nor only the latest of each key."
@@ -51,7 +52,7 @@ _COMPACTED = (
 
 
 class _Stopped(Exception):
-    """`stop` was called while the daemon waited for the cluster."""
+    """`stop` was called while the daemon waited for the cluster, or before the end of a run to the end."""
 
 
 class Daemon:
@@ -144,24 +145,24 @@ class Daemon:
         model: AnyModel,
         topic: str,
         *,
-        bootstrap_servers: str | Sequence[str] = defaults.BOOTSTRAP_SERVERS,
+        bootstrap_servers: str | Sequence[str] = DaemonOptions.bootstrap_servers,
         group: str | None = None,
         state_topic: str | None = None,
         state_topic_config: Mapping[str, str | int | float] | None = None,
         state: str | os.PathLike[str] | None = None,
-        start: str | datetime = defaults.START,
-        checkpoint_seconds: float = defaults.CHECKPOINT_SECONDS,
-        checkpoint_records: int = defaults.CHECKPOINT_RECORDS,
+        start: str | datetime = DaemonOptions.start,
+        checkpoint_seconds: float = DaemonOptions.checkpoint_seconds,
+        checkpoint_records: int = DaemonOptions.checkpoint_records,
         accept_gap: bool = False,
-        session_timeout: float = defaults.SESSION_TIMEOUT,
-        stuck_after: float = defaults.STUCK_AFTER,
-        every: float = defaults.EVERY,
+        session_timeout: float = DaemonOptions.session_timeout,
+        stuck_after: float = DaemonOptions.stuck_after,
+        every: float = DaemonOptions.every,
         on_estimate: Callable[[Snapshot], object] | None = None,
         on_window: Callable[[Window], object] | None = None,
         method: Method | None = None,
         cov: Cov | None = None,
         anytime: bool = False,
-        value_format: ValueFormat = defaults.VALUE_FORMAT,
+        value_format: ValueFormat = DaemonOptions.value_format,
         columns: Sequence[str] | None = None,
         delimiter: str | None = None,
         schema_registry: str | SchemaRegistry | None = None,
@@ -170,9 +171,16 @@ class Daemon:
         http: str | int | None = None,
         client: Mapping[str, Any] | None = None,
     ) -> None:
-        self._options = DaemonOptions.of(locals())
-        check_model(model, method, cov)
-        self._kind = kind_of(model, on_window)
+        given = locals()
+        self._options = DaemonOptions(**{each.name: given[each.name] for each in fields(DaemonOptions)})
+        self._messages = MessageOptions.of(value_format, columns, delimiter, schema_registry, topic)
+        check_client_options(client)
+        _check_model(model)
+        check_answerable(model, method, cov)
+        if on_window is not None and not isinstance(model, Windowed):
+            raise OptionError("on_window needs a Windowed model")
+        self._template = with_default_grace(model)
+        self._on_window = on_window
         self._on_estimate = on_estimate
         self._states: PartitionStates | None = None
         self._stopping = threading.Event()
@@ -220,7 +228,9 @@ class Daemon:
             raise to_cluster_error(error) from error
         except _Stopped:
             if until_end:
-                raise ClusterError(_STOPPED_EARLY) from None
+                raise ClusterError(
+                    "stopped before the end of the topic; run again to go on from the checkpoint"
+                ) from None
             return self.snapshot()
 
     def stop(self) -> None:
@@ -236,44 +246,47 @@ class Daemon:
             A copy, which is empty until `run` has read the checkpoints. Safe from any thread.
         """
         if self._states is None or self._states.starts is None:
-            return Snapshot(self._kind.template.clone(), self._options.topic, {}, {})
+            return Snapshot(self._template.clone(), self._options.topic, {}, {})
         return self._states.snapshot()
 
     def _run(self, stack: contextlib.ExitStack, until_end: bool) -> Snapshot:
         options = self._options
-        kind = self._kind
 
         # 1. Connect, and serve at once, so that /healthz answers while the checkpoints are read.
         stack.enter_context(stopping_on_signals(self.stop))
-        cluster = stack.enter_context(contextlib.closing(Cluster(options.bootstrap_servers, options.client)))
-        self._states = states = self._open_states(stack, cluster, until_end)
-        _warm_up(options.messages.value_format)
-        producer = self._open_producer(stack, cluster)
-        decoder = Decoder(kind.template.wanted, options.messages)
-        skips = SkipReporter(producer, options.topic, options.dead_letter_topic, decoder)
-        health = Health(states, skips, options.stuck_after)
-        validator = OffsetValidator(cluster, states)
-        if options.http is not None:
-            from iboss_stream.kafka._serve.http import serving
+        cluster = stack.enter_context(Cluster(options.bootstrap_servers, options.client))
+        topic = self._retrying(lambda: cluster.require(options.topic), until_end)
+        self._states = states = PartitionStates(options, self._template, cluster, topic)
+        _warm_up(self._messages.value_format)
+        producer = None
+        if options.output_topic or options.dead_letter_topic:  # both may be repeated, and wait out an outage
+            producer = cluster.producer(
+                enable_idempotence=False, delivery_timeout_ms=900_000, max_block_ms=10_000
+            )
+        decoder = Decoder(self._template.wanted, self._messages)
+        health = Health(states, SkipReporter(options, decoder, DeadLetters(options, producer)))
+        if options.address is not None:
+            from iboss_stream.kafka._serve.http import serve
 
-            self.url = stack.enter_context(serving(options.http, options, kind, states, health, skips))
+            self.url = serve(options.address, states, health, stack)
             log.info("serving %s", self.url)
 
         # 2. Read the checkpoints.
-        goal = self._retrying(lambda: self._load(cluster, states, validator, until_end), until_end, health)
+        goal = self._retrying(lambda: _load(states, until_end), until_end, health)
         health.heard_at = time.monotonic()
 
         # 3. Consume on this thread, with the other jobs on threads of their own.
-        backpressure = kind.make_backpressure(states, options.checkpoint_seconds)
-        member = Member(options, cluster, states, health, skips, decoder, backpressure, self._stopping)
-        publisher = kind.make_publisher(options, cluster, states, producer)
-        stack.callback(publisher.close)
+        member = Member(states, health, decoder, self._stopping)
+        outbox = Outbox(options, cluster, producer) if options.output_topic else None
+        has_windows = isinstance(self._template, Windowed)
+        publisher = (
+            WindowPublisher(states, outbox, self._on_window) if has_windows else Publisher(states, outbox)
+        )
+        validated: dict[int, object] = {}
         with (
-            self._repeating(
-                "watch the topic", _WATCH_SECONDS, lambda: self._watch(cluster, validator, health)
-            ),
-            self._repeating("read checkpoints", _WATCH_SECONDS, lambda: self._follow_group(cluster, states)),
-            self._repeating("publish", publisher.interval, lambda: self._publish(publisher, health)),
+            self._repeating("watch the topic", _WATCH_SECONDS, lambda: _watch(states, health, validated)),
+            self._repeating("read checkpoints", _WATCH_SECONDS, lambda: _follow_group(states)),
+            self._repeating("publish", publisher.interval, lambda: _publish(publisher, health)),
             self._repeating("refresh", options.every, lambda: self._refresh(states)),
         ):
             member.run(goal)
@@ -283,64 +296,15 @@ class Daemon:
             raise self._failure
         if until_end:
             if not member.has_reached_goal():
-                raise ClusterError(_STOPPED_EARLY)
+                raise _Stopped
             self._retrying(lambda: publisher.publish(ended=True), until_end)
         last = states.snapshot()
-        bad_rows = sum(n for reason, n in last.model.skipped.items() if reason not in NOT_BAD)
-        if bad_rows > last.model.n:
+        if bad_rows(last.model).total() > last.model.n:
             last.model.note(
-                f"Most rows were skipped.{skips.example()} Skipped records are not read again; to start "
+                f"Most rows were skipped.{health.skips.example} Skipped records are not read again; to start "
                 f"afresh, {states.store.afresh}."
             )
         return last
-
-    def _open_producer(self, stack: contextlib.ExitStack, cluster: Cluster) -> KafkaProducer | None:
-        """For results and dead letters. Either may be repeated, and both wait out a long outage."""
-        if not self._options.written_topics:
-            return None
-        producer = cluster.producer(
-            enable_idempotence=False, delivery_timeout_ms=900_000, max_block_ms=10_000
-        )
-        stack.callback(abandon, producer)
-        return producer
-
-    def _open_states(self, stack: contextlib.ExitStack, cluster: Cluster, until_end: bool) -> PartitionStates:
-        options = self._options
-        topic = self._retrying(lambda: cluster.require(options.topic), until_end)
-        store: CheckpointStore
-        if options.state is not None:
-            store = StateFile(options.state)
-        else:
-            store = StateTopic(cluster, str(options.state_topic), topic, options.state_topic_config)
-        stack.callback(store.close)
-        return PartitionStates(
-            self._kind.template, self._kind.windowing, topic, store, options.messages.columns
-        )
-
-    def _load(
-        self, cluster: Cluster, states: PartitionStates, validator: OffsetValidator, until_end: bool
-    ) -> dict[int, int] | None:
-        """Read the checkpoints, and refuse the wrong ones before the group is disturbed. Returns the goal."""
-        start = self._options.start
-        store = states.store
-        topic = validator.current_topic()
-        self._follow_group(cluster, states)
-        if not store.latest and START not in store.marks:
-            states.mark(START, start_offsets(cluster, topic, start))
-        elif start != "earliest":
-            log.info("%s has fixed the start, so %s has no effect", store.where, option("start", str(start)))
-        if "compact" in cluster.settings(topic.name).get("cleanup.policy", ""):
-            states.notes = [_COMPACTED]
-            log.warning("%s", _COMPACTED)
-        states.load()
-        saved = store.latest
-        for each in saved.values():  # an older state has no refined sums
-            check_answerable(each.model, self._options.method, self._options.cov)
-        validated = validator.validate(topic, saved.values())
-        if not until_end:
-            return None
-        require_complete(validated, topic, saved)
-        return require_complete(cluster.end_offsets(topic), topic)
 
     def _retrying(self, job: Callable[[], T], until_end: bool, health: Health | None = None) -> T:
         """Wait out trouble with a cluster that has answered. A run to the end gives up in time."""
@@ -356,28 +320,6 @@ class Daemon:
                 self._throttle.warn("waiting for the cluster: %s", error)
             if self._stopping.wait(0.5):
                 raise _Stopped
-
-    def _watch(self, cluster: Cluster, validator: OffsetValidator, health: Health) -> None:
-        topic = validator.current_topic()
-        health.observe(cluster.end_offsets(topic))
-        validator.validate_changed(topic)
-
-    def _follow_group(self, cluster: Cluster, states: PartitionStates) -> None:
-        """Keep up with the other members, and keep the topics that the group writes."""
-        states.store.refresh()
-        for name in self._options.written_topics:
-            settings = DEAD_LETTER_SETTINGS if name == self._options.dead_letter_topic else {}
-            cluster.ensure(name, optional={**states.topic.replication(), **settings})
-
-    def _publish(self, publisher: Publisher, health: Health) -> None:
-        try:
-            publisher.publish()
-        except errors.AuthorizationError as error:
-            raise to_cluster_error(error) from error
-        except errors.KafkaError as error:
-            health.report("publish", f"results have not been sent: {error}")
-            raise
-        health.clear("publish")
 
     def _refresh(self, states: PartitionStates) -> None:
         if self._on_estimate is not None and states.offsets() != self._refreshed_offsets:
@@ -412,6 +354,77 @@ class Daemon:
         finally:
             over.set()
             thread.join(5)  # it may be waiting for a broker that is gone
+
+
+def _check_model(model: AnyModel) -> None:
+    """Refuse a model unless all members can use it."""
+    if not isinstance(model, AnyModel):
+        raise OptionError(f"the model must be a Selector, Grouped or Windowed, not a {type(model).__name__}")
+    if model.position or model.n:
+        raise OptionError("the model must be empty: its rows could not be told from the topic's")
+    if model.wanted.features is None or model.wanted.target is None:
+        raise OptionError(
+            "all members must agree on the columns before any record is read, "
+            f"so give {option('target')} and {option('features')}, or {option('formula')}"
+        )
+    if not model.mergeable:
+        raise OptionError(
+            "partitions are merged, so the formula must declare its levels, as in C(g, levels=['a', 'b'])"
+        )
+    if model.options["on_invalid"] != "skip":
+        raise OptionError("a bad record must not stop the daemon, so on_invalid must be 'skip'")
+
+
+def _load(states: PartitionStates, until_end: bool) -> dict[int, int] | None:
+    """Read the checkpoints, and refuse the wrong ones before the group is disturbed. Returns the goal."""
+    options = states.options
+    store = states.store
+    topic = states.current_topic()
+    _follow_group(states)
+    if not store.latest and START not in store.marks:
+        states.mark(START, states.cluster.start_offsets(topic, options.start))
+    elif options.start != "earliest":
+        log.info(
+            "%s has fixed the start, so %s has no effect", store.where, option("start", str(options.start))
+        )
+    if "compact" in states.cluster.settings(topic.name).get("cleanup.policy", ""):
+        states.notes = [_COMPACTED]
+        log.warning("%s", _COMPACTED)
+    states.load()
+
+    saved = store.latest
+    for each in saved.values():  # an older state may lack what a named method needs
+        check_answerable(each.model, options.method, options.cov)
+    sound = validate(states, topic, saved.values())
+    if not until_end:
+        return None
+    require_answers(topic, saved, sound)
+    return states.cluster.end_offsets(topic)
+
+
+def _watch(states: PartitionStates, health: Health, validated: dict[int, object]) -> None:
+    topic = states.current_topic()
+    health.observe(states.cluster.end_offsets(topic, partial=True))
+    validate_changed(states, topic, validated)
+
+
+def _follow_group(states: PartitionStates) -> None:
+    """Keep up with the other members, and keep the topics that the group writes."""
+    states.store.refresh()
+    written = {states.options.output_topic: {}, states.options.dead_letter_topic: DEAD_LETTER_SETTINGS}
+    for name in filter(None, written):
+        states.cluster.ensure(name, optional=states.topic.replication() | written[name])
+
+
+def _publish(publisher: Publisher, health: Health) -> None:
+    try:
+        publisher.publish()
+    except errors.AuthorizationError as error:
+        raise to_cluster_error(error) from error
+    except errors.KafkaError as error:
+        health.report("publish", f"results have not been sent: {error}")
+        raise
+    health.clear("publish")
 
 
 @functools.cache

@@ -4,6 +4,7 @@ import hashlib
 import pickle
 import re
 import struct
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -97,15 +98,16 @@ def test_a_newer_format_asks_for_an_upgrade():
 
 def test_a_state_file_that_is_something_else_is_left_alone(tmp_path):
     (tmp_path / "data.csv").write_text("a,y\n1,2\n")
-    with pytest.raises(ib.IBOSSError, match="does not hold checkpoints"):
-        StateFile(tmp_path / "data.csv")
+    with pytest.raises(ib.IBOSSError, match="does not hold checkpoints"), ExitStack() as stack:
+        StateFile(tmp_path / "data.csv", stack)
     assert (tmp_path / "data.csv").read_text() == "a,y\n1,2\n"
 
 
 def test_drafts_left_by_kills_do_not_pile_up(tmp_path):
     for name in (".state.0a1b2c3d.tmp", ".other.0a1b2c3d.tmp"):
         (tmp_path / name).touch()
-    StateFile(tmp_path / "state").close()
+    with ExitStack() as stack:
+        StateFile(tmp_path / "state", stack)
     assert [each.name for each in tmp_path.glob("*.tmp")] == [".other.0a1b2c3d.tmp"]
 
 

@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 from prometheus_client.parser import text_string_to_metric_families
 
 import iboss_stream as ib
+from iboss_stream.report import render
 from tests.kafka.support import Feed, request, wait_for
 
 AWKWARD = '<b>"z"\n'
@@ -65,6 +66,30 @@ def test_the_report_is_served_with_names_as_text(served):
     assert b"<html" in page
     assert b"&lt;b&gt;" in page
     assert b'<b>"z"' not in page
+
+
+@pytest.mark.parametrize("asked", [{}, {"cov": "classic"}, {"method": "iboss", "cov": "hc3"}], ids=str)
+def test_the_page_and_the_metrics_have_the_daemons_method_and_errors(feed, asked):
+    feed.send(600)
+    member = feed.start(**asked)
+    wait_for(lambda: member.n() == 600)
+    model = member.daemon.snapshot().model
+    report = render(model, **asked, refresh=10)
+    assert request(member.url + "/")[1].decode().endswith(report.partition("<body>")[2])
+    stderr = float(model.estimate(**asked).stderr[0])
+    assert f'stderr{{feature="z1"}} {stderr}' in request(member.url + "/metrics")[1].decode()
+
+
+def test_a_request_for_another_method_keeps_the_daemons_errors_where_they_apply(feed):
+    feed.send(600)
+    member = feed.start(cov="robust")
+    wait_for(lambda: member.n() == 600)
+    assert member.get("/estimate?method=iboss")["cov_type"] == "classic"
+    assert "error" in member.get("/estimate?method=iboss&cov=robust")
+    member.stop()
+    member = feed.start(cov="classic")
+    wait_for(lambda: member.n() == 600)
+    assert member.get("/estimate?method=refined")["cov_type"] == "classic"
 
 
 def test_metrics_parse_and_agree_with_the_estimate(served):

@@ -12,7 +12,6 @@ import iboss_stream as ib
 from iboss_stream._data.batch import Columns
 from iboss_stream.kafka._messages.debezium import SnapshotWatcher
 from iboss_stream.kafka._messages.decoder import Decoder
-from iboss_stream.kafka._messages.options import MessageOptions
 from iboss_stream.kafka._messages.table import Message, Messages
 from tests.kafka.support import PATIENCE
 
@@ -35,7 +34,7 @@ SHAPES = {
 def is_noticed(events, cut):
     """Each event is a key, a value and headers. They come `cut` at a time."""
     messages = [Message(at, value, key, -1, headers) for at, (key, value, headers) in enumerate(events)]
-    watcher, progress = SnapshotWatcher(Decoder(Columns(("z1",), "y")), MessageOptions()), None
+    watcher, progress = SnapshotWatcher(Decoder(Columns(("z1",), "y"))), None
     for start in range(0, len(messages), cut):
         progress = watcher.follow(progress, Messages.of(messages[start : start + cut]))
     return progress is not None and progress.phase == "repeated"

@@ -18,6 +18,7 @@ from kafka.record.legacy_records import LegacyRecordBatchBuilder
 
 from iboss_stream.kafka._client.cluster import Cluster
 from iboss_stream.kafka._client.compression import Unpacker
+from iboss_stream.kafka._client.internals import SliceConsumer
 from iboss_stream.kafka._client.splitter import Splitter
 from tests.kafka.batches import (
     CODECS,
@@ -226,7 +227,7 @@ def with_confluent(feed):
 def with_ours(feed, end, start=0, **options):
     with (
         contextlib.closing(Cluster(feed.address, options)) as cluster,
-        cluster.slice_consumer(fetch_max_wait_ms=20) as consumer,
+        cluster.consumer(SliceConsumer, fetch_max_wait_ms=20) as consumer,
     ):
         slices = read_to(end, consumer, TopicPartition(feed.topic, 0), start, lambda: consumer.slices(50))
         assert not consumer.slices(50)
@@ -246,7 +247,7 @@ def test_a_real_topic_reads_as_both_clients_read_it(broker, new_feed, kind):
     feed.create(feed.topic, configs=configs[kind])
     leave_open = fill(feed)
     end = 5 * 112
-    wait_for(lambda: feed.cluster.end_offsets(feed.cluster.require(feed.topic)).get(0) == end)
+    wait_for(lambda: feed.cluster.end_offsets(feed.cluster.require(feed.topic), partial=True).get(0) == end)
     if kind == "compact":  # until the cleaner has nothing left to do
         feed.producer.send(feed.topic, b"", b"last").get(PATIENCE)
         end += 1

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from iboss_stream.kafka import _daemon
+from iboss_stream.kafka._client.cluster import Cluster
 from iboss_stream.kafka._consume.member import Member
 from tests.kafka.support import PATIENCE, cli, wait_for
 
@@ -28,14 +28,14 @@ def test_latest_is_fixed_once_and_survives_a_crash_before_the_first_checkpoint(f
 
 def test_members_that_start_together_agree_on_the_start(feed, monkeypatch):
     feed.send(90, counted=False)
-    offsets, both, turns = _daemon.start_offsets, threading.Barrier(2), iter([0, 10])
+    offsets, both, turns = Cluster.start_offsets, threading.Barrier(2), iter([0, 10])
 
     def racing(*arguments):
         earlier = next(turns)  # as if this member had asked a moment sooner
         both.wait(PATIENCE)
         return {number: offset - earlier for number, offset in offsets(*arguments).items()}
 
-    monkeypatch.setattr(_daemon, "start_offsets", racing)
+    monkeypatch.setattr(Cluster, "start_offsets", racing)
     with ThreadPoolExecutor(2) as pool:
         members = list(pool.map(lambda _: feed.start(start="latest"), range(2)))
     wait_for(lambda: all(member.partitions() for member in members))

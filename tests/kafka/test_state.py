@@ -26,9 +26,7 @@ EAGER_COMPACTION = NEEDED_SETTINGS | {
 def open_store(feed):
     """The state topic as another member would see it."""
     cluster = feed.cluster
-    store = feed.enter_context(
-        contextlib.closing(StateTopic(cluster, feed.state_topic, cluster.require(feed.topic)))
-    )
+    store = StateTopic(cluster, feed.state_topic, cluster.require(feed.topic))
     store.refresh()
     return store
 

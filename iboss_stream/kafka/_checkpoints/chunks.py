@@ -62,9 +62,7 @@ class ChunkAssembler:
     def __init__(self, topic: str, where: str) -> None:
         self._topic = topic.encode()
         self._where = where
-        self._keys: dict[
-            bytes, tuple[_CheckpointId, int]
-        ] = {}  # each with its last offset in the state topic
+        self._keys: dict[bytes, tuple[_CheckpointId, int]] = {}  # each with its last offset in the topic
         self._pieces: dict[_CheckpointId, dict[int, bytes]] = {}
         self.latest: dict[int, Checkpoint] = {}
         self.marks: dict[str, GroupMark] = {}

@@ -17,12 +17,13 @@ A state file is frames end to end.
 from __future__ import annotations
 
 import json
+import math
 import struct
 import zlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import zstandard
 
@@ -42,7 +43,10 @@ _CRC = struct.Struct("<I")
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The state after exactly the committed records in [first, offset), less the gaps."""
+    """The state after exactly the committed records in [first, offset), less the gaps.
+
+    A field that has its default is not stored.
+    """
 
     topic: str
     topic_id: str
@@ -54,8 +58,8 @@ class Checkpoint:
     last: LastRecord | None
     packed: bytes = field(repr=False)
     """The model, from `pack`."""
-    watermark: int | None = None
-    """Of a windowed model, as an `edge_number`. Members follow it without opening the model."""
+    watermark: float = -math.inf
+    """As `windows.watermark`. Members follow it without opening the model."""
     csv_fields: Mapping[str, int] | None = None
     """Where in a CSV line each of the model's columns was read from."""
     debezium: SnapshotProgress | None = None
@@ -69,11 +73,8 @@ class Checkpoint:
         return self.unpack()
 
     def to_bytes(self) -> bytes:
-        names = ("topic", "topic_id", "partition", "first", "offset", "gaps", "last")
-        header = {name: getattr(self, name) for name in names}
-        for name in ("watermark", "csv_fields", "debezium"):
-            if getattr(self, name) is not None:
-                header[name] = getattr(self, name)
+        stored = (each for each in fields(self) if each.name != "packed")
+        header = {each.name: value for each in stored if (value := getattr(self, each.name)) != each.default}
         return _frame(header, self.packed)
 
 
@@ -95,8 +96,8 @@ def pack(model_bytes: bytes) -> bytes:
     return zstandard.compress(model_bytes, 1)
 
 
-def _frame(fields: dict[str, Any], packed: bytes) -> bytes:
-    header = json.dumps(fields).encode()
+def _frame(content: dict[str, Any], packed: bytes) -> bytes:
+    header = json.dumps(content).encode()
     head = _PREFIX.pack(MAGIC, VERSION, len(header), len(packed)) + header
     # One copy of the model, and `join` makes a large one without the GIL.
     return b"".join([head, packed, _CRC.pack(zlib.crc32(packed, zlib.crc32(head)))])
@@ -128,31 +129,3 @@ def read_frames(data: bytes, where: str) -> Iterator[Checkpoint | GroupMark]:
                 header["debezium"] = SnapshotProgress(*header["debezium"])
             yield Checkpoint(**header, packed=packed)
         rest = rest[end + _CRC.size :]
-
-
-class CheckpointStore(Protocol):
-    """Where checkpoints and marks are kept. Its mappings are replaced, never changed."""
-
-    where: str
-
-    @property
-    def afresh(self) -> str:
-        """What a user does to start again without these checkpoints."""
-
-    @property
-    def latest(self) -> Mapping[int, Checkpoint]:
-        """The furthest checkpoint of each partition."""
-
-    @property
-    def marks(self) -> Mapping[str, GroupMark]: ...
-
-    def refresh(self) -> None:
-        """Take in what other members have written, and forget what the store has lost."""
-
-    def write(self, checkpoints: list[Checkpoint]) -> None:
-        """Return once they are durable."""
-
-    def write_mark(self, mark: GroupMark) -> None:
-        """Return once it is durable, and `marks` holds it or the one that stands in its place."""
-
-    def close(self) -> None: ...

@@ -7,10 +7,11 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from kafka import errors
 
+from iboss_stream._daemon_options import REPLICAS
 from iboss_stream._errors import ClusterError, StateError, option
 from iboss_stream.kafka._checkpoints.chunks import ChunkAssembler, mark_key, to_chunks
 from iboss_stream.kafka._checkpoints.frames import Checkpoint, GroupMark
-from iboss_stream.kafka._client.cluster import REPLICAS, Cluster, Topic, abandon, require_complete
+from iboss_stream.kafka._client.cluster import Cluster, Topic
 from iboss_stream.kafka._client.failures import TopicRefusedError
 from iboss_stream.kafka._client.topic_reader import TopicReader
 from iboss_stream.kafka._log import log
@@ -35,6 +36,7 @@ class StateTopic:
         self, cluster: Cluster, name: str, source: Topic, settings: Mapping[str, str] | None = None
     ) -> None:
         self.where = f"the state topic {name!r}"
+        self.afresh = f"use another {option('group')} (and another {option('state_topic')}, if you named one)"
         self._cluster = cluster
         self._name = name
         self._source = source
@@ -53,10 +55,6 @@ class StateTopic:
         self._reader = TopicReader(cluster, name)
 
     @property
-    def afresh(self) -> str:
-        return f"use another {option('group')} (and another {option('state_topic')}, if you named one)"
-
-    @property
     def latest(self) -> dict[int, Checkpoint]:
         return self._assembler.latest
 
@@ -65,12 +63,13 @@ class StateTopic:
         return self._assembler.marks
 
     def refresh(self) -> None:
+        """Take in what other members have written, and forget what the topic has lost."""
         with self._reading:
             topic = self._ensure()
-            first = require_complete(self._cluster.first_offsets(topic, [0]), topic, [0])[0]
+            first = self._cluster.first_offsets(topic, [0])[0]
             # During a long read, a checkpoint ahead of us may be compacted away for one past the end.
             for _ in range(3):
-                end = require_complete(self._cluster.end_offsets(topic, [0], committed=False), topic, [0])[0]
+                end = self._cluster.end_offsets(topic, [0], committed=False)[0]
                 if topic.id != self._id or end < self._reader.positions.get(0, 0):
                     # Deleted or cut back. Forgetting what it held makes each owner write it again.
                     self._id = topic.id
@@ -92,12 +91,9 @@ class StateTopic:
         self._send([(key, None) for key in obsolete])
 
     def write_mark(self, mark: GroupMark) -> None:
+        """Afterwards, `marks` holds it or the one that stands in its place."""
         self._deliver([(mark_key(mark), mark.to_bytes())])
         self.refresh()
-
-    def close(self) -> None:
-        abandon(self._producer)
-        self._reader.close()
 
     def _pass_over_own_chunks(self, end: int) -> None:
         """They were added when they were acknowledged, and to fetch them back costs as much as writing."""

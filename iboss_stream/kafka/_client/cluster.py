@@ -9,8 +9,9 @@ import queue
 import time
 import weakref
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any, NamedTuple
 
 from kafka import KafkaConsumer, KafkaProducer, errors
@@ -18,9 +19,10 @@ from kafka.protocol.admin import CreateTopicsRequest, DescribeConfigsRequest
 from kafka.protocol.consumer import ListOffsetsRequest, OffsetForLeaderEpochRequest, OffsetSpec
 from kafka.protocol.metadata import MetadataRequest
 
+from iboss_stream._daemon_options import REPLICAS
 from iboss_stream._errors import ClusterError, OptionError
 from iboss_stream.kafka._client.failures import TopicRefusedError
-from iboss_stream.kafka._client.internals import SLOW_SECONDS, NetClient, RequestSender, SliceConsumer
+from iboss_stream.kafka._client.internals import SLOW_SECONDS, NetClient, RequestSender
 from iboss_stream.kafka._client.options import CLIENT_DEFAULTS, check_client_options
 from iboss_stream.kafka._log import log
 
@@ -35,8 +37,6 @@ _REFUSALS = (
     errors.InvalidReplicationFactorError,
 )
 _TIMEOUTS = (errors.KafkaTimeoutError, errors.RequestTimedOutError)
-REPLICAS = "replication.factor"
-"""Given among a topic's settings, though Kafka takes it apart from them."""
 
 
 class Leader(NamedTuple):
@@ -62,22 +62,23 @@ class Topic:
         return {REPLICAS: str(self.replicas), "min.insync.replicas": "2" if self.replicas > 2 else "1"}
 
 
-class Cluster:
-    """Makes clients that share one configuration. The questions may be asked from any thread.
+class Cluster(contextlib.ExitStack):
+    """Makes clients that share one configuration. Closing it closes its producers and readers.
 
-    A question about partitions goes to all their leaders at once. Its answer lacks the partitions whose
-    leaders gave none in time; see `require_complete`.
+    The questions may be asked from any thread. One about partitions goes to all their leaders at once, and
+    fails if a leader gives no answer in time. With `partial`, its answer lacks those partitions instead.
     """
 
     def __init__(self, servers: str | Sequence[str], options: Mapping[str, Any] | None = None) -> None:
+        super().__init__()
         options = check_client_options(options)
         self._servers = [
             each.strip() for each in (servers.split(",") if isinstance(servers, str) else servers)
         ]
         self._where = ",".join(self._servers)
-        self.options = CLIENT_DEFAULTS | options
+        self._options = CLIENT_DEFAULTS | options
         if tokens := options.get("sasl_oauth_token_provider"):
-            self.options.setdefault("sasl_mechanism", "OAUTHBEARER")
+            self._options.setdefault("sasl_mechanism", "OAUTHBEARER")
             tokens.token()  # a wrong secret is told at once, not as a failure to connect
         for name in _INDISCREET_LOGGERS:
             logging.getLogger(name).addFilter(_above_debug)
@@ -85,18 +86,17 @@ class Cluster:
         self._seen: frozenset[int] = frozenset()
         self._absent: frozenset[int] = frozenset()
         self._requests = self._connect(RequestSender, {})
+        self.callback(self._requests.close)
 
-    def close(self) -> None:
-        self._requests.close()
-
-    def consumer(self, **settings: Any) -> KafkaConsumer:
-        return self._connect(KafkaConsumer, {"enable_auto_commit": False} | settings)
-
-    def slice_consumer(self, **settings: Any) -> SliceConsumer:
-        return self._connect(SliceConsumer, {"enable_auto_commit": False} | settings)
+    def consumer(self, kind: type = KafkaConsumer, *, joins: bool = False, **settings: Any) -> Any:
+        """A static member's name is only for the one consumer that `joins` the group."""
+        return self._connect(kind, {"enable_auto_commit": False} | settings, joins)
 
     def producer(self, **settings: Any) -> KafkaProducer:
-        return self._connect(KafkaProducer, {"acks": "all"} | settings)
+        """Whoever sends must wait for the delivery, since closing gives up on it."""
+        producer = self._connect(KafkaProducer, {"acks": "all"} | settings)
+        self.callback(_abandon, producer)
+        return producer
 
     # Topics
 
@@ -114,7 +114,7 @@ class Cluster:
 
     def require(self, name: str) -> Topic:
         """A topic that should be there. A broker may take a moment to hear of a new one."""
-        if topic := self._await(name, seconds=2):
+        if topic := _awaited(lambda: self.find(name), seconds=2):
             return topic
         names = [each.name for each in self._metadata(None).topics]
         close = difflib.get_close_matches(name, names, n=1, cutoff=0.8)
@@ -141,11 +141,8 @@ class Cluster:
             dropped = named or [key for key in kept if key != REPLICAS] or [REPLICAS]
             log.warning("topic %s was refused (%s), so trying without %s", name, reason, ", ".join(dropped))
             kept = {key: value for key, value in kept.items() if key not in dropped}
-        deadline = time.monotonic() + 30
-        while time.monotonic() < deadline:
-            if (topic := self.find(name)) and len(self.first_offsets(topic)) == len(topic.partitions):
-                return topic
-            time.sleep(0.1)
+        if topic := _awaited(lambda: self._if_ready(name), seconds=30):
+            return topic
         raise errors.KafkaTimeoutError(f"topic {name!r} was created but has not appeared")
 
     def settings(self, name: str) -> dict[str, str]:
@@ -182,25 +179,44 @@ class Cluster:
             raise error(f"cannot create topic {name!r}: {reason}")
         return None
 
-    def _await(self, name: str, seconds: float) -> Topic | None:
-        deadline = time.monotonic() + seconds
-        while not (topic := self.find(name)) and time.monotonic() < deadline:
-            time.sleep(0.1)
-        return topic
+    def _if_ready(self, name: str) -> Topic | None:
+        topic = self.find(name)
+        is_ready = topic and len(self.end_offsets(topic, partial=True)) == len(topic.partitions)
+        return topic if is_ready else None
 
     # Partitions
 
-    def first_offsets(self, topic: Topic, numbers: Iterable[int] | None = None) -> dict[int, int]:
-        return self.offsets_at(topic, OffsetSpec.EARLIEST, numbers)
+    def start_offsets(self, topic: Topic, start: str | datetime) -> dict[int, int]:
+        """For "earliest", "latest" or a time. A partition with no record so late begins at its end."""
+        if start == "earliest":
+            return self.first_offsets(topic)
+        ends = self.end_offsets(topic)  # first, so that no record falls between the answers
+        if isinstance(start, str):
+            return ends
+        found = self._offsets_at(max(0, round(start.timestamp() * 1000)), topic)
+        return {number: offset if offset >= 0 else ends[number] for number, offset in found.items()}
+
+    def first_offsets(self, topic: Topic, numbers: Collection[int] | None = None) -> dict[int, int]:
+        return self._offsets_at(OffsetSpec.EARLIEST, topic, numbers)
 
     def end_offsets(
-        self, topic: Topic, numbers: Iterable[int] | None = None, *, committed: bool = True
+        self,
+        topic: Topic,
+        numbers: Collection[int] | None = None,
+        *,
+        committed: bool = True,
+        partial: bool = False,
     ) -> dict[int, int]:
         """With `committed`, a partition ends where its oldest open transaction begins."""
-        return self.offsets_at(topic, OffsetSpec.LATEST, numbers, committed=committed)
+        return self._offsets_at(OffsetSpec.LATEST, topic, numbers, committed, partial)
 
-    def offsets_at(
-        self, topic: Topic, time_ms: int, numbers: Iterable[int] | None = None, *, committed: bool = True
+    def _offsets_at(
+        self,
+        time_ms: int,
+        topic: Topic,
+        numbers: Collection[int] | None = None,
+        committed: bool = True,
+        partial: bool = False,
     ) -> dict[int, int]:
         """The first offset with this timestamp or a later one, or -1 if there is none."""
         part = ListOffsetsRequest.ListOffsetsTopic.ListOffsetsPartition
@@ -214,11 +230,14 @@ class Cluster:
                 replica_id=-1, isolation_level=int(committed), topics=[(topic.name, parts)], min_version=2
             )
 
-        answers = self._ask_leaders(topic, topic.partitions if numbers is None else numbers, request)
-        return {each.partition_index: each.offset for each in answers}
+        numbers = topic.partitions if numbers is None else numbers
+        found = {each.partition_index: each.offset for each in self._ask_leaders(topic, numbers, request)}
+        if not partial:
+            require_answers(topic, numbers, found)
+        return found
 
     def epoch_ends(self, topic: Topic, epochs: Mapping[int, int]) -> dict[int, tuple[int, int]]:
-        """For each partition, the log's last leader epoch up to the given one, and where that epoch ends."""
+        """For each partition that answers, its last leader epoch up to the given one, and where that ends."""
         part = OffsetForLeaderEpochRequest.OffsetForLeaderTopic.OffsetForLeaderPartition
 
         def request(own: list[int]) -> Any:
@@ -290,11 +309,9 @@ class Cluster:
             raise errors.TopicAuthorizationFailedError(topic.name)
         return [each for each in answers if not each.error_code]
 
-    def _connect(self, client: Any, settings: Mapping[str, Any]) -> Any:
-        options = {name: value for name, value in self.options.items() if name in client.DEFAULT_CONFIG}
-        if not settings.get(
-            "group_id"
-        ):  # a static member's name is for the one consumer that joins the group
+    def _connect(self, client: Any, settings: Mapping[str, Any], joins: bool = False) -> Any:
+        options = {name: value for name, value in self._options.items() if name in client.DEFAULT_CONFIG}
+        if not joins:
             options.pop("group_instance_id", None)
         made: list[NetClient] = []
 
@@ -323,17 +340,19 @@ class Cluster:
             logger.removeHandler(cause)
 
 
-def require_complete(
-    answer: dict[int, Any], topic: Topic, numbers: Iterable[int] | None = None
-) -> dict[int, Any]:
-    """An answer that is of use only if it covers all the partitions that were asked about."""
-    if silent := sorted(set(topic.partitions if numbers is None else numbers) - answer.keys()):
-        raise errors.LeaderNotAvailableError(f"no answer for partition {silent[0]} of {topic.name!r}")
-    return answer
+def require_answers(topic: Topic, asked: Iterable[int], answered: Iterable[int]) -> None:
+    if silent := set(asked).difference(answered):
+        raise errors.LeaderNotAvailableError(f"no answer for partition {min(silent)} of {topic.name!r}")
 
 
-def abandon(producer: KafkaProducer) -> None:
-    """Close a producer whose sends have been waited for, or given up on."""
+def _awaited(find: Callable[[], Topic | None], seconds: float) -> Topic | None:
+    deadline = time.monotonic() + seconds
+    while not (topic := find()) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    return topic
+
+
+def _abandon(producer: KafkaProducer) -> None:
     with contextlib.suppress(errors.KafkaError):
         producer.close(timeout=1)
 

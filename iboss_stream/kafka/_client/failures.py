@@ -4,11 +4,7 @@ from __future__ import annotations
 
 from kafka import errors
 
-from iboss_stream._errors import ClusterError, IBOSSError, option
-
-
-class NotFoundError(IBOSSError):
-    """An HTTP request names a group or a window that is not there."""
+from iboss_stream._errors import ClusterError, option
 
 
 class TopicRefusedError(ClusterError):

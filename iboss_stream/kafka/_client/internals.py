@@ -54,7 +54,8 @@ class _LargeResponse:
 class _Receiver:
     """Reads each response straight into one buffer, which is used again for the next.
 
-    The library reads 4 KiB at a time, and copies a response six times. That costs more than the fit does.
+    The library reads 4 KiB at a time, and copies a response six times. With that, the daemon takes a fifth
+    more CPU time on JSON, and two fifths more on Arrow.
     """
 
     def __init__(self, link: socket.socket, parser: Any) -> None:

@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-import base64
-import http.client
-import json
+import contextlib
 import os
 import re
-import ssl
 import threading
 import time
-import urllib.error
-import urllib.parse
-import urllib.request
 from collections.abc import Mapping
 from pathlib import Path
+from urllib.parse import quote_plus, urlencode
 
 from kafka.net.sasl.oauth import AbstractTokenProvider
 
 from iboss_stream._errors import ClusterError, OptionError
 from iboss_stream.kafka._log import Throttle
+from iboss_stream.kafka._web import ask, basic_login, tls_context
 
 _TOKEN = re.compile(r"[A-Za-z0-9._~+/-]+=*")  # the characters that a bearer token may have
-_MOST_BYTES = 2**20  # of a token server's answer
 
 
 class _TokenProvider(AbstractTokenProvider):
@@ -127,15 +122,10 @@ class ClientCredentials(_TokenProvider):
             raise OptionError("the token server's URL must begin with https:// or http://, and hold no login")
         if ca is not None and not url.startswith("https:"):
             raise OptionError("an authority is given for the token server, so its URL must be https://")
-        try:
-            self._context = ssl.create_default_context(cafile=ca)
-        except OSError as error:
-            raise OptionError(f"cannot load {ca} for the token server: {error.strerror}") from error
-        login = ":".join(map(urllib.parse.quote_plus, (client_id, client_secret)))
-        form = {"grant_type": "client_credentials"} | ({"scope": scope} if scope else {})
+        self._context = tls_context("the token server", ca)
         self._url = url
-        self._form = urllib.parse.urlencode(form).encode()
-        self._authorization = f"Basic {base64.b64encode(login.encode()).decode()}"
+        self._form = {"grant_type": "client_credentials"} | ({"scope": scope} if scope else {})
+        self._login = basic_login(quote_plus(client_id), quote_plus(client_secret))
         self._lock = threading.Lock()
         self._throttle = Throttle()
         self._token = ""
@@ -170,28 +160,21 @@ class ClientCredentials(_TokenProvider):
             return self._token
 
     def _fetch(self) -> tuple[str, float]:
-        request = urllib.request.Request(self._url, self._form, {"Accept": "application/json"})
-        request.add_unredirected_header("Authorization", self._authorization)
         where = f"the token server {self._url}"
+        headers = {"Accept": "application/json", "Authorization": self._login}
         try:
-            with urllib.request.urlopen(request, timeout=5, context=self._context) as response:
-                body = response.read(_MOST_BYTES)
-        except urllib.error.HTTPError as error:
-            with error:
-                code = re.search(rb'"error"\s*:\s*"(\w{1,60})"', error.read(_MOST_BYTES))
-            hint = "; check the client id, the secret and the scope" if error.code in (400, 401, 403) else ""
-            reason = f" ({code[1].decode()})" if code else ""
-            raise ClusterError(f"{where} answers {error.code}{reason}{hint}") from None
-        except (OSError, http.client.HTTPException) as error:
-            cause = getattr(error, "reason", error)
-            hint = ""
-            if isinstance(cause, ssl.SSLCertVerificationError):
-                hint = "; if its authority is a private one, give that with --oauth-ca, or ca= in Python"
-            raise ClusterError(f"cannot reach {where}: {cause}{hint}") from error
-        try:
-            answer = json.loads(body)
-            if _TOKEN.fullmatch(answer["access_token"]):
-                return answer["access_token"], float(answer.get("expires_in") or 60)
-        except (ValueError, KeyError, TypeError):
-            pass
+            answer = ask(self._url, urlencode(self._form).encode(), headers, self._context)
+        except ConnectionError as error:
+            hint = "; if its authority is a private one, give that with --oauth-ca, or ca= in Python"
+            is_untrusted = "CERTIFICATE_VERIFY_FAILED" in str(error)
+            raise ClusterError(f"cannot reach {where}: {error}{hint if is_untrusted else ''}") from error
+        if answer.status >= 300:
+            code = re.fullmatch(r"\w{1,60}", str(answer.get("error") or ""))
+            hint = (
+                "; check the client id, the secret and the scope" if answer.status in (400, 401, 403) else ""
+            )
+            raise ClusterError(f"{where} answers {answer.status}{f' ({code[0]})' if code else ''}{hint}")
+        with contextlib.suppress(ValueError, TypeError):
+            if _TOKEN.fullmatch(token := answer.get("access_token")):
+                return token, float(answer.get("expires_in") or 60)
         raise ClusterError(f"the answer of {where} has no access_token; check the URL")

@@ -14,12 +14,13 @@ _TIMEOUT_SECONDS = 30.0  # without any progress
 
 
 class TopicReader:
-    """For one thread at a time."""
+    """For one thread at a time. It is closed with its cluster."""
 
     def __init__(self, cluster: Cluster, name: str) -> None:
         self._name = name
         self._consumer = cluster.consumer(auto_offset_reset="earliest", fetch_max_wait_ms=100)
         self._closed = False
+        cluster.callback(self._close)
         self.positions: dict[int, int] = {}
         """The next offset of each partition that is read."""
 
@@ -47,6 +48,6 @@ class TopicReader:
                     self.positions[number] = position
                     moved = time.monotonic()
 
-    def close(self) -> None:
+    def _close(self) -> None:
         self._closed = True
         self._consumer.close(timeout_ms=1000)

@@ -9,13 +9,11 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from kafka import errors
 
 from iboss_stream._errors import ClusterError
+from iboss_stream.kafka._consume.dead_letters import DeadLetters
 from iboss_stream.kafka._consume.health import Health
-from iboss_stream.kafka._consume.skips import SkipReporter
 from iboss_stream.kafka._log import Throttle
-from iboss_stream.kafka._options import DaemonOptions
 from iboss_stream.kafka._partitions.partition import Partition
 from iboss_stream.kafka._partitions.states import PartitionStates
-from iboss_stream.kafka._partitions.validator import OffsetValidator
 
 ALLOWANCE_BYTES = 2**20
 """What one round may write for partitions that would be cheaper to replay than to save."""
@@ -29,19 +27,11 @@ _TIMEOUT_SECONDS = 30.0
 class Checkpointer:
     """Its methods belong to the consuming loop, which never waits for the store while it has partitions."""
 
-    def __init__(
-        self,
-        options: DaemonOptions,
-        states: PartitionStates,
-        validator: OffsetValidator,
-        health: Health,
-        skips: SkipReporter,
-    ) -> None:
-        self._options = options
+    def __init__(self, states: PartitionStates, health: Health, letters: DeadLetters) -> None:
+        self._options = states.options
         self._states = states
-        self._validator = validator
         self._health = health
-        self._skips = skips
+        self._letters = letters
         self._throttle = Throttle()
         self._writer = ThreadPoolExecutor(1, "iboss-checkpoint")
         self._writes: list[Future[None]] = []
@@ -146,9 +136,9 @@ class Checkpointer:
         # 1. Each model is copied with its next offset, as one unit.
         checkpoints = [each.checkpoint() for each in partitions]
         # 2. Their records must have come from the topic that we began with.
-        self._validator.current_topic()
+        self._states.current_topic()
         # 3. Their dead letters must be out.
-        self._skips.settle(_TIMEOUT_SECONDS)
+        self._letters.settle(_TIMEOUT_SECONDS)
         # 4. They are written.
         self._states.store.write(checkpoints)
         for each, size in zip(partitions, read, strict=True):

@@ -21,7 +21,8 @@ class OffsetCommitter:
     def __init__(self, states: PartitionStates) -> None:
         self._states = states
         self._throttle = Throttle()
-        self._committed: dict[int, int] = {}
+        self.committed: dict[int, int] = {}
+        """To be emptied at a rebalance, since other members may then commit these partitions."""
         self._not_before = time.monotonic()
 
     def commit(self, consumer: KafkaConsumer, wait: bool = False) -> None:
@@ -40,10 +41,6 @@ class OffsetCommitter:
         except errors.KafkaError as error:
             self._on_answer(offsets, error)
 
-    def reset(self) -> None:
-        """Forget what we have committed, since other members may now commit these partitions."""
-        self._committed = {}
-
     def _changed_offsets(self) -> _Offsets:
         latest = self._states.store.latest
         saved = [latest[number] for number in self._states.owned if number in latest]
@@ -52,13 +49,13 @@ class OffsetCommitter:
                 each.offset, f"{_STAMP}{each.first}", -1
             )
             for each in saved
-            if self._committed.get(each.partition) != each.offset
+            if self.committed.get(each.partition) != each.offset
         }
 
     def _on_answer(self, offsets: _Offsets, outcome: object) -> None:
         if not isinstance(outcome, Exception):
             self._not_before = time.monotonic()
-            self._committed |= {place.partition: each.offset for place, each in offsets.items()}
+            self.committed |= {place.partition: each.offset for place, each in offsets.items()}
             return
         self._not_before = time.monotonic() + _RETRY_SECONDS
         rebalancing = isinstance(outcome, errors.CommitFailedError | errors.RebalanceInProgressError)

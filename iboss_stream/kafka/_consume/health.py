@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import time
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from iboss_stream._errors import option
-from iboss_stream.kafka._consume.skips import SkipReporter
-from iboss_stream.kafka._messages.decoder import NOT_BAD
+from iboss_stream.kafka._consume.skips import SkipReporter, bad_rows
 from iboss_stream.kafka._partitions.states import PartitionStates
 
 LONGEST_BAD_RUN = 1000
 """So many skipped rows in a row suggest that the producer has changed its format."""
 _FEWEST_BAD_ROWS = 10
 """A partition with no usable row is a problem once it has so many. Fewer may be strays in a quiet one."""
+_FEWEST_RECENT_ROWS = 50  # to judge the lateness of a partition that has only just been taken up
+_NEARLY_ALL = 0.9
 
 
 class _Stall(NamedTuple):
@@ -27,19 +30,18 @@ class _Stall(NamedTuple):
 class Health:
     """Each trouble is timed from when it began, and counts once it has lasted `stuck_after` seconds."""
 
-    def __init__(self, states: PartitionStates, skips: SkipReporter, stuck_after: float) -> None:
+    def __init__(self, states: PartitionStates, skips: SkipReporter) -> None:
         self._states = states
-        self._skips = skips
-        self._stuck_after = stuck_after
         self._troubles: dict[str, tuple[float, str]] = {}
-        self._waiting: dict[int, _Stall] = {}
-        self._held_up: dict[int, str] = {}
-        self._nothing_usable: Counter[str] = Counter()
-        self._unusable_partitions: dict[int, Counter[str]] = {}
+        self._stalls: dict[int, _Stall] = {}
+        self._all_skipped: dict[int | None, Counter[str]] = {}
+        self.skips = skips
         self.turned_at = self.heard_at = time.monotonic()
         """The last turn of the consuming loop, and the last answer from the cluster."""
         self.paused: set[int] = set()
         """Partitions that wait for the others on purpose."""
+        self.held_up: dict[int, str] = {}
+        """Why each of these partitions does not move, if a new connection would not help."""
         self.ends: dict[int, int] = {}
         """Of each partition, as last reported."""
 
@@ -51,13 +53,6 @@ class Health:
     def clear(self, kind: str) -> None:
         self._troubles.pop(kind, None)
 
-    def hold_up(self, number: int, reason: str | None) -> None:
-        """Say why a partition does not move, if a new connection would not help. None takes it back."""
-        if reason is None:
-            self._held_up.pop(number, None)
-        else:
-            self._held_up[number] = reason
-
     def observe(self, ends: dict[int, int]) -> None:
         """Take the end offsets that the cluster has just reported."""
         self.ends = self.ends | ends
@@ -67,81 +62,70 @@ class Health:
                 self.clear(f"leader {number}")
             else:
                 self.report(f"leader {number}", f"no leader has answered for partition {number}")
-        self._waiting = self._find_waiting(ends)
-        self._nothing_usable = self._skips_if_nothing_usable()
-        owned = self._states.owned
-        self._unusable_partitions = {
-            n: _bad_rows(each.model) for n, each in owned.items() if not each.model.n
-        }
+        self._stalls = self._find_stalls(ends)
+        self._all_skipped = self._find_all_skipped()
 
-    def _find_waiting(self, ends: dict[int, int]) -> dict[int, _Stall]:
-        waiting = {}
+    def _find_stalls(self, ends: dict[int, int]) -> dict[int, _Stall]:
+        stalls = {}
         for number, offset in self._states.offsets().items():
-            before = self._waiting.get(number)
+            before = self._stalls.get(number)
             # A wait goes on through a reconnection, during which the partition is briefly not ours.
             ours = number in self._states.owned or before
             if offset < ends.get(number, 0) and ours and number not in self.paused:
-                unmoved = before is not None and before.offset == offset
-                waiting[number] = self._waiting[number] if unmoved else _Stall(offset, self.heard_at)
-        return waiting
+                stalls[number] = (
+                    before if before and before.offset == offset else _Stall(offset, self.heard_at)
+                )
+        return stalls
 
-    def _skips_if_nothing_usable(self) -> Counter[str]:
-        """The whole topic's bad rows by reason, or none once any row has been used."""
+    def _find_all_skipped(self) -> dict[int | None, Counter[str]]:
+        """The bad rows of each of our partitions that has used none, or under None, of the whole topic."""
+        owned = self._states.owned
         partitions = self._states.furthest().values()
         # Ours come first, since their models are open already, and a checkpoint's must be unpacked.
-        if any(each.model.n for each in (*self._states.owned.values(), *partitions)):
-            return Counter()
-        return sum((_bad_rows(each.model) for each in partitions), Counter())
+        if not any(each.model.n for each in (*owned.values(), *partitions)):
+            return {None: sum((bad_rows(each.model) for each in partitions), Counter())}
+        unused = {number: bad_rows(each.model) for number, each in owned.items() if not each.model.n}
+        return {number: bad for number, bad in unused.items() if bad.total() >= _FEWEST_BAD_ROWS}
 
-    def stalls(self) -> dict[int, float]:
-        """For each partition with records to read, how long it has stood still for no known reason."""
-        return {number: age for number, age in self._waits().items() if number not in self._held_up}
-
-    def _waits(self) -> dict[int, float]:
+    def waits(self) -> dict[int, float]:
+        """For each of our partitions with records to read, how long it has stood still."""
         owned = self._states.owned
-        return {n: self.heard_at - stall.since for n, stall in self._waiting.items() if n in owned}
+        return {n: self.heard_at - stall.since for n, stall in self._stalls.items() if n in owned}
 
     def blockages(self) -> list[str]:
         """What keeps the daemon from reading or saving."""
         now = time.monotonic()
-        found = [(now - since, text) for since, text in list(self._troubles.values())]
-        found.append((now - self.turned_at, "the consuming loop has not turned"))
-        found.append((now - self.heard_at, "the cluster has not reported the topic's offsets"))
-        for number, age in self._waits().items():
-            found.append(
-                (age, self._held_up.get(number, f"partition {number} has records waiting and has not moved"))
-            )
-        return [f"for {age:.0f} s, {text}" for age, text in found if age > self._stuck_after]
+        found = [
+            *((now - since, text) for since, text in list(self._troubles.values())),
+            (now - self.turned_at, "the consuming loop has not turned"),
+            (now - self.heard_at, "the cluster has not reported the topic's offsets"),
+            *(
+                (age, self.held_up.get(n, f"partition {n} has records waiting and has not moved"))
+                for n, age in self.waits().items()
+            ),
+        ]
+        return [f"for {age:.0f} s, {text}" for age, text in found if age > self._states.options.stuck_after]
 
     def problems(self) -> list[str]:
         """The blockages, and rows that are read only to be skipped, which waiting will not cure."""
-        return self.blockages() + [f"{text}.{self._skips.example()}" for text in self._skipping()]
+        # Each of our partitions is judged alone, since the others would hide it.
+        skipping = [
+            f"in partition {n}, {text}" for n in sorted(self._states.owned) if (text := self._judge(n))
+        ]
+        if (whole := self._judge(None)) and (self._all_skipped.get(None) or not skipping):
+            skipping = [whole]
+        return self.blockages() + [f"{text}.{self.skips.example}" for text in skipping]
 
-    def _skipping(self) -> list[str]:
-        """The topic is judged as a whole, and then each of our partitions, which the others would hide."""
-        if self._nothing_usable:
-            return [f"every row so far was skipped ({_by_reason(self._nothing_usable)})"]
-        judged = [(number, self._judge(number)) for number in sorted(self._states.owned)]
-        found = [f"in partition {number}, {text}" for number, text in judged if text]
-        if self._skips.bad_run >= LONGEST_BAD_RUN and not found:
-            return [f"the last {self._skips.bad_run:,} rows were all skipped"]
-        return found
-
-    def _judge(self, partition: int) -> str | None:
-        if (lateness := self._skips.lateness.get(partition)) and (problem := lateness.problem()):
+    def _judge(self, partition: int | None) -> str | None:
+        """None stands for all partitions together."""
+        late = () if partition is None else self.skips.late.get(partition, ())
+        if len(late) >= _FEWEST_RECENT_ROWS and np.mean(late) >= _NEARLY_ALL:
             return (
-                f"{problem}, so they are further out of order than {option('grace')}, or its clock is wrong"
+                f"{np.sum(late)} of the last {len(late)} rows were late, so they are further out of order "
+                f"than {option('grace')}, or its clock is wrong"
             )
-        bad = self._unusable_partitions.get(partition, Counter())
-        if bad.total() >= _FEWEST_BAD_ROWS:
-            return f"every row so far was skipped ({_by_reason(bad)})"
-        run = self._skips.bad_runs.get(partition, 0)
+        if bad := self._all_skipped.get(partition):
+            reasons = ", ".join(f"{n:,} {reason}" for reason, n in bad.most_common())
+            return f"every row so far was skipped ({reasons})"
+        run = self.skips.bad_runs[partition]
         return f"the last {run:,} rows were all skipped" if run >= LONGEST_BAD_RUN else None
-
-
-def _bad_rows(model: Any) -> Counter[str]:
-    return Counter({reason: n for reason, n in model.skipped.items() if reason not in NOT_BAD})
-
-
-def _by_reason(rows: Counter[str]) -> str:
-    return ", ".join(f"{n:,} {reason}" for reason, n in rows.most_common())

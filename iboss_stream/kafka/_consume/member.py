@@ -12,23 +12,20 @@ from kafka import ConsumerRebalanceListener, TopicPartition, errors
 
 from iboss_stream._errors import ClusterError, StateError, option
 from iboss_stream.kafka._checkpoints.frames import Checkpoint
-from iboss_stream.kafka._client.cluster import Cluster, require_complete
 from iboss_stream.kafka._client.failures import is_retriable
+from iboss_stream.kafka._client.internals import SliceConsumer
 from iboss_stream.kafka._client.splitter import Damage, LogSlice
 from iboss_stream.kafka._consume.backpressure import Backpressure
 from iboss_stream.kafka._consume.checkpointer import Checkpointer
 from iboss_stream.kafka._consume.commits import OffsetCommitter, first_counted_offset
-from iboss_stream.kafka._consume.decode import decode
 from iboss_stream.kafka._consume.health import Health
-from iboss_stream.kafka._consume.skips import SkipReporter
 from iboss_stream.kafka._log import Throttle, log
 from iboss_stream.kafka._messages.debezium import SnapshotWatcher
 from iboss_stream.kafka._messages.decoder import Decoder
 from iboss_stream.kafka._messages.registry import RegistryUnavailableError
-from iboss_stream.kafka._options import DaemonOptions
 from iboss_stream.kafka._partitions.partition import Partition
 from iboss_stream.kafka._partitions.states import PartitionStates
-from iboss_stream.kafka._partitions.validator import OffsetValidator
+from iboss_stream.kafka._partitions.truncation import truncation_error, validate
 
 _POLL_MS = 200  # the consuming loop turns at least this often
 _LAST_POLL_MS = 10  # while a run to the end waits for a last checkpoint
@@ -40,28 +37,18 @@ class Member(ConsumerRebalanceListener):
     """kafka-python calls the listener methods on its I/O thread, but only while `run` waits in `poll`."""
 
     def __init__(
-        self,
-        options: DaemonOptions,
-        cluster: Cluster,
-        states: PartitionStates,
-        health: Health,
-        skips: SkipReporter,
-        decoder: Decoder,
-        backpressure: Backpressure,
-        stopping: threading.Event,
+        self, states: PartitionStates, health: Health, decoder: Decoder, stopping: threading.Event
     ) -> None:
-        self._options = options
-        self._cluster = cluster
+        self._options = states.options
         self._states = states
         self._health = health
-        self._skips = skips
-        self._stopping = stopping
-        self._validator = OffsetValidator(cluster, states)
-        self._checkpointer = Checkpointer(options, states, self._validator, health, skips)
-        self._backpressure = backpressure
-        self._committer = OffsetCommitter(states)
         self._decoder = decoder
-        self._snapshots = SnapshotWatcher(decoder, options.messages)
+        self._stopping = stopping
+        self._letters = health.skips.letters
+        self._checkpointer = Checkpointer(states, health, self._letters)
+        self._backpressure = Backpressure(states)
+        self._committer = OffsetCommitter(states)
+        self._snapshots = SnapshotWatcher(decoder)
         self._throttle = Throttle()
         self._consumer: Any = None
         self._joining = False
@@ -107,8 +94,8 @@ class Member(ConsumerRebalanceListener):
             self._assign_all()
         if self._granted:
             self._restore()
-        if self._skips.backed_up():
-            self._skips.settle(_RETRY_SECONDS)
+        if self._letters.backed_up():
+            self._letters.settle(_RETRY_SECONDS)
         self._pause_and_resume()
         self._poll()
         if self._joining or self._granted:
@@ -138,7 +125,7 @@ class Member(ConsumerRebalanceListener):
                 self._count(fetched)
         except errors.LogTruncationError as error:
             self._rewind(self._states.owned.values())
-            raise self._validator.truncation_error(next(iter(error.divergent_offsets)).partition) from error
+            raise truncation_error(self._states, next(iter(error.divergent_offsets)).partition) from error
         except errors.KafkaError as error:
             # A poll that fails may have moved past records that it never handed over.
             self._rewind(self._states.owned.values())
@@ -156,20 +143,21 @@ class Member(ConsumerRebalanceListener):
         # Records of a new leader may stand on a log that has lost what we counted.
         last = partition.last
         new_leader = last is not None and (fetched.epochs != last.epoch).any()
-        if new_leader and not self._validator.validate(self._validator.current_topic(), [partition]):
+        if new_leader and not validate(self._states, self._states.current_topic(), [partition]):
             self._retry_later(partition)
             return
         self._checkpointer.new_records += len(fetched.messages)
         try:
-            decoded = decode(fetched.messages, self._decoder, self._states.windowing.uses_timestamps)
             debezium = self._snapshots.follow(partition.debezium, fetched.messages)
-            partition.update(fetched, decoded, self._skips.report, debezium)
+            partition.update(
+                fetched, self._decoder.decode(fetched.messages), self._health.skips.report, debezium
+            )
         except RegistryUnavailableError as error:  # the other partitions may have known schemas
             self._retry_later(partition)
-            self._health.hold_up(number, f"partition {number} has waited for a schema: {error}")
+            self._health.held_up[number] = f"partition {number} has waited for a schema: {error}"
             self._throttle.warn("reading waits for a schema: %s", error)
             return
-        self._health.hold_up(number, None)
+        self._health.held_up.pop(number, None)
         if fetched.damage is not None:
             self._meet_damage(partition, fetched.damage)
 
@@ -191,14 +179,11 @@ class Member(ConsumerRebalanceListener):
                 f"{place} cannot be read: {damage.reason}; give {option('accept_gap', True)} to go on "
                 "without its records, and report them as a gap"
             )
-        remark = None
-        if times == _DAMAGE_RETRIES + 1:
-            remark = (
-                f"Partition {number} could not be read at offset {offset} ({damage.reason}), so the records "
-                "of the gap that starts there are not in this estimate."
-            )
-            log.warning("%s", remark)
-        partition.accept_gap(damage.next_offset, remark)
+        remark = (
+            f"Partition {number} could not be read at offset {offset} ({damage.reason}), so the records "
+            "of the gap that starts there are not in this estimate."
+        )
+        partition.accept_gap(damage.next_offset, remark if times == _DAMAGE_RETRIES + 1 else None)
         # If the damage goes on, the gap grows without more retries or remarks.
         self._damage_seen[number] = (partition.offset, times)
         self._rewind([partition])
@@ -234,9 +219,9 @@ class Member(ConsumerRebalanceListener):
         states.owned = states.owned | {n: states.resume(states.store.latest[n]) for n in further}
         partitions = [states.owned[number] for number in numbers]
         self._rewind(partitions)
-        topic = self._validator.current_topic()
-        self._validator.validate(topic, partitions)
-        firsts = require_complete(self._cluster.first_offsets(topic, numbers), topic, numbers)
+        topic = states.current_topic()
+        validate(states, topic, partitions)
+        firsts = states.cluster.first_offsets(topic, numbers)
         for each in partitions:
             if each.offset < (first := firsts[each.partition]):
                 if not self._options.accept_gap:
@@ -251,7 +236,6 @@ class Member(ConsumerRebalanceListener):
                     "were read, so their records are not in this estimate."
                 )
                 each.accept_gap(first, remark)
-                log.warning("%s", remark)
         self._rewind(partitions)
 
     # Taking and giving up partitions
@@ -266,7 +250,7 @@ class Member(ConsumerRebalanceListener):
         self._checkpointer.hand_over(self._options.session_timeout / 2)
         self._states.owned = {}
         self._granted = set()
-        self._committer.reset()
+        self._committer.committed = {}
 
     def on_partitions_assigned(self, assigned: Iterable[TopicPartition]) -> None:
         self._joining = False
@@ -317,20 +301,21 @@ class Member(ConsumerRebalanceListener):
                 return states.blank(number, first)
         if states.starts and number in states.starts:
             return states.blank(number, states.starts[number])
-        topic = self._validator.current_topic()  # the partition was added later
-        firsts = require_complete(self._cluster.first_offsets(topic, [number]), topic, [number])
-        return states.blank(number, firsts[number])
+        # The partition was added later.
+        return states.blank(number, states.cluster.first_offsets(states.current_topic(), [number])[number])
 
     # The consumer
 
     def _open(self) -> None:
         session = int(self._options.session_timeout * 1000)
-        self._consumer = self._cluster.slice_consumer(
+        self._consumer = self._states.cluster.consumer(
+            SliceConsumer,
             group_id=self._options.group,
             auto_offset_reset="none",  # the other choices pass over expired records in silence
             session_timeout_ms=session,
             heartbeat_interval_ms=min(1000, session // 5),
             fetch_max_wait_ms=200,
+            joins=self._options.state is None,
         )
         if self._options.state is None:
             self._joining = True
@@ -342,7 +327,8 @@ class Member(ConsumerRebalanceListener):
     def _reopen_if_stalled(self) -> None:
         """A new consumer is the one cure for whatever state the old one has got itself into."""
         patience = self._options.stuck_after / 2
-        stalled = [number for number, age in self._health.stalls().items() if age > patience]
+        waits = self._health.waits()
+        stalled = [n for n, age in waits.items() if age > patience and n not in self._health.held_up]
         if stalled and time.monotonic() > self._restored_at + patience:
             log.warning("partition %d has records waiting and does not move, so reconnecting", stalled[0])
             self._checkpointer.hand_over(self._options.session_timeout / 2)

@@ -12,7 +12,6 @@ import numpy as np
 from iboss_stream._data.batch import Columns
 from iboss_stream.kafka._messages.decoder import Decoder
 from iboss_stream.kafka._messages.envelopes import DELETE, OP_HEADER, UPDATE, change_op, is_change_event
-from iboss_stream.kafka._messages.options import MessageOptions
 from iboss_stream.kafka._messages.table import Messages
 
 SECOND_SNAPSHOT_NOTE = (
@@ -48,15 +47,14 @@ class _Event(NamedTuple):
 class SnapshotWatcher:
     """Reads the marks of change events, which a model does not ask for. Other topics cost next to nothing."""
 
-    def __init__(self, decoder: Decoder, options: MessageOptions) -> None:
+    def __init__(self, decoder: Decoder) -> None:
         """`decoder` is the model's, which knows the topic's schemas already."""
         self._decoder = decoder
-        self._options = options
         self._probed_at: dict[int, float] = {}
 
     def follow(self, progress: SnapshotProgress | None, messages: Messages) -> SnapshotProgress | None:
         """A partition's progress after these messages. It is None until it has had a change event."""
-        if self._options.columns is not None or not len(messages):  # CSV has no envelopes
+        if self._decoder.options.columns is not None or not len(messages):  # CSV has no envelopes
             return progress
         if progress is None and self._has_change_event(messages):
             progress = SnapshotProgress()
@@ -81,7 +79,7 @@ class SnapshotWatcher:
 
     @cached_property
     def _mark_decoder(self) -> Decoder:
-        return Decoder(Columns((), None, _MARKS), self._options)
+        return Decoder(Columns((), None, _MARKS), self._decoder.options)
 
     def _events(self, messages: Messages) -> list[_Event]:
         ops = np.full(len(messages), None, object)

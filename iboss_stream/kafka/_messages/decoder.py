@@ -65,7 +65,7 @@ class Decoder:
 
     def __init__(self, columns: Columns, options: MessageOptions | None = None) -> None:
         self._columns = columns
-        self._options = options = options or MessageOptions()
+        self.options = options = options or MessageOptions()
         self._format = options.value_format
         self._schemas = (
             None if options.registry is None else Schemas(options.registry, self._reader_for, options.topic)
@@ -107,7 +107,7 @@ class Decoder:
             return f"The message's schema cannot be had: {error}."
         records = route.reader.records(route.lead + (value or b"")[route.cut :])
         if route.reader is self._unframed and value and not any(type(each) is dict for each in records):
-            said = hints.about_bytes(value, records, self._options)
+            said = hints.about_bytes(value, records, self.options)
         else:
             said = hints.about_records(route.reader.kind, records, self._columns, message)
         return "".join(character if character.isprintable() else " " for character in said)

@@ -2,23 +2,18 @@
 
 from __future__ import annotations
 
-import base64
-import http.client
 import json
-import ssl
-import time
-import urllib.error
-import urllib.request
 from collections.abc import Sequence
 from typing import Any, Protocol
 from urllib.parse import quote, unquote, urlsplit
 
 from iboss_stream._errors import IBOSSError, OptionError
 from iboss_stream._options import Path
+from iboss_stream.kafka._web import Answer, ask, basic_login, tls_context
 
 MOST_SCHEMA_BYTES = 2**20
-_MOST_ANSWER_BYTES = 3 * MOST_SCHEMA_BYTES  # a schema travels escaped, inside a JSON string
-_SECONDS = 5
+"""A schema travels escaped, inside a JSON string, so an answer may be three times as large."""
+
 _MEDIA_TYPE = "application/vnd.schemaregistry.v1+json"
 
 
@@ -90,21 +85,19 @@ class SchemaRegistry:
         if not replicas:
             raise OptionError("the schema registry needs a URL")
         self._urls = [address for address, _, _ in replicas]
-        username, password = username or replicas[0][1], password or replicas[0][2]
+        username = username or replicas[0][1]
+        password = password or replicas[0][2]
         if bool(username) != bool(password):
             raise OptionError("the schema registry needs both a user name and a password, or neither")
         if username and token:
             raise OptionError("give the schema registry only one of a password and a token")
-        self._login = None
-        if username:
-            self._login = "Basic " + base64.b64encode(f"{username}:{password}".encode()).decode()
-        elif token and isinstance(token, str):
+        self._login = basic_login(username, password) if username else None
+        if token and isinstance(token, str):
             self._login = _bearer(token)
         self._tokens = None if isinstance(token, str) else token
         if (ca or cert) and not all(each.startswith("https:") for each in self._urls):
             raise OptionError("certificates are given for the schema registry, so its URL must be https://")
-        context = _tls_context(ca, cert, key)
-        self._opener = urllib.request.build_opener(urllib.request.HTTPSHandler(context=context), _StayPut)
+        self._context = tls_context("the schema registry", ca, cert, key)
         self._let_in = False
 
     def __repr__(self) -> str:
@@ -133,23 +126,21 @@ class SchemaRegistry:
             If the registry does not answer, or refuses the credentials.
         """
         address = _address(path) + query
-        status, answer = self._ask(address)
+        answer = self._ask(address)
         # A proxy or a wrong prefix says 404 too. Only the word of a registry can condemn a message.
-        if status == 404 and not 40400 < _error_code(answer) < 40500:
-            status, types = self._ask("/schemas/types")
-            if status != 200 or not isinstance(types, list):
-                raise self._unavailable(
-                    "does not answer as a registry does; does the URL lack a path prefix?"
-                )
-            status, answer = self._ask(address)
-        if status == 404:
+        if answer.status == 404 and answer.get("error_code") not in range(40401, 40500):
+            types = self._ask("/schemas/types")
+            if types.status != 200 or not isinstance(types.content, list):
+                raise self._error("does not answer as a registry does; does the URL lack a path prefix?")
+            answer = self._ask(address)
+        if answer.status == 404:
             raise UnknownSchemaError(f"the schema registry at {self._urls[0]} does not have it")
-        if status != 200 or not isinstance(answer, dict) or not isinstance(answer.get("schema"), str):
-            raise _with_status(
-                self._unavailable(f"answers {address} with HTTP {status} and no schema"), status
-            )
+        if answer.status == 200 and answer.is_too_large:
+            raise BadSchemaError(f"it is larger than the limit of {MOST_SCHEMA_BYTES:,} bytes")
+        if answer.status != 200 or not isinstance(answer.get("schema"), str):
+            raise self._error(f"answers {address} with HTTP {answer.status} and no schema", answer.status)
         self._let_in = True
-        return answer
+        return answer.content
 
     def register(self, subject: str, schema: str) -> int:
         """Add an Avro schema to a subject, unless it is there already.
@@ -172,81 +163,48 @@ class SchemaRegistry:
             If the registry does not answer, or refuses the schema.
         """
         body = json.dumps({"schema": schema}).encode()
-        status, answer = self._ask(_address(("subjects", subject, "versions")), body)
-        found = answer if isinstance(answer, dict) else {}
-        if status != 200 or type(found.get("id")) is not int:
-            raise RegistryError(
-                f"the schema registry at {self._urls[0]} refuses the schema for {subject!r} "
-                f"with HTTP {status}: {found.get('message', 'no reason given')!s:.300}"
-            )
-        return found["id"]
+        answer = self._ask(_address(("subjects", subject, "versions")), body)
+        if answer.status != 200 or type(answer.get("id")) is not int:
+            reason = f"HTTP {answer.status}: {answer.get('message') or 'no reason given'!s:.300}"
+            raise self._error(f"refuses the schema for {subject!r} with {reason}", kind=RegistryError)
+        return answer.get("id")
 
-    def _ask(self, address: str, body: bytes | None = None) -> tuple[int, Any]:
-        """The status and the JSON from the first replica that works. That one is asked first next time."""
-        for _ in range(len(self._urls)):
-            try:
-                status, answer = self._request(self._urls[0] + address, body)
-            except BadSchemaError:
-                raise
-            except (OSError, ValueError, http.client.HTTPException) as error:
-                failure = self._unavailable(f"cannot be reached: {getattr(error, 'reason', error)}")
-            else:
-                if status in (401, 403):
-                    why = "refuses the credentials" if self._login or self._tokens else "needs credentials"
-                    # Credentials that have worked may be in the middle of being renewed.
-                    kind = RegistryUnavailableError if self._let_in else RegistryError
-                    raise _with_status(
-                        kind(f"the schema registry at {self._urls[0]} {why} (HTTP {status})"), status
-                    )
-                if status < 500 and status not in (408, 429):
-                    return status, answer
-                failure = self._unavailable(f"answers with HTTP {status}")
-            self._urls = [*self._urls[1:], self._urls[0]]
-        raise failure
-
-    def _request(self, url: str, body: bytes | None) -> tuple[int, Any]:
+    def _ask(self, address: str, body: bytes | None = None) -> Answer:
+        """From the first replica that works. That one is asked first next time."""
         headers = {"Accept": f"{_MEDIA_TYPE}, application/json", "User-Agent": "iboss-stream"}
         if body is not None:
             headers["Content-Type"] = _MEDIA_TYPE
         if login := self._authorization():
             headers["Authorization"] = login
-        deadline, content = time.monotonic() + _SECONDS, b""
-        try:
-            response = self._opener.open(urllib.request.Request(url, body, headers), timeout=_SECONDS)
-        except urllib.error.HTTPError as error:
-            response = error
-        with response:
-            while len(content) <= _MOST_ANSWER_BYTES and (piece := response.read1(2**18)):
-                content += piece
-                if time.monotonic() > deadline:
-                    raise TimeoutError("timed out")
-        if len(content) > _MOST_ANSWER_BYTES and response.status == 200 and content.startswith(b"{"):
-            raise BadSchemaError(f"it is larger than the limit of {MOST_SCHEMA_BYTES:,} bytes")
-        try:
-            return response.status, json.loads(content)
-        except (ValueError, RecursionError):
-            return response.status, None
+        for _ in range(len(self._urls)):
+            try:
+                answer = ask(self._urls[0] + address, body, headers, self._context)
+            except ConnectionError as error:
+                failure = self._error(f"cannot be reached: {error}")
+            else:
+                if answer.status in (401, 403):
+                    why = "refuses the credentials" if login else "needs credentials"
+                    # Credentials that have worked may be in the middle of being renewed.
+                    kind = RegistryUnavailableError if self._let_in else RegistryError
+                    raise self._error(f"{why} (HTTP {answer.status})", answer.status, kind)
+                if answer.status < 500 and answer.status not in (408, 429):
+                    return answer
+                failure = self._error(f"answers with HTTP {answer.status}")
+            self._urls = [*self._urls[1:], self._urls[0]]
+        raise failure
 
     def _authorization(self) -> str | None:
         try:
             return self._login if self._tokens is None else _bearer(self._tokens.token())
         except IBOSSError as error:
-            raise self._unavailable(f"cannot be asked without a token: {error}") from error
+            raise self._error(f"cannot be asked without a token: {error}") from error
 
-    def _unavailable(self, why: str) -> RegistryUnavailableError:
-        return RegistryUnavailableError(f"the schema registry at {self._urls[0]} {why}")
-
-
-class _StayPut(urllib.request.HTTPRedirectHandler):
-    """Follows no redirect, which would take the credentials to a host that nobody named."""
-
-    def redirect_request(self, *_: Any) -> None:
-        return None
-
-
-def _with_status(error: RegistryError, status: int) -> RegistryError:
-    error.status = status
-    return error
+    def _error(
+        self, why: str, status: int | None = None, kind: type[RegistryError] = RegistryUnavailableError
+    ) -> RegistryError:
+        error = kind(f"the schema registry at {self._urls[0]} {why}")
+        error.status = status
+        return error
 
 
 def _split_url(url: str) -> tuple[str, str, str]:
@@ -273,23 +231,5 @@ def _bearer(token: str) -> str:
     return f"Bearer {token}"
 
 
-def _tls_context(ca: Path | None, cert: Path | None, key: Path | None) -> ssl.SSLContext:
-    if key and not cert:
-        raise OptionError("a private key for the schema registry needs its certificate")
-    loading = ca
-    try:
-        context = ssl.create_default_context(cafile=ca)
-        if loading := cert:
-            context.load_cert_chain(cert, key, lambda: "")
-    except OSError as error:
-        raise OptionError(f"cannot load {loading} for the schema registry: {error.strerror}") from error
-    return context
-
-
 def _address(path: Sequence[str | int]) -> str:
     return "".join("/" + quote(str(part), safe="") for part in path)
-
-
-def _error_code(answer: Any) -> int:
-    code = answer.get("error_code") if isinstance(answer, dict) else None
-    return code if type(code) is int else 0

@@ -28,6 +28,10 @@ class MessageBatch(NamedTuple):
     item: np.ndarray | None
     """Each row's index within its message. None if every message has one row."""
 
+    def locate(self, partition: int, row: int) -> str:
+        item = "" if self.item is None else f", item {self.item[row]}"
+        return f"partition {partition}, offset {self.offset[row]}{item}"
+
     @classmethod
     def of(cls, batch: Batch, counts: Sequence[int] | np.ndarray | None, offsets: np.ndarray) -> MessageBatch:
         """`counts` has the number of rows in each message, unless that is always 1."""

@@ -7,7 +7,7 @@ that reads partition 0 decides which windows are final, sends them, and says so 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any, NamedTuple, cast
 
 from iboss_stream import Windowed
@@ -37,7 +37,7 @@ class SentMark(NamedTuple):
         sent = cls() if mark is None else cls(**mark.content)
         # If wild times set the mark, and that clock has gone back, then what it says is done with is not.
         partitions = states.furthest().values()
-        is_beyond_all = sent.final > max(map(watermark, partitions), default=math.inf)
+        is_beyond_all = sent.final > max((each.watermark for each in partitions), default=math.inf)
         if is_beyond_all and any(assigner(cast(Windowed, each.model)).rewinds() for each in partitions):
             return cls(output=sent.output)
         return sent
@@ -52,19 +52,6 @@ class Span(NamedTuple):
 
     start: int
     end: int
-
-
-class PartitionClock(NamedTuple):
-    """How far a partition has come, in records and in event time."""
-
-    offset: int
-    watermark: float
-
-
-def watermark(partition: Progress) -> float:
-    """Minus infinity while it has none, so that watermarks always compare."""
-    found = partition.watermark
-    return -math.inf if found is None else found
 
 
 def window_sizes(partitions: Iterable[Progress]) -> dict[Span, int]:
@@ -83,32 +70,3 @@ def sealed_until(spans: Iterable[Span], watermark: float) -> float:
     A closed window still takes rows while a later one that shares a pane with it is open.
     """
     return max((span.start for span in spans if span.end <= watermark), default=-math.inf)
-
-
-class Finality:
-    """A window is final once every partition has passed it or is caught up.
-
-    A busy partition is never at its very end. So the highest watermark becomes a target, with the end
-    offsets of that moment, and a partition that reaches its offset there counts as having that watermark.
-    """
-
-    def __init__(self) -> None:
-        self._target = -math.inf
-        self._ends: Mapping[int, int] = {}
-
-    def needs_target(self, highest: float, final: float, partitions: int) -> bool:
-        """A target stays until it is reached, unless it lacks a partition. A moving one might never be."""
-        is_withdrawn = highest < self._target  # a clock has gone back
-        return is_withdrawn or (highest > final and (final >= self._target or len(self._ends) < partitions))
-
-    def set_target(self, highest: float, ends: Mapping[int, int]) -> None:
-        self._target = highest
-        self._ends = ends
-
-    def final_until(self, clocks: Mapping[int, PartitionClock]) -> float:
-        """Windows that end here or earlier are final."""
-        return min(self._passed(partition, clock) for partition, clock in clocks.items())
-
-    def _passed(self, partition: int, clock: PartitionClock) -> float:
-        caught_up = clock.offset >= self._ends.get(partition, math.inf)
-        return max(clock.watermark, self._target) if caught_up else clock.watermark

@@ -5,27 +5,31 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Callable, Iterable
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
+import numpy as np
+
+from iboss_stream import Skip
 from iboss_stream._api.kinds import AnyModel
-from iboss_stream._data.batch import Batch
 from iboss_stream.kafka._checkpoints.frames import Checkpoint, pack
 from iboss_stream.kafka._client.splitter import LastRecord, LogSlice
 from iboss_stream.kafka._log import log
 from iboss_stream.kafka._messages.debezium import SECOND_SNAPSHOT_NOTE, SnapshotProgress
 from iboss_stream.kafka._messages.rows import MessageBatch
 from iboss_stream.kafka._messages.table import Messages
-from iboss_stream.kafka._partitions.windows import Windowing
+from iboss_stream.kafka._partitions.windows import uses_timestamps, watermark
 
 _RECORD_BYTES = 100  # a replay costs this much for each record, besides its value
 
 
 class Partition:
-    def __init__(self, start: Checkpoint, model: AnyModel, windowing: Windowing) -> None:
+    """Its fields are named as those of a `Checkpoint`, so either can tell how far counting has come."""
+
+    def __init__(self, start: Checkpoint, model: AnyModel) -> None:
         self.partition = start.partition
-        self.first = start.first
         self.offset = start.offset
-        """Of the first record not yet counted. The fields are those of a `Checkpoint`."""
+        """Of the first record not yet counted."""
         self.gaps = start.gaps
         self.last = start.last
         self.debezium = start.debezium
@@ -38,32 +42,33 @@ class Partition:
         """About how much has been read since the last checkpoint."""
         self.read_at: float | None = None
         """When this member last counted a record of it."""
-        self._csv_fields = start.csv_fields
-        self._windowing = windowing
-        self._topic = start.topic
-        self._topic_id = start.topic_id
+        self._start = replace(start, packed=b"")
+        self._uses_timestamps = uses_timestamps(model)
 
     @property
-    def watermark(self) -> int | None:
-        return self._windowing.watermark(self.model)
+    def watermark(self) -> float:
+        return watermark(self.model)
 
     def update(
         self,
         fetched: LogSlice,
-        decoded: Iterable[tuple[Batch, MessageBatch]],
-        report: Callable[[Messages, MessageBatch, list[Any], int], None],
+        decoded: Iterable[MessageBatch],
+        report: Callable[[Messages, MessageBatch, list[Skip], int], None],
         debezium: SnapshotProgress | None,
     ) -> None:
         """Count the rows decoded from this slice.
 
-        `report` gets each batch with its skipped rows, and whether any row was used. The offset moves with
-        each batch, so if decoding raises, it says where to read again. `debezium` is the partition's
-        progress after the slice.
+        `report` gets each batch with its skipped rows, and the number of rows used. A batch holds whole
+        messages, and the offset moves with each, so if decoding raises, it says where to read again.
+        `debezium` is the partition's progress after the slice.
         """
         messages = fetched.messages
         self.replay_bytes += messages.values.total_length() + _RECORD_BYTES * len(messages)
-        for batch, rows in decoded:
-            skips: list[Any] = []
+        for rows in (each for each in decoded if each.batch.size):
+            batch = replace(rows.batch, locate=partial(rows.locate, self.partition), unattended=True)
+            if self._uses_timestamps:
+                batch = replace(batch, time=_timestamps(messages, rows))
+            skips: list[Skip] = []
             with self.lock:
                 before = self.model.n
                 self.model.update(batch, position=rows.offset, item=rows.item, on_skip=skips.append)
@@ -87,10 +92,11 @@ class Partition:
         self.debezium = progress
 
     def accept_gap(self, offset: int, remark: str | None) -> None:
-        """Give up the records before `offset`. The remark stays with the model, as a warning."""
+        """Give up the records before `offset`. The remark is logged, and stays with the model."""
         with self.lock:
             if remark is not None:
                 self.model.note(remark)
+                log.warning("%s", remark)
             if self.gaps and self.gaps[-1][1] == self.offset:
                 self.gaps = (*self.gaps[:-1], (self.gaps[-1][0], offset))
             else:
@@ -99,8 +105,12 @@ class Partition:
 
     def checkpoint(self) -> Checkpoint:
         with self.lock:
-            place = (self.partition, self.first, self.offset, self.gaps, self.last)
+            now = {name: getattr(self, name) for name in ("offset", "gaps", "last", "watermark", "debezium")}
             saved = self.model.to_bytes()
-            optional = (self.watermark, self._csv_fields, self.debezium)
         # Compressing takes a while, so reading goes on meanwhile.
-        return Checkpoint(self._topic, self._topic_id, *place, pack(saved), *optional)
+        return replace(self._start, **now, packed=pack(saved))
+
+
+def _timestamps(messages: Messages, rows: MessageBatch) -> np.ndarray:
+    is_row_each = rows.item is None and len(rows.offset) == len(messages)
+    return messages.seconds()[slice(None) if is_row_each else np.searchsorted(messages.offsets, rows.offset)]

@@ -9,13 +9,19 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from kafka import errors
+
+from iboss_stream import Windowed
 from iboss_stream._api.kinds import AnyModel
+from iboss_stream._daemon_options import DaemonOptions
 from iboss_stream._data.spelling import fold
-from iboss_stream._errors import NoDataError, StateError, option
-from iboss_stream.kafka._checkpoints.frames import START, Checkpoint, CheckpointStore, GroupMark, pack
-from iboss_stream.kafka._client.cluster import Topic
+from iboss_stream._errors import NoDataError, OptionError, StateError, option
+from iboss_stream.kafka._checkpoints.frames import START, Checkpoint, GroupMark, pack
+from iboss_stream.kafka._checkpoints.state_file import StateFile
+from iboss_stream.kafka._checkpoints.state_topic import StateTopic
+from iboss_stream.kafka._client.cluster import Cluster, Topic
 from iboss_stream.kafka._partitions.partition import Partition
-from iboss_stream.kafka._partitions.windows import Windowing
+from iboss_stream.kafka._partitions.windows import has_row_windows
 from iboss_stream.kafka._snapshot import Snapshot
 
 Progress = Partition | Checkpoint
@@ -28,25 +34,26 @@ _MAY_CHANGE = (*_LIMITS, "refine")  # models with and without refined sums merge
 
 
 class PartitionStates:
-    def __init__(
-        self,
-        template: AnyModel,
-        windowing: Windowing,
-        topic: Topic,
-        store: CheckpointStore,
-        csv_columns: Sequence[str] | None,
-    ) -> None:
-        self._template = template
-        self.windowing = windowing
+    """All parts of a running daemon share this, and find its options and its cluster here too."""
+
+    def __init__(self, options: DaemonOptions, template: AnyModel, cluster: Cluster, topic: Topic) -> None:
+        self.options = options
+        self.template = template
+        """An empty model, of which each partition gets a clone."""
+        self.cluster = cluster
         self.topic = topic
-        self.store = store
+        self.store = (
+            StateTopic(cluster, str(options.state_topic), topic, options.state_settings)
+            if options.state is None
+            else StateFile(options.state, cluster)
+        )
         self.owned: dict[int, Partition] = {}
         """Other threads read this, so the dict is replaced, never changed."""
         self.starts: dict[int, int] | None = None
         """Where counting began, for the partitions that the group began with. None until `load`."""
         self.notes: list[str] = []
         """What every answer should say of the topic itself."""
-        self._csv_fields = None if csv_columns is None else _fields_used(template, csv_columns)
+        self._csv_fields = None if options.columns is None else _fields_used(template, options.columns)
         self._shared: Snapshot | None = None
         self._shared_until = 0.0
         self._forgotten: set[object] = set()
@@ -61,14 +68,28 @@ class PartitionStates:
             self._check_origin(start)
         self.starts = {} if start is None else {int(n): offset for n, offset in start.content.items()}
 
+    def current_topic(self) -> Topic:
+        """The topic as it is now, if it is the one that counting began with."""
+        topic = self.cluster.find(self.topic.name)
+        if topic is None:
+            raise errors.UnknownTopicOrPartitionError(f"topic {self.topic.name!r} is gone")
+        self._check_topic_id(topic.id)
+        if len(topic.partitions) > 1 and has_row_windows(self.template):
+            raise OptionError(
+                f"a window of rows needs one stream, and {topic.name!r} has {len(topic.partitions)} "
+                f"partitions; give a duration, such as {option('window', '1h')}"
+            )
+        self.topic = topic
+        return topic
+
     def mark(self, name: str, content: object) -> None:
         self.store.write_mark(GroupMark(self.topic.name, self.topic.id, name, content))
 
-    def check(self, checkpoint: Checkpoint) -> Checkpoint:
+    def check(self, checkpoint: Checkpoint) -> None:
         """Refuse a checkpoint that was made from other records, or for another model."""
         self._check_origin(checkpoint)
         saved = checkpoint.model.options
-        asked = self._template.options
+        asked = self.template.options
         if changed := [name for name in _differences(saved, asked) if name not in _MAY_CHANGE]:
             was = ", ".join(f"{name}={saved.get(name)!r}" for name in changed)
             now = ", ".join(f"{name}={asked.get(name)!r}" for name in changed)
@@ -77,7 +98,6 @@ class PartitionStates:
                 f"resume with the same options, or to start afresh, {self.store.afresh}"
             )
         self._check_csv_fields(checkpoint)
-        return checkpoint
 
     def _check_csv_fields(self, checkpoint: Checkpoint) -> None:
         """A CSV line does not name its fields, so other names would swap columns in silence."""
@@ -98,9 +118,9 @@ class PartitionStates:
             raise StateError(
                 f"{self.store.where} belongs to topic {saved.topic!r}; to read another, {self.store.afresh}"
             )
-        self.check_topic_id(saved.topic_id)
+        self._check_topic_id(saved.topic_id)
 
-    def check_topic_id(self, other: str) -> None:
+    def _check_topic_id(self, other: str) -> None:
         if other != self.topic.id:
             raise StateError(
                 f"topic {self.topic.name!r} was deleted and created again, so the offsets in "
@@ -113,17 +133,19 @@ class PartitionStates:
         return Checkpoint(self.topic.name, self.topic.id, number, first, first, (), None, packed)
 
     def resume(self, checkpoint: Checkpoint) -> Partition:
-        model: Any = self.check(checkpoint).unpack()
-        if set(_differences(model.options, self._template.options)).intersection(_LIMITS):
+        self.check(checkpoint)
+        model: Any = checkpoint.unpack()
+        if set(_differences(model.options, self.template.options)).intersection(_LIMITS):
             model = self._clone(checkpoint.partition) + model  # a sum has the limits of its left side
-        model.threads = self._template.threads
+        model.threads = self.template.threads
         start = replace(checkpoint, csv_fields=self._csv_fields or checkpoint.csv_fields)
-        return Partition(start, model, self.windowing)
+        return Partition(start, model)
 
     def _clone(self, number: int) -> AnyModel:
         """Each partition is a stream of its own, so a row is known by its partition, offset and item."""
-        model = self._template.clone(f"{self.topic.name}/{number}")
-        self.windowing.keep_all(model)
+        model = self.template.clone(f"{self.topic.name}/{number}")
+        if isinstance(model, Windowed):
+            model.keep = None  # it holds its windows until the whole group is done with them
         return model
 
     def saved_offset(self, number: int) -> int:
@@ -136,11 +158,9 @@ class PartitionStates:
 
     def furthest(self) -> dict[int, Progress]:
         """Each partition's live state or its checkpoint, whichever has counted more."""
-        owned = self.owned
+        owned = self.owned  # first, since a partition is saved before it is given up
         found: dict[int, Progress] = dict(self.store.latest)
-        for number, live in owned.items():
-            if number not in found or live.offset >= found[number].offset:
-                found[number] = live
+        found |= {n: live for n, live in owned.items() if n not in found or live.offset >= found[n].offset}
         return dict(sorted(found.items()))
 
     def offsets(self) -> dict[int, int]:
@@ -148,7 +168,7 @@ class PartitionStates:
 
     def snapshot(self) -> Snapshot:
         """Merge all partitions. Only the one that is being merged has to wait."""
-        total: Any = self._template.clone()
+        total: Any = self.template.clone()
         offsets = {}
         gaps = {}
         for number, each in self.furthest().items():
@@ -179,14 +199,12 @@ class PartitionStates:
             now = time.monotonic()
             # Forgetting a window changes a model without moving its offset.
             forgotten: set[object] = {
-                self.windowing.forgotten_before(each.model) for each in self.owned.values()
+                getattr(each.model, "forgotten_before", None) for each in self.owned.values()
             }
             shared = self._shared
-            if shared is not None:
-                if not fresh and now < self._shared_until:
-                    return shared
-                if shared.offsets == self.offsets() and self._forgotten == forgotten:
-                    return shared
+            is_current = shared and shared.offsets == self.offsets() and self._forgotten == forgotten
+            if shared and (is_current or (not fresh and now < self._shared_until)):
+                return shared
             self._shared = self.snapshot()
             self._forgotten = forgotten
             took = time.monotonic() - now

@@ -7,7 +7,8 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -22,25 +23,23 @@ _MESSAGE_BYTES = 900_000  # a broker's default limit is a little over 1,000,000
 _SLICE_ROWS = 4096  # only about so many rows are Python objects at a time
 
 
-class Encoding(NamedTuple):
-    """How rows become messages."""
+Encoding = Callable[[ColumnArrays], Iterator[tuple[bytes, int]]]
+"""Makes messages of rows, each with its number of rows."""
 
-    encode: Callable[[ColumnArrays, int], Iterator[tuple[bytes, int]]]
-    rows_per_message: int
 
-    @classmethod
-    def of(
-        cls, topic: str, value_format: str, rows_per_message: int | None, registry: SchemaRegistry | None
-    ) -> Encoding:
-        if value_format == "json":
-            return cls(json_messages, rows_per_message or 1)
-        if value_format == "arrow":
-            return cls(arrow_messages, rows_per_message or 10_000)
-        if registry is None:
-            raise OptionError(f"{option('value_format', 'avro')} needs {option('schema_registry')}")
-        if rows_per_message not in (None, 1):
-            raise OptionError(f"an Avro message holds one row, so leave out {option('rows_per_message')}")
-        return cls(AvroMessages(registry, f"{topic}-value"), 1)
+def encoding_for(
+    topic: str, value_format: str, rows_per_message: int | None, registry: SchemaRegistry | None
+) -> Encoding:
+    if value_format == "json":
+        return partial(json_messages, size=rows_per_message or 1)
+    if value_format == "arrow":
+        return partial(arrow_messages, size=rows_per_message or 10_000)
+    if registry is None:
+        raise OptionError(f"{option('value_format', 'avro')} needs {option('schema_registry')}")
+    if rows_per_message not in (None, 1):
+        raise OptionError(f"an Avro message holds one row, so leave out {option('rows_per_message')}")
+    require("fastavro", "registry")
+    return partial(_avro_messages, register=cache(partial(registry.register, f"{topic}-value")))
 
 
 def json_messages(columns: ColumnArrays, size: int) -> Iterator[tuple[bytes, int]]:
@@ -80,43 +79,31 @@ def arrow_messages(columns: ColumnArrays, size: int) -> Iterator[tuple[bytes, in
             start += part.num_rows
 
 
-class AvroMessages:
-    """One record a message, framed with the id of a schema that is registered before its first use."""
+def _avro_messages(columns: ColumnArrays, register: Callable[[str], int]) -> Iterator[tuple[bytes, int]]:
+    """One record a message, framed with the id that `register` gives its schema."""
+    import fastavro
 
-    def __init__(self, registry: SchemaRegistry, subject: str) -> None:
-        self._fastavro = require("fastavro", "registry")
-        self._registry = registry
-        self._subject = subject
-        self._frames: dict[str, bytes] = {}
-
-    def __call__(self, columns: ColumnArrays, _: int) -> Iterator[tuple[bytes, int]]:
-        if unfit := [name for name in columns if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name)]:
-            raise InputError(
-                f"an Avro field's name has only letters, digits and '_', and starts with no digit, so "
-                f"{listing(unfit)} cannot be sent; rename with {option('columns')}, or send JSON"
-            )
-        fields = [
-            {
-                "name": name,
-                "type": ["null", "string" if column.dtype == object else "double"],
-                "default": None,
-            }
-            for name, column in columns.items()
-        ]
-        schema = {"type": "record", "name": "Row", "namespace": "iboss_stream", "fields": fields}
-        if (text := json.dumps(schema)) not in self._frames:
-            # The registry's framing is a zero byte, and the schema's id in four bytes.
-            self._frames[text] = b"\0" + self._registry.register(self._subject, text).to_bytes(4)
-        parsed = self._fastavro.parse_schema(schema)
-        for start in range(0, _length(columns), _SLICE_ROWS):
-            parts = (column[start : start + _SLICE_ROWS] for column in columns.values())
-            cells = [(part if part.dtype == object else part.astype(float)).tolist() for part in parts]
-            for row in zip(*cells, strict=True):
-                # NaN alone differs from itself. It is left out, and so written as null.
-                record = {name: cell for name, cell in zip(columns, row, strict=True) if cell == cell}
-                out = io.BytesIO()
-                self._fastavro.schemaless_writer(out, parsed, record)
-                yield self._frames[text] + out.getvalue(), 1
+    if unfit := [name for name in columns if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name)]:
+        raise InputError(
+            f"an Avro field's name has only letters, digits and '_', and starts with no digit, so "
+            f"{listing(unfit)} cannot be sent; rename with {option('columns')}, or send JSON"
+        )
+    fields = [
+        {"name": name, "type": ["null", "string" if column.dtype == object else "double"], "default": None}
+        for name, column in columns.items()
+    ]
+    schema = {"type": "record", "name": "Row", "namespace": "iboss_stream", "fields": fields}
+    frame = b"\0" + register(json.dumps(schema)).to_bytes(4)
+    parsed = fastavro.parse_schema(schema)
+    for start in range(0, _length(columns), _SLICE_ROWS):
+        parts = (column[start : start + _SLICE_ROWS] for column in columns.values())
+        cells = [(part if part.dtype == object else part.astype(float)).tolist() for part in parts]
+        for row in zip(*cells, strict=True):
+            # NaN alone differs from itself. It is left out, and so written as null.
+            record = {name: cell for name, cell in zip(columns, row, strict=True) if cell == cell}
+            out = io.BytesIO()
+            fastavro.schemaless_writer(out, parsed, record)
+            yield frame + out.getvalue(), 1
 
 
 def _length(columns: ColumnArrays) -> int:

@@ -11,7 +11,7 @@ from typing import Any
 from kafka import errors
 
 from iboss_stream._errors import OptionError, option
-from iboss_stream.kafka._client.cluster import Cluster, abandon
+from iboss_stream.kafka._client.cluster import Cluster
 from iboss_stream.kafka._produce.encode import ColumnArrays, Encoding
 
 _MOST_PENDING_BYTES = 2**24
@@ -40,12 +40,12 @@ class Sender:
         self.rows = self.messages = 0
 
     def send(self, batches: Iterable[ColumnArrays]) -> None:
-        """Send them all and close. Whatever interrupts, `rows` and `messages` say what arrived."""
+        """Send them all. Whatever interrupts, `rows` and `messages` say what arrived."""
         start = time.monotonic()
         offered = 0
         try:
             for columns in batches:
-                for value, rows in self._encoding.encode(columns, self._encoding.rows_per_message):
+                for value, rows in self._encoding(columns):
                     if self._rate is not None:
                         time.sleep(max(0, start + offered / self._rate - time.monotonic()))
                         offered += rows
@@ -54,10 +54,7 @@ class Sender:
             self._pending.clear()  # waiting for the others would only repeat the error, slowly
             raise
         finally:
-            try:
-                self._wait(0)
-            finally:
-                abandon(self._producer)
+            self._wait(0)
 
     def _offer(self, value: bytes, rows: int) -> None:
         try:

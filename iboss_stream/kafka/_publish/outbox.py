@@ -1,7 +1,7 @@
-"""Sends the results of groups and windows, so that the last message under each key is the right one.
+"""Sends results, so that the last message under each key is the right one.
 
-What has been sent is learnt by reading the output topic. So a member that takes over repeats nothing, and
-mends what a member that was paused has sent late.
+With groups or windows, what has been sent is learnt by reading the output topic. So a member that takes over
+repeats nothing, and mends what a member that was paused has sent late.
 """
 
 from __future__ import annotations
@@ -11,19 +11,21 @@ import json
 import math
 from collections.abc import Iterable
 from datetime import datetime
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from kafka import KafkaProducer, errors
 
 from iboss_stream._api.segments import Segment
-from iboss_stream.kafka._client.cluster import Cluster, require_complete
+from iboss_stream._daemon_options import DaemonOptions
+from iboss_stream._data.cells import to_label
+from iboss_stream._errors import NoDataError
+from iboss_stream.kafka._client.cluster import Cluster
 from iboss_stream.kafka._client.topic_reader import TopicReader
-from iboss_stream.kafka._grouping import labels
-from iboss_stream.kafka._options import DaemonOptions
 from iboss_stream.kafka._partitions.windows import edge_number
 from iboss_stream.kafka._snapshot import Snapshot, coverage
 
-DELIVERY_SECONDS = 30
+_DELIVERY_SECONDS = 30
 """How long a publisher waits for the cluster to acknowledge a result."""
 
 
@@ -41,21 +43,23 @@ class _LastMessage(NamedTuple):
 class Outbox:
     def __init__(self, options: DaemonOptions, cluster: Cluster, producer: KafkaProducer) -> None:
         self._options = options
+        self._stem = options.group or options.topic
         self._name = str(options.output_topic)
         self._cluster = cluster
         self._producer = producer
-        self._reader: TopicReader | None = None
         self._topic_id: str | None = None
         self._doubtful = False
         self._last: dict[bytes, _LastMessage] = {}
+
+    @cached_property
+    def _reader(self) -> TopicReader:
+        return TopicReader(self._cluster, self._name)
 
     def read(self, bookmark: Any) -> bool:
         """Catch up with the topic. Returns whether it may have lost ground, so that all must be compared."""
         if (topic := self._cluster.find(self._name)) is None:
             raise errors.UnknownTopicOrPartitionError(self._name)
-        ends = require_complete(self._cluster.end_offsets(topic, committed=False), topic)
-        if self._reader is None:
-            self._reader = TopicReader(self._cluster, self._name)
+        ends = self._cluster.end_offsets(topic, committed=False)
         reader = self._reader
         shrunk = any(ends.get(partition, 0) < offset for partition, offset in reader.positions.items())
         if shrunk or topic.id != self._topic_id or ends.keys() != reader.positions.keys():
@@ -66,7 +70,7 @@ class Outbox:
             self._last = {}
             self._doubtful = True
             reader.restart({partition: min(end, starts.get(partition, 0)) for partition, end in ends.items()})
-        prefix = f"{self._options.output_key}/".encode()
+        prefix = f"{self._stem}/".encode()
         for record in reader.read_to(ends):
             if record.key and record.key.startswith(prefix):
                 self._doubtful |= self._remember(record)
@@ -76,7 +80,6 @@ class Outbox:
 
     def bookmark(self, horizon: float) -> dict[str, Any]:
         """Where a successor must begin to read, to learn of every result that may still change."""
-        assert self._reader is not None
         self._last = {key: each for key, each in self._last.items() if each.start >= horizon}
         offsets = dict(self._reader.positions)
         for each in self._last.values():
@@ -97,22 +100,27 @@ class Outbox:
             revision = 0 if last is None else last.revision + 1
             options = self._options
             content = result.to_dict(options.method, options.cov, options.anytime) | {"revision": revision}
-            value = json.dumps(content | covered, allow_nan=False).encode()
-            sent.append(self._producer.send(self._name, value, key))
+            sent.append(self._post(key, content | covered))
         for each in sent:
-            each.get(timeout=DELIVERY_SECONDS)
+            each.get(timeout=_DELIVERY_SECONDS)
 
-    def close(self) -> None:
-        if self._reader is not None:
-            self._reader.close()
+    def send_whole(self, snapshot: Snapshot) -> None:
+        """A selector's one estimate. Nothing is read back for it, so write access is enough."""
+        options = self._options
+        with contextlib.suppress(NoDataError):
+            content = snapshot.to_dict(options.method, options.cov, anytime=options.anytime)
+            self._post(self._stem.encode(), content).get(timeout=_DELIVERY_SECONDS)
+
+    def _post(self, key: bytes, content: dict[str, Any]) -> Any:
+        return self._producer.send(self._name, json.dumps(content, allow_nan=False).encode(), key)
 
     def _key(self, result: Segment) -> bytes:
         """The group's name, any window's start, and any key's cells, with slashes between them."""
-        parts = [self._options.output_key]
+        parts = [self._stem]
         if result.window is not None:
             parts.append(str(result.place()["start"]))
-        for label in labels(tuple((result.key or {}).values())):
-            parts.append(label.replace("%", "%25").replace("/", "%2F"))
+        for cell in (result.key or {}).values():  # as labels, which are the same however it was spelt
+            parts.append(str(to_label(cell)).replace("%", "%25").replace("/", "%2F"))
         return "/".join(parts).encode(errors="backslashreplace")
 
     def _remember(self, record: Any) -> bool:

@@ -7,28 +7,17 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple, cast
 
-from kafka import KafkaProducer
-
 from iboss_stream import Window, Windowed
 from iboss_stream._api.segments import Segment, segments
 from iboss_stream._errors import option
 from iboss_stream.kafka._checkpoints.frames import Checkpoint
-from iboss_stream.kafka._client.cluster import Cluster
 from iboss_stream.kafka._log import Throttle
-from iboss_stream.kafka._options import DaemonOptions
-from iboss_stream.kafka._partitions import finality as _finality
-from iboss_stream.kafka._partitions.finality import (
-    Finality,
-    PartitionClock,
-    SentMark,
-    Span,
-    sealed_until,
-    watermark,
-    window_sizes,
-)
+from iboss_stream.kafka._partitions import finality
+from iboss_stream.kafka._partitions.finality import SentMark, Span, sealed_until, window_sizes
 from iboss_stream.kafka._partitions.states import PartitionStates
-from iboss_stream.kafka._partitions.windows import WithWindows
-from iboss_stream.kafka._publish.publisher import KeyedPublisher
+from iboss_stream.kafka._partitions.windows import to_edge
+from iboss_stream.kafka._publish.outbox import Outbox
+from iboss_stream.kafka._publish.publisher import Publisher
 from iboss_stream.kafka._snapshot import Snapshot
 
 _LONGEST_INTERVAL = 0.5  # a window goes out when it is final, however seldom estimates are refreshed
@@ -42,36 +31,31 @@ class _WindowStatus(NamedTuple):
     """Skipped rows do not show in `rows`, so a window is compared once more when it can take no more."""
 
 
-class WindowPublisher(KeyedPublisher):
+class _Clock(NamedTuple):
+    """How far a partition has come, in records and in event time."""
+
+    offset: int
+    watermark: float
+
+
+class WindowPublisher(Publisher):
+    """`_published` has the `_WindowStatus` of each window."""
+
     def __init__(
-        self,
-        options: DaemonOptions,
-        cluster: Cluster,
-        states: PartitionStates,
-        producer: KafkaProducer | None,
-        *,
-        windows: WithWindows,
-        on_window: Callable[[Window], object] | None,
+        self, states: PartitionStates, outbox: Outbox | None, on_window: Callable[[Window], object] | None
     ) -> None:
-        super().__init__(options, cluster, states, producer)
-        self._windows = windows
+        super().__init__(states, outbox)
+        self.interval = min(self.interval, _LONGEST_INTERVAL)
         self._on_window = on_window
         self._throttle = Throttle(3600)
-        self._finality = Finality()
-        self._compared: dict[Span, _WindowStatus] = {}
+        self._target = -math.inf
+        self._target_offsets: dict[int, int] = {}
         self._given: dict[Span, int] | None = None
         """The rows that each window had when `on_window` got it. None until we publish."""
 
-    @property
-    def interval(self) -> float:
-        return min(self._options.every, _LONGEST_INTERVAL)
-
-    def _reset(self) -> None:
-        self._compared = {}
+    def _stand_by(self) -> None:
+        super()._stand_by()
         self._given = None
-
-    def _doubt_output(self) -> None:
-        self._compared = {}
 
     def _publish(self, ended: bool) -> None:
         saved = self._states.store.latest
@@ -80,7 +64,7 @@ class WindowPublisher(KeyedPublisher):
             return  # the windows would lack a partition's rows
         self._read_output()
         before = SentMark.of(self._states)
-        clocks = {n: PartitionClock(each.offset, watermark(each)) for n, each in partitions.items()}
+        clocks = {n: _Clock(each.offset, each.watermark) for n, each in partitions.items()}
         final = self._final_until(clocks, before.final, ended)
 
         # The partitions have moved on since `saved` and `clocks`, so these hold at least their rows.
@@ -94,13 +78,13 @@ class WindowPublisher(KeyedPublisher):
             for span, rows in held.items()
             if ended or span.end <= final
         }
-        due = [span for span, status in statuses.items() if status != self._compared.get(span)]
+        due = [span for span, status in statuses.items() if status != self._published.get(span)]
         if due and (self._outbox or self._on_window):
             snapshot = self._states.shared_snapshot(fresh=True)
             if any(snapshot.offsets.get(n, -1) < clock.offset for n, clock in clocks.items()):
                 return  # a rebalance has taken partitions back to their checkpoints
             self._send(snapshot, due, final, self._given)
-        self._compared = statuses
+        self._published = statuses
         self._given = {span: rows for span, rows in self._given.items() if span in held}
 
         closed = [span for span in held if span.end <= final]
@@ -108,12 +92,24 @@ class WindowPublisher(KeyedPublisher):
         horizon = self._horizon(closed, clocks, saved, quiet)
         self._write_mark(SentMark(final, max(before.horizon, horizon)))
 
-    def _final_until(self, clocks: Mapping[int, PartitionClock], before: float, ended: bool) -> float:
-        """Windows that end here or earlier are final. It never moves back from `before`."""
+    def _final_until(self, clocks: Mapping[int, _Clock], before: float, ended: bool) -> float:
+        """Windows that end here or earlier are final: every partition has passed them or is caught up.
+
+        A busy partition is never at its very end. So the highest watermark becomes a target, with the end
+        offsets of that moment, and a partition that reaches its offset there counts as having that watermark.
+        """
         highest = max(clock.watermark for clock in clocks.values())
-        if ended or self._finality.needs_target(highest, before, len(clocks)):
-            self._finality.set_target(highest, self._cluster.end_offsets(self._states.topic))
-        return max(before, self._finality.final_until(clocks))
+        # A target stays until it is reached, unless it lacks a partition. A moving one might never be.
+        is_spent = before >= self._target or len(self._target_offsets) < len(clocks)
+        is_withdrawn = highest < self._target  # a clock has gone back
+        if ended or is_withdrawn or (is_spent and highest > before):
+            self._target_offsets = self._states.cluster.end_offsets(self._states.topic, partial=True)
+            self._target = highest
+        passed = (
+            max(watermark, self._target) if offset >= self._target_offsets.get(n, math.inf) else watermark
+            for n, (offset, watermark) in clocks.items()
+        )
+        return max(before, min(passed))
 
     def _send(self, snapshot: Snapshot, spans: list[Span], final: float, given: dict[Span, int]) -> None:
         model = cast(Windowed, snapshot.model)
@@ -122,7 +118,7 @@ class WindowPublisher(KeyedPublisher):
             """One window at a time, since each is a merge of panes and a backlog may have many."""
             for span in spans:
                 try:
-                    window = model.window(self._windows.to_edge(span.start))
+                    window = model.window(to_edge(model, span.start))
                 except KeyError:  # a member that published before us was done with it
                     continue
                 window = replace(window, final=span.end <= final)
@@ -140,20 +136,20 @@ class WindowPublisher(KeyedPublisher):
         self, closed: list[Span], partitions: Iterable[int], saved: Mapping[int, Checkpoint], quiet: list[int]
     ) -> float:
         """The start of the oldest window to hold. No row before it can come, even in a replay."""
-        keep = self._windows.keep
+        keep = cast(Windowed, self._states.template).keep
         if keep is None or len(closed) <= keep:
             return -math.inf
         oldest_kept = closed[-max(keep, 1)]
         # A replay begins at a checkpoint, so only the watermarks of checkpoints count.
-        durable = {n: watermark(saved[n]) if n in saved else -math.inf for n in partitions}
+        durable = {n: saved[n].watermark if n in saved else -math.inf for n in partitions}
 
         def first_needed(watermarks: Iterable[float]) -> int:
             sealed = sealed_until(closed, min(watermarks, default=-math.inf))
             return next(span.start for span in closed if span.end > sealed or span == oldest_kept)
 
         horizon = first_needed(durable.values())
-        most_windows = _finality.MOST_WINDOWS + keep
-        too_large = any(len(each.packed) > _finality.MOST_BYTES for each in saved.values())
+        most_windows = finality.MOST_WINDOWS + keep
+        too_large = any(len(each.packed) > finality.MOST_BYTES for each in saved.values())
         if not quiet or not (too_large or len(closed) > most_windows):
             return horizon
 

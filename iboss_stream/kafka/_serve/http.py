@@ -4,154 +4,144 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import json
 import math
 import threading
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Coroutine
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
-import prometheus_client
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from iboss_stream._errors import IBOSSError, InputError, MissingExtraError, NoDataError, OptionError, listing
-from iboss_stream.kafka._client.failures import NotFoundError
 from iboss_stream.kafka._consume.health import Health
-from iboss_stream.kafka._consume.skips import SkipReporter
-from iboss_stream.kafka._grouping import Query
-from iboss_stream.kafka._kind import ModelKind
-from iboss_stream.kafka._options import DaemonOptions
 from iboss_stream.kafka._partitions.states import PartitionStates
-from iboss_stream.kafka._serve.metrics import Metrics
-from iboss_stream.kafka._serve.routes import Routes, to_json
-from iboss_stream.kafka._serve.status import Status
+from iboss_stream.kafka._serve.metrics import scrape
+from iboss_stream.kafka._serve.page import report_page, waiting_page
+from iboss_stream.kafka._serve.routes import Query, Routes
+from iboss_stream.kafka._serve.view import NotFoundError
 
 MOST_BODY_BYTES = 2**20
-_Answer = Callable[[Query, bytes], web.Response]
+
+_STATUS = {NotFoundError: 404, NoDataError: 503, MissingExtraError: 501, OptionError: 400, InputError: 400}
 
 
-def _handler(
-    answer: _Answer, workers: Executor
-) -> Callable[[web.Request], Coroutine[Any, Any, web.Response]]:
-    async def handle(request: web.Request) -> web.Response:
+def serve(
+    address: tuple[str, int], states: PartitionStates, health: Health, stack: contextlib.ExitStack
+) -> str:
+    """Serve until `stack` is closed. Returns the URL."""
+    # A lane each, so that a queue of reports or fits delays neither the others nor a scrape.
+    lanes = [ThreadPoolExecutor(1, "iboss-http") for _ in range(3)]
+    for lane in lanes:
+        stack.callback(lane.shutdown, wait=False, cancel_futures=True)
+    app = web.Application(client_max_size=MOST_BODY_BYTES, middlewares=[_errors_as_json])
+    app.add_routes(_paths(states, health, *lanes))
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5, handler_cancellation=True)
+
+    loop = stack.enter_context(contextlib.closing(asyncio.new_event_loop()))
+    thread = threading.Thread(target=loop.run_forever, name="iboss-http", daemon=True)
+    thread.start()
+    stack.callback(thread.join)
+    stack.callback(loop.call_soon_threadsafe, loop.stop)
+
+    def wait(work: Coroutine[Any, Any, None]) -> None:
+        asyncio.run_coroutine_threadsafe(work, loop).result()
+
+    wait(runner.setup())
+    stack.callback(lambda: wait(runner.cleanup()))
+    try:
+        wait(web.TCPSite(runner, *address).start())
+    except OSError as error:
+        raise OptionError(f"cannot serve HTTP at {address[0]}:{address[1]}: {error.strerror}") from error
+    host, port = runner.addresses[0][:2]
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def _paths(
+    states: PartitionStates, health: Health, fits: Executor, reports: Executor, scrapes: Executor
+) -> list[web.RouteDef]:
+    routes = Routes(states)
+
+    def page(request: web.Request) -> web.Response:
         try:
-            body = await asyncio.wait_for(request.read(), 60)
-            query = {name: request.query.getall(name) for name in request.query}
-            return await asyncio.get_running_loop().run_in_executor(workers, answer, query, body)
-        except TimeoutError:
-            return to_json({"error": "the body did not arrive within a minute"}, 408)
-        except web.HTTPRequestEntityTooLarge:
-            return to_json({"error": f"the body may have at most {MOST_BODY_BYTES} bytes"}, 413)
-        except NotFoundError as error:
-            return to_json({"error": str(error)}, 404)
+            return _to_html(report_page(states, health, routes.view()))
         except NoDataError as error:
-            return to_json({"error": str(error)}, 503)
-        except MissingExtraError as error:
-            return to_json({"error": str(error)}, 501)
-        except (OptionError, InputError) as error:
-            return to_json({"error": str(error)}, 400)
-        except IBOSSError as error:
-            return to_json({"error": str(error)}, 500)
+            is_browser = "text/html" in request.headers.get("Accept", "")
+            waiting = (
+                _to_html(waiting_page(states, health, str(error)), 503) if is_browser else _error(error, 503)
+            )
+        waiting.headers["Refresh"] = str(math.ceil(states.options.every))  # so a browser comes back by itself
+        return waiting
+
+    def state(_: web.Request) -> web.Response:
+        headers = {"Content-Disposition": f'attachment; filename="{states.topic.name}.iboss"'}
+        return web.Response(body=states.shared_snapshot().model.to_bytes(), headers=headers)
+
+    def metrics(_: web.Request) -> web.Response:
+        headers = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
+        return web.Response(body=scrape(states, health, routes), headers=headers)
+
+    def as_json(answer: Callable[[Query], object]) -> Handler:
+        return _in_lane(fits, lambda request: _to_json(answer(request.query)))
+
+    async def predict(request: web.Request) -> web.StreamResponse:
+        body = await asyncio.wait_for(request.read(), 60)
+        return await as_json(lambda query: routes.predict(query, body))(request)
+
+    async def healthz(_: web.Request) -> web.Response:
+        problems = health.problems()
+        content = {"healthy": not problems, "problems": problems, "partitions": sorted(states.owned)}
+        return _to_json(content, 503 if problems else 200)
+
+    return [
+        web.get("/", _in_lane(reports, page)),
+        web.get("/estimate", as_json(routes.estimate)),
+        web.post("/predict", predict),
+        web.get("/subdata", as_json(routes.subdata)),
+        web.get("/diagnostics", as_json(routes.diagnostics)),
+        web.get("/groups", as_json(routes.groups)),
+        web.get("/windows", as_json(routes.windows)),
+        web.get("/state", _in_lane(fits, state)),
+        web.get("/metrics", _in_lane(scrapes, metrics)),
+        web.get("/healthz", healthz),
+    ]
+
+
+def _in_lane(lane: Executor, answer: Callable[[web.Request], web.Response]) -> Handler:
+    async def handle(request: web.Request) -> web.Response:
+        return await asyncio.wrap_future(lane.submit(answer, request))
 
     return handle
 
 
 @web.middleware
 async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
-    """For the router's own errors, which aiohttp would give as plain text."""
     try:
         return await handler(request)
+    except IBOSSError as error:
+        return _error(error, next((code for kind, code in _STATUS.items() if isinstance(error, kind)), 500))
+    except TimeoutError:
+        return _error("the body did not arrive within a minute", 408)
+    except web.HTTPRequestEntityTooLarge:
+        return _error(f"the body may have at most {MOST_BODY_BYTES} bytes", 413)
     except web.HTTPMethodNotAllowed as error:
-        answer = to_json({"error": f"{request.path} takes {listing(sorted(error.allowed_methods))}"}, 405)
+        answer = _error(f"{request.path} takes {listing(sorted(error.allowed_methods))}", 405)
         answer.headers["Allow"] = error.headers["Allow"]
         return answer
     except web.HTTPNotFound:
         paths = sorted({resource.canonical for resource in request.app.router.resources()})
-        return to_json({"error": f"no such route; there are {listing(paths, len(paths))}"}, 404)
+        return _error(f"no such route; there are {listing(paths, len(paths))}", 404)
+
+
+def _error(reason: object, status: int) -> web.Response:
+    return _to_json({"error": str(reason)}, status)
+
+
+def _to_json(content: object, status: int = 200) -> web.Response:
+    return web.json_response(text=json.dumps(content, allow_nan=False) + "\n", status=status)
 
 
 def _to_html(page: str, status: int = 200) -> web.Response:
     body = page.encode(errors="replace")
     return web.Response(body=body, status=status, content_type="text/html", charset="utf-8")
-
-
-@contextlib.contextmanager
-def serving(
-    address: tuple[str, int],
-    options: DaemonOptions,
-    kind: ModelKind,
-    states: PartitionStates,
-    health: Health,
-    skips: SkipReporter,
-) -> Iterator[str]:
-    """Serve for the length of the block, which gets the URL."""
-
-    async def healthz(_: web.Request) -> web.Response:
-        problems = health.problems()
-        content = {"healthy": not problems, "problems": problems, "partitions": sorted(states.owned)}
-        return to_json(content, 503 if problems else 200)
-
-    def scrape(*_: object) -> web.Response:
-        headers = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
-        return web.Response(body=prometheus_client.generate_latest(metrics), headers=headers)
-
-    def page(for_browser: bool) -> web.Response:
-        try:
-            return _to_html(status.above(routes.report()))
-        except NoDataError as error:
-            reason = str(error)
-        waiting = _to_html(status.waiting(reason), 503) if for_browser else to_json({"error": reason}, 503)
-        waiting.headers["Refresh"] = str(math.ceil(options.every))  # so a browser comes back by itself
-        return waiting
-
-    async def home(request: web.Request) -> web.Response:
-        for_browser = "text/html" in request.headers.get("Accept", "")
-        return await _handler(lambda *_: page(for_browser), reports)(request)
-
-    routes = Routes(options, kind, states)
-    status = Status(options, states, health)
-    metrics = Metrics(options, kind, states, health, skips, routes)
-    # A lane each, so that a queue of reports or fits delays neither the others nor a scrape.
-    lanes = [ThreadPoolExecutor(1, "iboss-http") for _ in range(3)]
-    fits, reports, scrapes = lanes
-    app = web.Application(client_max_size=MOST_BODY_BYTES, middlewares=[_errors_as_json])
-    app.add_routes(
-        [
-            web.get("/", home),
-            web.get("/estimate", _handler(routes.estimate, fits)),
-            web.post("/predict", _handler(routes.predict, fits)),
-            web.get("/subdata", _handler(routes.subdata, fits)),
-            web.get("/diagnostics", _handler(routes.diagnostics, fits)),
-            web.get("/groups", _handler(routes.groups, fits)),
-            web.get("/windows", _handler(routes.windows, fits)),
-            web.get("/state", _handler(routes.state, fits)),
-            web.get("/metrics", _handler(scrape, scrapes)),
-            web.get("/healthz", healthz),
-        ]
-    )
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5, handler_cancellation=True)
-    loop = asyncio.new_event_loop()
-    thread = threading.Thread(target=loop.run_forever, name="iboss-http", daemon=True)
-    thread.start()
-
-    def wait(work: Coroutine[Any, Any, None]) -> None:
-        asyncio.run_coroutine_threadsafe(work, loop).result()
-
-    async def start() -> None:
-        await runner.setup()
-        await web.TCPSite(runner, *address).start()
-
-    try:
-        try:
-            wait(start())
-        except OSError as error:
-            raise OptionError(f"cannot serve HTTP at {address[0]}:{address[1]}: {error.strerror}") from error
-        host, port = runner.addresses[0][:2]
-        yield f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-    finally:
-        wait(runner.cleanup())
-        loop.call_soon_threadsafe(loop.stop)
-        thread.join()
-        loop.close()
-        for lane in lanes:
-            lane.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,90 @@
+"""Copies of the messages that had a skipped row, sent to a topic of their own."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from kafka import KafkaProducer, errors
+
+from iboss_stream._daemon_options import DaemonOptions
+from iboss_stream.kafka._log import Throttle
+from iboss_stream.kafka._messages.table import Message
+
+DEAD_LETTER_SETTINGS = {"retention.ms": "-1", "retention.bytes": str(2**30)}
+"""A letter keeps its message's timestamp, so a limit by age would delete those of a backfill at once."""
+
+_MOST_COPIED_BYTES = 900_000  # of headers and value: with our own headers, within a broker's default limit
+_HEADER_BYTES = 6  # at most, for the lengths of a header's name and value
+_MOST_LISTED = 50  # skipped rows that a letter's header describes
+_MOST_PENDING_BYTES = 2**24  # kafka-python would buffer letters without limit
+
+
+class DeadLetters:
+    """The consuming loop sends them, and the thread that writes checkpoints waits for them."""
+
+    def __init__(self, options: DaemonOptions, producer: KafkaProducer | None) -> None:
+        self._options = options
+        self._producer = producer
+        self._throttle = Throttle()
+        self._pending: dict[Any, int] = {}  # the future of each send, and about how much memory it holds
+        self.lost = 0
+
+    def send(self, partition: int, message: Message, rows: list[dict[str, Any]]) -> None:
+        """`rows` describes the message's skipped rows."""
+        assert self._producer is not None and message.value is not None
+        # The headers come first, since one of them may name the value's schema.
+        room = _MOST_COPIED_BYTES
+        headers = []
+        for raw_name, content in message.headers:
+            name = raw_name.decode(errors="replace")  # kafka-python sends only text, and no null
+            if (size := _HEADER_BYTES + len(name.encode()) + len(content or b"")) <= room:
+                headers.append((name, content or b""))
+                room -= size
+        value = message.value[:room]
+
+        fields = {
+            "topic": self._options.topic,
+            "partition": partition,
+            "offset": message.offset,
+            "reason": rows[0]["reason"],
+            "skipped": len(rows),
+            "rows": json.dumps(rows[:_MOST_LISTED]),
+            "size": len(message.value),
+        }
+        headers += [(f"iboss.{name}", str(field).encode()) for name, field in fields.items()]
+        if message.key is not None:
+            headers.append(("iboss.key", message.key[:10_000]))
+        key = f"{self._options.topic}/{partition}/{message.offset}".encode()
+        time = message.timestamp if message.timestamp >= 0 else None
+        try:
+            sent = self._producer.send(
+                self._options.dead_letter_topic, value, key, headers, timestamp_ms=time
+            )
+            self._pending[sent] = _MOST_COPIED_BYTES - room + len(value) + 2000  # more than its bytes
+        except errors.KafkaError as error:
+            self._lose(error)
+
+    def backed_up(self) -> bool:
+        """Whether reading should wait for the dead-letter topic."""
+        self._retire()
+        return sum(self._pending.copy().values()) > _MOST_PENDING_BYTES
+
+    def settle(self, seconds: float) -> None:
+        """Wait for the letters under way, so that no checkpoint passes a record whose letter is not out."""
+        for sent in self._pending.copy():
+            try:
+                sent.get(timeout=seconds)
+            except errors.KafkaError:
+                if not sent.is_done:
+                    raise
+        self._retire()
+
+    def _retire(self) -> None:
+        for sent in self._pending.copy():
+            if sent.is_done and self._pending.pop(sent, None) and sent.failed():  # only one thread pops it
+                self._lose(sent.exception)
+
+    def _lose(self, error: Exception) -> None:
+        self.lost += 1
+        self._throttle.warn("a dead letter was not delivered (%d so far): %s", self.lost, error)
