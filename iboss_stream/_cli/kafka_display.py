@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from iboss_stream import Window
     from iboss_stream.kafka import Snapshot
 
-_MOST_REMEMBERED = 10_000  # an endless run prints windows without end
+_MAX_REMEMBERED = 10_000  # an endless run prints windows without end
 
 
 class Display:
@@ -32,7 +32,7 @@ class Display:
 
         self._printer.show(segments(window), window.model)
         self._printed_rows[str(window.start)] = window.model.n
-        if len(self._printed_rows) > _MOST_REMEMBERED:
+        if len(self._printed_rows) > _MAX_REMEMBERED:
             del self._printed_rows[next(iter(self._printed_rows))]
 
     def finish(self, last: Snapshot) -> None:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from iboss_stream._errors import OptionError
 from iboss_stream._options import Path
 
-MOST_ANSWER_BYTES = 3 * 2**20
+MAX_ANSWER_BYTES = 3 * 2**20
 
 _SECONDS = 5
 
@@ -23,7 +23,7 @@ class Answer(NamedTuple):
     content: Any
     """What its JSON holds, or None."""
     is_too_large: bool = False
-    """Whether it is a JSON object that goes on beyond `MOST_ANSWER_BYTES`."""
+    """Whether it is a JSON object that goes on beyond `MAX_ANSWER_BYTES`."""
 
     def get(self, name: str) -> Any:
         return self.content.get(name) if isinstance(self.content, dict) else None
@@ -65,7 +65,7 @@ def ask(url: str, body: bytes | None, headers: dict[str, str], context: ssl.SSLC
     text = b""
     try:
         with opener.open(urllib.request.Request(url, body, headers), timeout=_SECONDS) as response:
-            while len(text) <= MOST_ANSWER_BYTES and (piece := response.read1(2**18)):
+            while len(text) <= MAX_ANSWER_BYTES and (piece := response.read1(2**18)):
                 text += piece
                 if time.monotonic() > deadline:
                     raise TimeoutError("timed out")
@@ -74,4 +74,4 @@ def ask(url: str, body: bytes | None, headers: dict[str, str], context: ssl.SSLC
     try:
         return Answer(response.status, json.loads(text))
     except (ValueError, RecursionError):
-        return Answer(response.status, None, len(text) > MOST_ANSWER_BYTES and text.startswith(b"{"))
+        return Answer(response.status, None, len(text) > MAX_ANSWER_BYTES and text.startswith(b"{"))

@@ -110,7 +110,7 @@ def test_a_stale_message_on_the_output_topic_is_mended(feed):
 
 
 def test_a_partition_that_runs_ahead_waits_and_loses_nothing(feed, monkeypatch):
-    monkeypatch.setattr(_finality, "MOST_WINDOWS", 8)
+    monkeypatch.setattr(_finality, "MAX_WINDOWS", 8)
     send(feed, range(30), rows=24, to=[0])
     send(feed, range(30), rows=120, to=[1])
     model, client = minutes(feed, keep=0), {"max_poll_records": 24}
@@ -121,7 +121,7 @@ def test_a_partition_that_runs_ahead_waits_and_loses_nothing(feed, monkeypatch):
 
 
 def test_windows_wait_for_a_quiet_partition_only_up_to_a_limit(feed, monkeypatch, caplog):
-    monkeypatch.setattr(_finality, "MOST_WINDOWS", 4)
+    monkeypatch.setattr(_finality, "MAX_WINDOWS", 4)
     member = feed.start(minutes(feed, keep=1), output_topic=feed.output)
     send(feed, range(12), rows=24, to=[0])
     await_output(feed)

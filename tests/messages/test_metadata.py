@@ -101,8 +101,8 @@ def test_the_timestamp_is_a_time():
 def test_the_hint_names_what_the_message_lacks():
     reader = decoder(["_headers.dose"], ["_key"])
     said = hint(b'{"y": 2}', reader, [(b"Dose", b"1")])
-    assert "It has no header 'dose', only 'Dose'." in said and "It has no key." in said
-    assert "no header" not in hint(b'{"y": null}', reader, [(b"dose", b"1")])
+    assert "no '_headers.dose'; did you mean '_headers.Dose'?" in said and "It has no '_key'." in said
+    assert "_headers" not in hint(b'{"y": null}', reader, [(b"dose", b"1")])
 
 
 @pytest.mark.parametrize(

@@ -149,7 +149,7 @@ def test_a_header_names_the_schema_before_the_value_does(stub):
 
 
 def test_the_cache_keeps_the_schemas_in_use_and_no_more(stub, monkeypatch):
-    monkeypatch.setattr(schemas, "MOST_CACHED", 3)
+    monkeypatch.setattr(schemas, "MAX_CACHED", 3)
     one = reader(stub.url)
     values = [framed(stub.add(PAIR), PAYLOAD) for _ in range(6)]
     for value in [*values, values[1]]:

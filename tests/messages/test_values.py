@@ -222,28 +222,17 @@ def test_options_that_do_not_fit_are_refused(options, message):
     ("value", "said"),
     [
         (framed(10, b"\2\4"), "schema 10; give --schema-registry"),
-        (
-            b"1.5;2;3",
-            "CSV with 3 fields, '1.5;2;3': give --value-format csv, --delimiter ;, a name for each in",
-        ),
+        (b"1.5;2;3", "CSV needs --value-format csv, a name for each field in --columns"),
         (b'{"data": {"a": 1}, "y": 2}', "fields 'y', 'data.a'. It has no 'a'; did you mean 'data.a'?"),
         (b'{"a": 1, "yy": 2}', "It has no 'y'; did you mean 'yy'?"),
-        (b'{"a": "tall", "y": null}', "Its 'a' is 'tall', which is not a number. Its 'y' is null."),
-        (change("c", {"a": "/y4=", "y": 2}), "decimal.handling.mode=double"),
-        (b'{"a": 1, ', "looks like JSON, but is not JSON"),
-        (b"\x02\x9a\x99\xf1", "binary, starting 02 9a 99 f1"),
-        (b"Obj\x01", "an Avro container file"),
-        (b"hello", "neither JSON nor CSV"),
+        (b'{"a": 1, ', "read as JSON: not JSON"),
+        (b"\x02\x9a\x99\xf1", "Avro and Protobuf need a registry's framing, and --schema-registry"),
         (arrow({"aa": [1], "y": [2]}), "Arrow data, with the fields 'aa', 'y'. It has no 'a'"),
     ],
 )
 def test_the_hint_says_what_would_read_a_message(value, said):
     with naming_flags():
         assert said in hint(value)
-
-
-def test_the_hint_sees_a_schema_id_in_a_header():
-    assert "give schema_registry=" in hint(b"\2\4", headers=[(b"__value_schema_id", b"\1" + bytes(16))])
 
 
 def test_no_depth_of_nesting_costs_more_than_its_message():

@@ -23,7 +23,7 @@ FORMAT = 2
 HEADER_BYTES = 61
 CHECKED_FROM = 21
 """The checksum covers a batch from this byte on."""
-LEAST_RECORD_BYTES = 7
+MIN_RECORD_BYTES = 7
 # The bits of a batch's attributes.
 CODEC, LOG_APPEND_TIME, TRANSACTIONAL, CONTROL = 0x07, 0x08, 0x10, 0x20
 
@@ -37,7 +37,7 @@ BATCH = np.dtype(
     ]
 )
 """One batch's header, and where the batch lies in the fetched bytes."""
-_LEAST_ENTRY_BYTES = 26  # an empty message in the oldest format
+_MIN_ENTRY_BYTES = 26  # an empty message in the oldest format
 _PREFIX_BYTES = 12  # the offset and the length, which the length does not count
 
 
@@ -67,11 +67,11 @@ def index_batches(data: np.ndarray, batches: np.ndarray) -> int:
     """
     at = 0
     for index in range(len(batches)):
-        if at + _LEAST_ENTRY_BYTES > len(data):
+        if at + _MIN_ENTRY_BYTES > len(data):
             return index
         end = at + _PREFIX_BYTES + _integer(data, at + 8, 4)
         version = _integer(data, at + 16, 1)
-        if not at + (HEADER_BYTES if version == FORMAT else _LEAST_ENTRY_BYTES) <= end <= len(data):
+        if not at + (HEADER_BYTES if version == FORMAT else _MIN_ENTRY_BYTES) <= end <= len(data):
             return index
         batch = batches[index]
         batch["start"] = at

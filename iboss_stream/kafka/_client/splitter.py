@@ -299,7 +299,7 @@ def _split_records(
     partition: int, data: bytes, batches: np.ndarray, starts: np.ndarray, ends: np.ndarray
 ) -> tuple[Messages, int]:
     """The messages of the batches before the first that is malformed, and the number of those batches."""
-    impossible = (batches["count"] < 0) | (batches["count"] > (ends - starts) // kernels.LEAST_RECORD_BYTES)
+    impossible = (batches["count"] < 0) | (batches["count"] > (ends - starts) // kernels.MIN_RECORD_BYTES)
     if impossible.any():  # found before any memory is set aside for so many records
         batches = batches[: impossible.argmax()]
     array = np.frombuffer(data, np.uint8)

@@ -60,5 +60,5 @@ class Backpressure:
             return False
         unsent = sum(final < span.end <= passed for span in window_sizes([partition]))
         saved = self._states.store.latest.get(partition.partition)
-        is_far_too_large = saved and len(saved.packed) > 4 * finality.MOST_BYTES
-        return unsent > (2 if is_far_too_large else finality.MOST_WINDOWS // 2)
+        is_far_too_large = saved and len(saved.packed) > 4 * finality.MAX_BYTES
+        return unsent > (2 if is_far_too_large else finality.MAX_WINDOWS // 2)

@@ -17,7 +17,7 @@ from iboss_stream.kafka._partitions.states import PartitionStates
 
 ALLOWANCE_BYTES = 2**20
 """What one round may write for partitions that would be cheaper to replay than to save."""
-MOST_ROUNDS = 30
+MAX_ROUNDS = 30
 """No partition waits longer than this many rounds."""
 _CHEAP_REPLAY_BYTES = 2**17  # less than this is always cheap to replay
 _RETRY_SECONDS = 1.0
@@ -94,7 +94,7 @@ class Checkpointer:
         allowance = ALLOWANCE_BYTES
         for each in sorted(unsaved, key=lambda each: each.saved_at):
             size = len(latest[each.partition].packed) if each.partition in latest else 0
-            overdue = now >= each.saved_at + MOST_ROUNDS * self._options.checkpoint_seconds
+            overdue = now >= each.saved_at + MAX_ROUNDS * self._options.checkpoint_seconds
             if each.replay_bytes >= max(size, _CHEAP_REPLAY_BYTES):
                 yield each
             elif allowance > 0 or overdue:

@@ -14,10 +14,10 @@ from iboss_stream.kafka._messages.table import Message
 DEAD_LETTER_SETTINGS = {"retention.ms": "-1", "retention.bytes": str(2**30)}
 """A letter keeps its message's timestamp, so a limit by age would delete those of a backfill at once."""
 
-_MOST_COPIED_BYTES = 900_000  # of headers and value: with our own headers, within a broker's default limit
+_MAX_COPIED_BYTES = 900_000  # of headers and value: with our own headers, within a broker's default limit
 _HEADER_BYTES = 6  # at most, for the lengths of a header's name and value
-_MOST_LISTED = 50  # skipped rows that a letter's header describes
-_MOST_PENDING_BYTES = 2**24  # kafka-python would buffer letters without limit
+_MAX_LISTED = 50  # skipped rows that a letter's header describes
+_MAX_PENDING_BYTES = 2**24  # kafka-python would buffer letters without limit
 
 
 class DeadLetters:
@@ -34,7 +34,7 @@ class DeadLetters:
         """`rows` describes the message's skipped rows."""
         assert self._producer is not None and message.value is not None
         # The headers come first, since one of them may name the value's schema.
-        room = _MOST_COPIED_BYTES
+        room = _MAX_COPIED_BYTES
         headers = []
         for raw_name, content in message.headers:
             name = raw_name.decode(errors="replace")  # kafka-python sends only text, and no null
@@ -49,7 +49,7 @@ class DeadLetters:
             "offset": message.offset,
             "reason": rows[0]["reason"],
             "skipped": len(rows),
-            "rows": json.dumps(rows[:_MOST_LISTED]),
+            "rows": json.dumps(rows[:_MAX_LISTED]),
             "size": len(message.value),
         }
         headers += [(f"iboss.{name}", str(field).encode()) for name, field in fields.items()]
@@ -61,14 +61,14 @@ class DeadLetters:
             sent = self._producer.send(
                 self._options.dead_letter_topic, value, key, headers, timestamp_ms=time
             )
-            self._pending[sent] = _MOST_COPIED_BYTES - room + len(value) + 2000  # more than its bytes
+            self._pending[sent] = _MAX_COPIED_BYTES - room + len(value) + 2000  # more than its bytes
         except errors.KafkaError as error:
             self._lose(error)
 
     def backed_up(self) -> bool:
         """Whether reading should wait for the dead-letter topic."""
         self._retire()
-        return sum(self._pending.copy().values()) > _MOST_PENDING_BYTES
+        return sum(self._pending.copy().values()) > _MAX_PENDING_BYTES
 
     def settle(self, seconds: float) -> None:
         """Wait for the letters under way, so that no checkpoint passes a record whose letter is not out."""

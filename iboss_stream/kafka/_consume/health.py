@@ -14,9 +14,9 @@ from iboss_stream.kafka._partitions.states import PartitionStates
 
 LONGEST_BAD_RUN = 1000
 """So many skipped rows in a row suggest that the producer has changed its format."""
-_FEWEST_BAD_ROWS = 10
+_MIN_BAD_ROWS = 10
 """A partition with no usable row is a problem once it has so many. Fewer may be strays in a quiet one."""
-_FEWEST_RECENT_ROWS = 50  # to judge the lateness of a partition that has only just been taken up
+_MIN_RECENT_ROWS = 50  # to judge the lateness of a partition that has only just been taken up
 _NEARLY_ALL = 0.9
 
 
@@ -85,7 +85,7 @@ class Health:
         if not any(each.model.n for each in (*owned.values(), *partitions)):
             return {None: sum((bad_rows(each.model) for each in partitions), Counter())}
         unused = {number: bad_rows(each.model) for number, each in owned.items() if not each.model.n}
-        return {number: bad for number, bad in unused.items() if bad.total() >= _FEWEST_BAD_ROWS}
+        return {number: bad for number, bad in unused.items() if bad.total() >= _MIN_BAD_ROWS}
 
     def waits(self) -> dict[int, float]:
         """For each of our partitions with records to read, how long it has stood still."""
@@ -119,7 +119,7 @@ class Health:
     def _judge(self, partition: int | None) -> str | None:
         """None stands for all partitions together."""
         late = () if partition is None else self.skips.late.get(partition, ())
-        if len(late) >= _FEWEST_RECENT_ROWS and np.mean(late) >= _NEARLY_ALL:
+        if len(late) >= _MIN_RECENT_ROWS and np.mean(late) >= _NEARLY_ALL:
             return (
                 f"{np.sum(late)} of the last {len(late)} rows were late, so they are further out of order "
                 f"than {option('grace')}, or its clock is wrong"

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 from iboss_stream._data.spelling import fold
 from iboss_stream.kafka._messages.registry import BadSchemaError
 from iboss_stream.kafka._messages.schemas import load_json
 
-_MOST_ALIASES = 20
+_MAX_ALIASES = 20
 _Name = tuple[str, str]
 """Of a record, without its namespace, and of a field in it."""
 
@@ -23,15 +25,13 @@ def follow_aliases(schemas: list[Any], wanted: Sequence[str], other_versions: It
     asked = {part for name in needed for part in (name, *name.split("."))}
     records = list(_records(schemas))
     synonyms: dict[_Name, set[_Name]] = {}
-    version: Any = schemas
-    while version is not None:
+    for version in chain([schemas], _readable(other_versions)):
         _learn(version, synonyms)
         for record in records:
             _rename(record, asked, synonyms)
         present = {fold(field["name"]) for record in records for field in _fields(record)}
         if all(name in present or present.issuperset(name.split(".")) for name in needed):
             return
-        version = _next_json(other_versions)
 
 
 def _learn(schema: Any, synonyms: dict[_Name, set[_Name]]) -> None:
@@ -72,15 +72,12 @@ def _fields(record: dict[str, Any]) -> list[dict[str, Any]]:
 def _names(named: dict[str, Any]) -> list[str]:
     """Its own first."""
     aliases = named.get("aliases")
-    names = [named["name"], *(aliases[:_MOST_ALIASES] if type(aliases) is list else ())]
+    names = [named["name"], *(aliases[:_MAX_ALIASES] if type(aliases) is list else ())]
     return [name.rpartition(".")[2] for name in names if type(name) is str]
 
 
-def _next_json(texts: Iterator[str]) -> Any:
+def _readable(texts: Iterator[str]) -> Iterator[Any]:
     """Another version that cannot be read says nothing against this one."""
     for text in texts:
-        try:
-            return load_json(text)
-        except BadSchemaError:
-            continue
-    return None
+        with contextlib.suppress(BadSchemaError):
+            yield load_json(text)

@@ -12,7 +12,7 @@ from iboss_stream.kafka._messages.rows import MessageBatch, Reader
 from iboss_stream.kafka._messages.table import Messages, is_metadata
 
 ARROW_STARTS = (b"\xff\xff\xff\xff", b"ARROW")
-_MOST_ROWS = 2_000_000  # columns of nulls take no space, so a few bytes can claim any number of rows
+_MAX_ROWS = 2_000_000  # columns of nulls take no space, so a few bytes can claim any number of rows
 
 
 class ArrowReader(Reader):
@@ -73,7 +73,7 @@ def _table(value: bytes) -> Any:
 
     reader = pyarrow.ipc.open_file if value.startswith(b"ARROW") else pyarrow.ipc.open_stream
     table = reader(value, options=pyarrow.ipc.IpcReadOptions(use_threads=False)).read_all()
-    if table.num_rows > _MOST_ROWS:
-        raise ValueError(f"{table.num_rows:,} rows in one message, and the limit is {_MOST_ROWS:,}")
+    if table.num_rows > _MAX_ROWS:
+        raise ValueError(f"{table.num_rows:,} rows in one message, and the limit is {_MAX_ROWS:,}")
     table.validate(full=True)  # Arrow trusts the lengths and offsets in its input until asked
     return table

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,7 +20,7 @@ from iboss_stream.kafka._messages.envelopes import unwrap
 from iboss_stream.kafka._messages.logical import Scaled, Ticks, meaning
 from iboss_stream.kafka._messages.registry import BadSchemaError
 from iboss_stream.kafka._messages.rows import MessageBatch, Reader
-from iboss_stream.kafka._messages.schemas import MOST_DEPTH, Schema, load_json
+from iboss_stream.kafka._messages.schemas import MAX_DEPTH, Schema, load_json
 from iboss_stream.kafka._messages.slots import OPAQUE, Leaf, Path, Shortcut, SlotArrays
 from iboss_stream.kafka._messages.table import Messages, is_metadata
 
@@ -61,17 +62,17 @@ class AvroReader(Reader):
         super().__init__(columns)
         self.kind = f"Avro of schema {schema.id}"
         named: dict[str, Any] = {}
-        *references, own = parts = list(map(load_json, (*schema.references.values(), schema.text)))
+        parts = list(map(load_json, (*schema.references.values(), schema.text)))
         follow_aliases(parts, [name for name in columns.names if not is_metadata(name)], schema.versions())
         try:
-            for reference in references:
+            for reference in parts[:-1]:
                 fastavro.parse_schema(_with_our_types(reference), named)
             # Only a record remembers the types of its references, so the root becomes the field of one.
-            whole = {"name": "root", "type": _with_our_types(own)}
+            whole = {"name": "root", "type": _with_our_types(parts[-1])}
             self._schema = fastavro.parse_schema({"type": "record", "name": _ROOT, "fields": [whole]}, named)
-            root = _Resolver(named).resolve(_ROOT).inner[0]
-            self._shortcut = Shortcut.find(_Outliner().outline(root, ()), columns)
-            self._program = _Program(self._shortcut).compile(root)
+            root = _resolved(_ROOT, named, {}).inner[0]
+            self._shortcut = Shortcut.find(_outline(root, itertools.count()), columns)
+            self._program = _program(root, self._shortcut)
         except BadSchemaError:
             raise
         except Exception as error:  # fastavro meets a wrong schema with errors of every kind
@@ -83,15 +84,14 @@ class AvroReader(Reader):
 
     def read(self, messages: Messages) -> list[MessageBatch]:
         scan = self._scan(messages.values)
-        parts = []
-        others = np.arange(len(messages))
-        if self._shortcut is not None:
-            rows, others = self._shortcut.take(scan, messages)
-            parts.append(rows)
-        if len(others):
-            rest = messages[others]
-            parts.append(self.gather(map(self._decode, rest.values, scan.verdicts[others].tolist()), rest))
-        return parts
+
+        def by_library(rows: np.ndarray) -> list[MessageBatch]:
+            rest = messages[rows]
+            return [self.gather(map(self._decode, rest.values, scan.verdicts[rows].tolist()), rest)]
+
+        if self._shortcut is None:
+            return by_library(np.arange(len(messages)))
+        return self._shortcut.read(scan, messages, by_library)
 
     def _scan(self, values: ByteStrings) -> SlotArrays:
         scan = SlotArrays(values, len(self._shortcut.slots) if self._shortcut else 0)
@@ -127,37 +127,34 @@ def _with_our_types(schema: Any) -> Any:
     return kept | {"logicalType": _OURS, _OURS: convert} if convert and kept["type"] in fitting else kept
 
 
-class _Resolver:
-    def __init__(self, named: dict[str, Any]) -> None:
-        self._named = named
-        self._done: dict[str, _Type] = {}
-
-    def resolve(self, schema: Any, depth: int = 0) -> _Type:
-        if depth > MOST_DEPTH:
-            raise BadSchemaError(f"it is nested more than {MOST_DEPTH} deep")
-        if type(schema) is list:
-            return _Type(wire.UNION, len(schema), [self.resolve(each, depth + 1) for each in schema])
-        if type(schema) is str:
-            schema = {"type": schema} if schema in _PRIMITIVES else self._named[schema]
-        name, convert = schema["type"], schema.get(_OURS)
-        if name in ("record", "error"):
-            if schema["name"] not in self._done:
-                made = self._done[schema["name"]] = _Type(wire.RECORD, len(schema["fields"]))
-                made.names = [] if convert else [each["name"] for each in schema["fields"]]
-                made.inner = [self.resolve(each["type"], depth + 1) for each in schema["fields"]]
-            return self._done[schema["name"]]
-        if name in ("array", "map"):
-            items = self.resolve(schema["items" if name == "array" else "values"], depth + 1)
-            return _Type(wire.ARRAY if name == "array" else wire.MAP, 1, [items])
-        if name == "enum":
-            symbols = np.array(schema["symbols"] or [None], object)
-            return _Type(wire.ENUM, len(schema["symbols"]), read=lambda _, raw: symbols[raw].tolist())
-        kind, size, read = (wire.FIXED, schema["size"], slots.spans) if name == "fixed" else _PRIMITIVES[name]
-        if isinstance(convert, Ticks):
-            return _Type(kind, read=lambda _, raw: _times(raw, convert))
-        if isinstance(convert, Scaled):
-            return _Type(kind, size, read=lambda blob, raw: list(map(convert, slots.spans(blob, raw))))
-        return _Type(kind, size, read=read)
+def _resolved(schema: Any, named: dict[str, Any], records: dict[str, _Type], depth: int = 0) -> _Type:
+    """`named` has the schema of each name, and `records` those that are begun, since one may hold itself."""
+    if depth > MAX_DEPTH:
+        raise BadSchemaError(f"it is nested more than {MAX_DEPTH} deep")
+    if type(schema) is list:
+        return _Type(wire.UNION, len(schema), [_resolved(each, named, records, depth + 1) for each in schema])
+    if type(schema) is str:
+        schema = {"type": schema} if schema in _PRIMITIVES else named[schema]
+    name = schema["type"]
+    convert = schema.get(_OURS)
+    if name in ("record", "error"):
+        if schema["name"] not in records:
+            made = records[schema["name"]] = _Type(wire.RECORD, len(schema["fields"]))
+            made.names = [] if convert else [each["name"] for each in schema["fields"]]
+            made.inner = [_resolved(each["type"], named, records, depth + 1) for each in schema["fields"]]
+        return records[schema["name"]]
+    if name in ("array", "map"):
+        items = _resolved(schema["items" if name == "array" else "values"], named, records, depth + 1)
+        return _Type(wire.ARRAY if name == "array" else wire.MAP, 1, [items])
+    if name == "enum":
+        symbols = np.array(schema["symbols"] or [None], object)
+        return _Type(wire.ENUM, len(schema["symbols"]), read=lambda _, raw: symbols[raw].tolist())
+    kind, size, read = (wire.FIXED, schema["size"], slots.spans) if name == "fixed" else _PRIMITIVES[name]
+    if isinstance(convert, Ticks):
+        return _Type(kind, read=lambda _, raw: _times(raw, convert))
+    if isinstance(convert, Scaled):
+        return _Type(kind, size, read=lambda blob, raw: list(map(convert, slots.spans(blob, raw))))
+    return _Type(kind, size, read=read)
 
 
 def _times(raw: np.ndarray, ticks: Ticks) -> slots.Cells:
@@ -169,54 +166,48 @@ def _usual_branch(union: _Type) -> _Type | None:
     return next((each for each in union.inner if each.kind != wire.NULL), None)
 
 
-class _Outliner:
-    def __init__(self) -> None:
-        self._room = slots.MOST_OUTLINED
-
-    def outline(self, node: _Type | None, path: Path, around: tuple[_Type, ...] = ()) -> Any:
-        self._room -= 1
-        if node is not None and node.kind == wire.UNION:
-            node = _usual_branch(node)
-        if node is None or node in around or self._room < 0:
-            return OPAQUE
-        if node.names:
-            pairs = zip(node.names, node.inner, strict=True)
-            return {name: self.outline(each, (*path, name), (*around, node)) for name, each in pairs}
-        return OPAQUE if node.read is None else Leaf((path,), path, node.read)
+def _outline(
+    node: _Type | None, visits: Iterator[int], path: Path = (), around: tuple[_Type, ...] = ()
+) -> Any:
+    if node is not None and node.kind == wire.UNION:
+        node = _usual_branch(node)
+    if node is None or node in around or next(visits) >= slots.MAX_OUTLINED:
+        return OPAQUE
+    if node.names:
+        pairs = zip(node.names, node.inner, strict=True)
+        return {name: _outline(each, visits, (*path, name), (*around, node)) for name, each in pairs}
+    return OPAQUE if node.read is None else Leaf((path,), path, node.read)
 
 
-class _Program:
+def _program(root: _Type, shortcut: Shortcut | None) -> tuple[np.ndarray, np.ndarray]:
     """The nodes and links for the kernel. A type is written out anew where it leads to a slot."""
+    nodes: list[tuple[int, int, int, int]] = []
+    links: list[int] = []
+    shared: dict[_Type, int] = {}
 
-    def __init__(self, shortcut: Shortcut | None) -> None:
-        self._slots, self._ways = ({}, set()) if shortcut is None else (shortcut.slots, shortcut.ways)
-        self._nodes: list[tuple[int, int, int, int]] = []
-        self._links: list[int] = []
-        self._shared: dict[_Type, int] = {}
-
-    def compile(self, root: _Type) -> tuple[np.ndarray, np.ndarray]:
-        self._add(root, ())
-        return np.array(self._nodes, np.int64), np.array(self._links, np.int64)
-
-    def _add(self, node: _Type, path: Path | None, decline: bool = False) -> int:
-        wanted = path in self._ways
-        if not wanted and not decline:
-            if node in self._shared:
-                return self._shared[node]
-            self._shared[node] = len(self._nodes)
+    def add(node: _Type, path: Path | None, decline: bool = False) -> int:
+        """Returns its index. `path` is None within a field that is not wanted."""
+        if shortcut is None or path not in shortcut.ways:
+            path = None
+        index = len(nodes)
+        if path is None and not decline and shared.setdefault(node, index) != index:
+            return shared[node]
         slot = wire.DECLINE if decline else wire.NO_SLOT
-        if node.read and path:
-            slot = self._slots.get(path, slot)
-        index, first = len(self._nodes), len(self._links)
-        self._nodes.append((node.kind, first, node.size, slot))
-        self._links += [0] * len(node.inner)
+        if shortcut and node.read and path:
+            slot = shortcut.slots.get(path, slot)
+        first = len(links)
+        nodes.append((node.kind, first, node.size, slot))
+        links.extend([0] * len(node.inner))
         for at, each in enumerate(node.inner):
-            if not wanted or path is None:
-                self._links[first + at] = self._add(each, None)
+            if path is None:
+                links[first + at] = add(each, None)
             elif node.kind == wire.RECORD:
-                self._links[first + at] = self._add(each, (*path, node.names[at]))
+                links[first + at] = add(each, (*path, node.names[at]))
             elif each is _usual_branch(node):
-                self._links[first + at] = self._add(each, path)
+                links[first + at] = add(each, path)
             else:
-                self._links[first + at] = self._add(each, None, decline=each.kind != wire.NULL or not path)
+                links[first + at] = add(each, None, decline=each.kind != wire.NULL or not path)
         return index
+
+    add(root, ())
+    return np.array(nodes, np.int64), np.array(links, np.int64)

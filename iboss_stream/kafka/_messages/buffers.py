@@ -30,10 +30,6 @@ class ByteStrings:
         sizes = np.maximum(lengths, 0)
         return cls(b"".join(filter(None, strings)), np.cumsum(sizes) - sizes, lengths)
 
-    @classmethod
-    def nulls(cls, count: int) -> ByteStrings:
-        return cls(b"", np.zeros(count, np.int64), np.full(count, NULL_LENGTH))
-
     def __len__(self) -> int:
         return len(self.starts)
 
@@ -84,18 +80,15 @@ class ByteStrings:
         """Each string's index among the distinct ones, and those in the order of their first appearance."""
         if len(self) and (first := self.get(0)) is not None and self.equal_to(first).all():
             return np.zeros(len(self), np.int64), [first]
-        text, ends = self._joined(as_lines=False)
+        text, ends = self.joined(as_lines=False)
         starts = ends - np.maximum(self.lengths, 0)
         codes, firsts = distinct_spans(with_padding(text), starts, starts + self.lengths)
         found = self[firsts]
         nulls = (found.lengths < 0).tolist()
         return codes, [None if null else each for each, null in zip(found, nulls, strict=True)]
 
-    def as_lines(self) -> tuple[np.ndarray, np.ndarray]:
-        """The strings end to end, each closed by a newline unless it has one, and where each of them ends."""
-        return self._joined(as_lines=True)
-
-    def _joined(self, as_lines: bool) -> tuple[np.ndarray, np.ndarray]:
+    def joined(self, as_lines: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The strings end to end, and where each ends. As lines, each gets a newline unless it has one."""
         text = np.empty(self.total_length() + len(self), np.uint8)
         ends = np.empty(len(self), np.int64)
         size = _join(self.array, self.starts, self.lengths, as_lines, text, ends)

@@ -24,7 +24,7 @@ from iboss_stream.kafka._messages.envelopes import (
 )
 from iboss_stream.kafka._messages.options import MessageOptions
 from iboss_stream.kafka._messages.registry import BadSchemaError, RegistryError
-from iboss_stream.kafka._messages.rows import MessageBatch, Reader, Refusal, interleave, rows_by_code
+from iboss_stream.kafka._messages.rows import MessageBatch, Reader, Refusal, interleave, read_by_code
 from iboss_stream.kafka._messages.schemas import FRAME_BYTES, ID_HEADER, Schema, Schemas, split_frame
 from iboss_stream.kafka._messages.table import Message, Messages
 from iboss_stream.kafka._messages.text import CsvReader, JsonReader
@@ -43,6 +43,9 @@ class _Route(NamedTuple):
     cut: int = 0
     lead: bytes = b""
     """Protobuf's message indexes, where they came in the header."""
+
+    def records(self, message: Message) -> list[Any]:
+        return self.reader.records(self.lead + (message.value or b"")[self.cut :])
 
     def read(self, messages: Messages) -> list[MessageBatch]:
         payloads = messages.values.after(self.cut)
@@ -66,7 +69,6 @@ class Decoder:
     def __init__(self, columns: Columns, options: MessageOptions | None = None) -> None:
         self._columns = columns
         self.options = options = options or MessageOptions()
-        self._format = options.value_format
         self._schemas = (
             None if options.registry is None else Schemas(options.registry, self._reader_for, options.topic)
         )
@@ -75,53 +77,47 @@ class Decoder:
         self._unframed: Reader = JsonReader(columns)
         if options.columns is not None:
             self._unframed = CsvReader(columns, options.columns, options.delimiter)
-        elif self._format == "arrow":
+        elif self.options.value_format == "arrow":
             self._unframed = self._arrow
-        elif self._format in ("avro", "protobuf"):
-            self._unframed = self._refusal("not framed", "it names no schema, at its start or in a header")
+        elif self.options.value_format in ("avro", "protobuf"):
+            self._unframed = self._refusal("it names no schema, at its start or in a header")
 
     def decode(self, messages: Messages) -> Iterator[MessageBatch]:
         """The rows of whole messages, in order. A `RegistryError` leaves the rest unread."""
         if not len(messages):
             return
-        # Without a registry, JSON can still be read although a header names its schema.
-        codes, routes = self._routes(messages, by_schema_header=self._schemas is not None)
+        codes, routes = self._routes(messages)
         arrow = np.array([route.reader is self._arrow for route in routes])[codes]
         # Arrow messages go one at a time, since each may unpack to millions of rows.
         edges = [0, *(1 + np.flatnonzero(arrow[1:] | arrow[:-1])).tolist(), len(messages)]
         for run in map(slice, edges, edges[1:]):
-            here = messages[run]
-            if (codes[run] == codes[run.start]).all():
-                parts = routes[codes[run.start]].read(here)
-            else:
-                places = zip(routes, rows_by_code(codes[run], len(routes)), strict=True)
-                parts = [part for route, rows in places if len(rows) for part in route.read(here[rows])]
-            yield _noted(interleave(parts, self._columns))
+            yield _noted(interleave(read_by_code(routes, codes[run], messages[run])))
 
     def hint(self, message: Message) -> str:
-        """Sentences on what a skipped message looks like, and on which option or name would read it."""
-        value = message.value
+        """Sentences on what a skipped message holds, and on which option or name would read it."""
         try:
-            (route,) = self._routes(Messages.of([message]), by_schema_header=True)[1]
+            route = self._route_of(message)
         except RegistryError as error:
             return f"The message's schema cannot be had: {error}."
-        records = route.reader.records(route.lead + (value or b"")[route.cut :])
-        if route.reader is self._unframed and value and not any(type(each) is dict for each in records):
-            said = hints.about_bytes(value, records, self.options)
-        else:
-            said = hints.about_records(route.reader.kind, records, self._columns, message)
+        records = route.records(message)
+        said = hints.describe(route.reader.kind, records, message, self._columns)
+        if route.reader is self._unframed and not any(type(each) is dict for each in records):
+            said += f" {hints.other_formats()}"
         return "".join(character if character.isprintable() else " " for character in said)
 
     def records(self, message: Message) -> list[Any]:
         """A dict of all fields, or an `Unreadable`, for each of its rows. It may raise `RegistryError`."""
-        (route,) = self._routes(Messages.of([message]), by_schema_header=self._schemas is not None)[1]
-        return route.reader.records(route.lead + (message.value or b"")[route.cut :])
+        return self._route_of(message).records(message)
 
-    def _routes(self, messages: Messages, by_schema_header: bool) -> tuple[np.ndarray, list[_Route]]:
+    def _route_of(self, message: Message) -> _Route:
+        return self._routes(Messages.of([message]))[1][0]
+
+    def _routes(self, messages: Messages) -> tuple[np.ndarray, list[_Route]]:
         """The distinct routes, after each message's index among them."""
         values = messages.values
         telling = _TELLING_START[values.first_bytes()]
-        schema_headers = messages.header(ID_HEADER) if by_schema_header else None
+        # Without a registry, JSON can still be read although a header names its schema.
+        schema_headers = None if self._schemas is None else messages.header(ID_HEADER)
         if schema_headers is not None:
             telling &= schema_headers.lengths <= 0  # the other values start with their payloads
         codes, starts = values.first(FRAME_BYTES * telling).distinct()
@@ -143,31 +139,29 @@ class Decoder:
             return _Route(self._tombstones)
         if head.op_header and (change := change_in_header(head.op_header)):
             return _Route(Refusal(self._columns, "a change event", change))
-        if self._format in ("csv", "arrow"):
+        if self.options.value_format in ("csv", "arrow"):
             return _Route(self._unframed)
         frame = split_frame(head.schema_header or head.start)
         if frame is None:
             if head.schema_header:
-                return _Route(self._refusal("not framed", f"its header {ID_HEADER} holds no schema id"))
-            arrow = self._format == "auto" and head.start.startswith(ARROW_STARTS)
+                return _Route(self._refusal(f"its header {ID_HEADER} holds no schema id"))
+            arrow = self.options.value_format == "auto" and head.start.startswith(ARROW_STARTS)
             return _Route(self._arrow if arrow else self._unframed)
         schema_id, indexes = frame
-        kind = "framed for a schema registry"
         if self._schemas is None:
-            return _Route(
-                self._refusal(kind, f"it names schema {schema_id}; give {option('schema_registry')}")
-            )
+            return _Route(self._refusal(f"it names schema {schema_id}; give {option('schema_registry')}"))
         if isinstance(found := self._schemas.find(schema_id), str):
-            return _Route(self._refusal(kind, f"it names schema {schema_id}, but {found}"))
+            return _Route(self._refusal(f"it names schema {schema_id}, but {found}"))
         return _Route(found, lead=indexes) if head.schema_header else _Route(found, cut=FRAME_BYTES)
 
-    def _refusal(self, kind: str, detail: str) -> Reader:
-        return Refusal(self._columns, kind, Unreadable(MALFORMED, detail))
+    def _refusal(self, detail: str) -> Reader:
+        return Refusal(self._columns, "framed for a schema registry", Unreadable(MALFORMED, detail))
 
     def _reader_for(self, schema: Schema) -> Reader:
-        if self._format not in ("auto", schema.type):
+        chosen = self.options.value_format
+        if chosen not in ("auto", schema.type):
             raise BadSchemaError(
-                f"that is {schema.type:.20}, which {option('value_format', self._format)} excludes"
+                f"that is {schema.type:.20}, which {option('value_format', chosen)} excludes"
             )
         if schema.type == "avro":
             from iboss_stream.kafka._messages.avro import AvroReader

@@ -16,7 +16,8 @@ from iboss_stream._data.column import Labels
 from iboss_stream._data.records import Unreadable
 from iboss_stream.kafka._messages.logical import meaning
 
-UPDATE, DELETE = "cdc_update", "cdc_delete"
+UPDATE = "cdc_update"
+DELETE = "cdc_delete"
 CHANGES_NOTE = (
     "The topic has change events that update or delete rows. A row cannot be taken out of a fit, so they "
     "were skipped: this estimate is of the rows as they were first inserted, not of the table as it is now."
@@ -27,6 +28,8 @@ INSERTS = ("c", "r")
 FLAT_INSERTS = {"__op": (None, *INSERTS), "__deleted": (None, "false", False)}
 """The marks that Debezium can leave on a flattened event, with the values that a new row has."""
 MARKS: dict[str, tuple[Any, ...]] = {"op": INSERTS, **FLAT_INSERTS}
+ENVELOPE_FIELDS = ("payload", "before", "after")
+"""A column of such a name could be found in an envelope that has not been opened, and so not been judged."""
 JSON_ERRORS = (msgspec.DecodeError, ValueError, RecursionError)
 
 _CHANGES = {
@@ -35,9 +38,9 @@ _CHANGES = {
     "t": Unreadable(DELETE, "a truncation"),
 }
 _NO_OBJECT = Unreadable(MALFORMED, "not a JSON object")
-_MOST_WRAPPINGS = 4
+_MAX_WRAPPINGS = 4
 _CONNECT_START = b'{"schema"'
-_MOST_CACHED_BYTES = 2**17
+_MAX_CACHED_BYTES = 2**17
 
 
 class _Envelope(msgspec.Struct, forbid_unknown_fields=True):
@@ -55,7 +58,7 @@ def parse_json(text: bytes | str) -> list[Any]:
         # Every message repeats its schema, which is most of its bytes. A known one is not parsed again.
         with contextlib.suppress(*JSON_ERRORS):
             envelope = _decode_envelope(text)
-            if len(envelope.schema) <= _MOST_CACHED_BYTES:
+            if len(envelope.schema) <= _MAX_CACHED_BYTES:
                 return _connect_rows(envelope.payload, _known_converter(bytes(envelope.schema)), 1)
     return unwrap(documents(text))
 
@@ -63,11 +66,10 @@ def parse_json(text: bytes | str) -> list[Any]:
 def documents(text: bytes | str) -> list[Any]:
     """The JSON values in the text, with an `Unreadable` for each that is broken."""
     try:
-        if found := _decode_lines(text):
-            return found
+        found = _decode_lines(text)
     except JSON_ERRORS:
-        pass
-    return _salvage(text if isinstance(text, str) else text.decode("utf-8-sig", errors="replace"))
+        found = []
+    return found or _salvage(text if isinstance(text, str) else text.decode("utf-8-sig", errors="replace"))
 
 
 def unwrap(found: list[Any], wrappings: int = 0) -> list[Any]:
@@ -77,7 +79,7 @@ def unwrap(found: list[Any], wrappings: int = 0) -> list[Any]:
         for each in document if type(document) is list else (document,):
             if type(each) is Unreadable or (type(each) is dict and not _may_wrap(each)):
                 rows.append(each)
-            elif wrappings >= _MOST_WRAPPINGS:
+            elif wrappings >= _MAX_WRAPPINGS:
                 rows.append(_NO_OBJECT)
             elif type(each) is dict:
                 rows += _open(each, wrappings + 1)
@@ -119,11 +121,6 @@ def has_change_fields(record: Mapping[str, Any]) -> bool:
     return "op" in record and (
         ("before" in record and "after" in record) or (type(source) is dict and "connector" in source)
     )
-
-
-def leads_into_envelope(name: str) -> bool:
-    """Whether the name could find a cell in an envelope that has not been opened, and so not been judged."""
-    return name.partition(".")[0] in ("payload", "before", "after")
 
 
 def with_envelope(row: dict[str, Any], envelope: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +11,13 @@ from iboss_stream.kafka._messages.envelopes import documents, unwrap
 from iboss_stream.kafka._messages.logical import meaning
 from iboss_stream.kafka._messages.registry import BadSchemaError
 from iboss_stream.kafka._messages.rows import MessageBatch, Reader
-from iboss_stream.kafka._messages.schemas import MOST_DEPTH, Schema, load_json
+from iboss_stream.kafka._messages.schemas import MAX_DEPTH, Schema, load_json
 from iboss_stream.kafka._messages.table import Messages
 from iboss_stream.kafka._messages.text import JsonReader
 
 Conversion = tuple[tuple[str, ...], Callable[[Any], Any]]
 """The path of a field, and what makes a cell of its stored value."""
-_MOST_VISITS = 200_000
+_MAX_VISITS = 200_000
 _MARKS = ("org.apache.kafka.connect.data.", "io.debezium.")
 
 
@@ -43,35 +44,35 @@ class JsonSchemaReader(JsonReader):
 def _conversions(schema: Schema) -> list[Conversion]:
     others = {name: load_json(text) for name, text in schema.references.items()}
     root = load_json(schema.text)
-    found: dict[tuple[str, ...], Callable[[Any], Any]] = {}
     if not any(mark in text for text in (schema.text, *schema.references.values()) for mark in _MARKS):
         return []
-    pending: list[tuple[Any, Any, tuple[str, ...], tuple[int, ...]]] = [(root, root, (), ())]
-    for _visit in range(_MOST_VISITS):
-        if not pending:
-            return list(found.items())
-        node, document, path, around = pending.pop()
-        if type(node) is not dict or id(node) in around or len(around) > MOST_DEPTH:
-            continue
-        if path and (convert := meaning(node.get("title"), node.get("connect.parameters"))) and _named(node):
+    found: dict[tuple[str, ...], Callable[[Any], Any]] = {}
+    visits = itertools.count()
+
+    def visit(node: Any, document: Any, path: tuple[str, ...], around: tuple[int, ...]) -> None:
+        if next(visits) > _MAX_VISITS:
+            raise BadSchemaError(f"it describes more than {_MAX_VISITS:,} fields")
+        if type(node) is not dict or id(node) in around or len(around) > MAX_DEPTH:
+            return
+        # Connect puts the name of a logical type in the title. Anyone may give a field the title 'date'.
+        is_named = path and str(node.get("title")).startswith(_MARKS)
+        if is_named and (convert := meaning(node["title"], node.get("connect.parameters"))):
             found[path] = convert
-            continue
+            return
         around = (*around, id(node))
         if type(reference := node.get("$ref")) is str:
             name, _, pointer = reference.partition("#")
             other = others.get(name) if name else document
-            pending.append((_follow(other, pointer), other, path, around))
+            visit(_follow(other, pointer), other, path, around)
         for key in ("oneOf", "anyOf", "allOf"):
-            if type(node.get(key)) is list:
-                pending += [(each, document, path, around) for each in node[key]]
+            for each in node[key] if type(node.get(key)) is list else ():
+                visit(each, document, path, around)
         if type(node.get("properties")) is dict:
-            pending += [(each, document, (*path, name), around) for name, each in node["properties"].items()]
-    raise BadSchemaError(f"it describes more than {_MOST_VISITS:,} fields")
+            for name, each in node["properties"].items():
+                visit(each, document, (*path, name), around)
 
-
-def _named(node: dict[str, Any]) -> bool:
-    """Connect puts the name of a logical type in the title. Anyone may give a field the title 'date'."""
-    return node["title"].startswith(_MARKS)
+    visit(root, root, (), ())
+    return list(found.items())
 
 
 def _follow(node: Any, pointer: str) -> Any:

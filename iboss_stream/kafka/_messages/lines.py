@@ -26,11 +26,11 @@ def scan_lines(
 
     `marks` names further labels that the scanner reads, each with the cells that a plain line may have.
     """
-    text, ends = messages.values.as_lines()
+    text, ends = messages.values.joined(as_lines=True)
     if text.max() >= _FIRST_NON_ASCII and not _is_utf8(text.data):
         # The scanner must not see such a message. As a blank line it is not plain.
         broken = np.array([not _is_utf8(value) for value in messages.values])
-        text, ends = messages.values.first(np.where(broken, 0, messages.values.lengths)).as_lines()
+        text, ends = messages.values.first(np.where(broken, 0, messages.values.lengths)).joined(as_lines=True)
     scan = scanner.scan(text)
     if scan is None:
         return [], np.zeros(len(messages), np.bool_)

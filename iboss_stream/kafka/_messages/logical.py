@@ -11,7 +11,8 @@ import numpy as np
 
 from iboss_stream._data.cells import Instant, in_utc, is_in_utc
 
-_CONNECT, _DEBEZIUM = "org.apache.kafka.connect.data.", "io.debezium.time."
+_CONNECT = "org.apache.kafka.connect.data."
+_DEBEZIUM = "io.debezium.time."
 _TIME_TYPES = {
     "M8[D]": ("date", f"{_CONNECT}Date", f"{_DEBEZIUM}Date"),
     "M8[ms]": ("timestamp-millis", "local-timestamp-millis", f"{_CONNECT}Timestamp", f"{_DEBEZIUM}Timestamp"),
@@ -23,7 +24,8 @@ _TIME_TYPES = {
 }
 # The others are local times. So is Debezium's Timestamp, which stands for a column with no zone.
 _IN_UTC = ("timestamp-millis", "timestamp-micros", "timestamp-nanos", f"{_CONNECT}Timestamp")
-_MOST_DECIMAL_BYTES, _MOST_SCALE = 512, 2000
+_MAX_DECIMAL_BYTES = 512
+_MAX_SCALE = 2000
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,8 @@ class Scaled:
         if scale is None:
             if type(stored) is not dict:
                 return stored
-            stored, scale = stored.get("value"), stored.get("scale")
+            scale = stored.get("scale")
+            stored = stored.get("value")
         if type(stored) is str:
             try:
                 stored = base64.b64decode(stored, validate=True)
@@ -68,7 +71,7 @@ class Scaled:
                 return "a decimal that is not base64"
         if type(stored) is not bytes:
             return stored  # Connect can be told to write plain numbers
-        if type(scale) is not int or abs(scale) > _MOST_SCALE or len(stored) > _MOST_DECIMAL_BYTES:
+        if type(scale) is not int or abs(scale) > _MAX_SCALE or len(stored) > _MAX_DECIMAL_BYTES:
             return "a decimal out of range"
         digits = int.from_bytes(stored, signed=True)
         return float(f"{digits}e{-scale}") if scale else digits
@@ -89,5 +92,5 @@ def meaning(name: object, parameters: object) -> Ticks | Scaled | None:
         try:
             return Scaled(int(parameters.get("scale", 0) if isinstance(parameters, Mapping) else 0))
         except (TypeError, ValueError, OverflowError):
-            return Scaled(_MOST_SCALE + 1)
+            return Scaled(_MAX_SCALE + 1)
     return _TICKS.get(name) if isinstance(name, str) else None

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import datetime as dt
 import functools
+import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from google.protobuf import json_format, message_factory, unknown_fields
@@ -18,15 +19,16 @@ from iboss_stream._data.records import Unreadable
 from iboss_stream.kafka._messages import protoc, slots, wire
 from iboss_stream.kafka._messages.envelopes import unwrap
 from iboss_stream.kafka._messages.logical import Scaled, Ticks, meaning
-from iboss_stream.kafka._messages.rows import MessageBatch, Reader, Refusal, group
-from iboss_stream.kafka._messages.schemas import MOST_CACHED, Schema
+from iboss_stream.kafka._messages.rows import MessageBatch, Reader, Refusal, read_by_code
+from iboss_stream.kafka._messages.schemas import MAX_CACHED, Schema
 from iboss_stream.kafka._messages.slots import OPAQUE, Leaf, Path, Shortcut, SlotArrays
 from iboss_stream.kafka._messages.table import Messages
 
 _FIRST_MESSAGE = b"\0"
-_MOST_INDEXES = 64
-_MOST_OUTLINE_DEPTH = 32
-_MOST_SECONDS = 2**38  # Protobuf's timestamps end with the year 9999, a little earlier
+_VARINT = re.compile(rb"[\x80-\xff]*[\x00-\x7f]")
+_MAX_INDEXES = 64
+_MAX_OUTLINE_DEPTH = 32
+_MAX_SECONDS = 2**38  # Protobuf's timestamps end with the year 9999, a little earlier
 _TIMESTAMP = "google.protobuf.Timestamp"
 _WRAPPERS = {
     f"google.protobuf.{kind}Value"
@@ -63,14 +65,23 @@ _SCALARS: dict[int, tuple[int, Any]] = {  # the wire type, and what reads the sl
 }
 
 
+class _Indexes(NamedTuple):
+    """The way to a message among those of its file."""
+
+    lead: bytes
+    """As it stands before the payload."""
+    path: tuple[int, ...]
+
+
 class ProtobufReader(Reader):
     """A file may define many messages, so each payload starts with the indexes that lead to its own."""
 
     def __init__(self, columns: Columns, schema: Schema) -> None:
         super().__init__(columns)
-        self.kind, self._id = f"Protobuf of schema {schema.id}", schema.id
+        self.kind = f"Protobuf of schema {schema.id}"
+        self._id = schema.id
         self._file = protoc.load(schema)
-        self._reader = functools.lru_cache(MOST_CACHED)(self._make_reader)
+        self._reader = functools.lru_cache(MAX_CACHED)(self._make_reader)
 
     def records(self, value: bytes) -> list[Any]:
         return self._reader(_indexes(value)).records(value)
@@ -78,15 +89,13 @@ class ProtobufReader(Reader):
     def read(self, messages: Messages) -> list[MessageBatch]:
         values = messages.values
         first = _indexes(values.get(0) or b"")
-        if first and values.first(len(first[0])).equal_to(first[0]).all():
+        if first and values.first(len(first.lead)).equal_to(first.lead).all():
             return self._reader(first).read(messages)
-        return [
-            rows
-            for indexes, places in group(list(map(_indexes, values))).items()
-            for rows in self._reader(indexes).read(messages[np.array(places)])
-        ]
+        distinct: dict[_Indexes | None, int] = {}
+        codes = [distinct.setdefault(_indexes(value), len(distinct)) for value in values]
+        return read_by_code(list(map(self._reader, distinct)), np.array(codes), messages)
 
-    def _make_reader(self, indexes: tuple[bytes, tuple[int, ...]] | None) -> Reader:
+    def _make_reader(self, indexes: _Indexes | None) -> Reader:
         # Confluent's Java client counts the messages that the schema's text declares, so not the entry of a
         # map<K, V>. Its Python client counts every entry, and a Java client that normalizes counts none.
         # No index leads to an entry, so the first way of counting that leads elsewhere is taken.
@@ -95,12 +104,12 @@ class ProtobufReader(Reader):
             lambda message: True,
             lambda message: not message.GetOptions().map_entry,
         ]
-        found = (_message_at(self._file.descriptor, indexes[1], counted) for counted in counts if indexes)
+        found = (_message_at(self._file.descriptor, indexes.path, counted) for counted in counts if indexes)
         descriptor = next(filter(None, found), None)
         if indexes is None or descriptor is None:
             why = Unreadable(MALFORMED, f"its indexes lead to no message of Protobuf schema {self._id}")
             return Refusal(self.columns, self.kind, why)
-        return _MessageReader(self.columns, descriptor, len(indexes[0]), f"Protobuf schema {self._id}")
+        return _MessageReader(self.columns, descriptor, len(indexes.lead), f"Protobuf schema {self._id}")
 
 
 def _message_at(file: Any, indexes: tuple[int, ...], is_counted: Callable[[Any], bool]) -> Any:
@@ -115,18 +124,16 @@ def _message_at(file: Any, indexes: tuple[int, ...], is_counted: Callable[[Any],
     return descriptor
 
 
-def _indexes(value: bytes) -> tuple[bytes, tuple[int, ...]] | None:
-    """The bytes of the message indexes, and the indexes: zigzag varints that follow their count."""
+def _indexes(value: bytes) -> _Indexes | None:
+    """They are zigzag varints that follow their count."""
     if value.startswith(_FIRST_MESSAGE):
-        return _FIRST_MESSAGE, (0,)
-    numbers, number, shift = [], 0, 0
-    for at, byte in enumerate(value[:_MOST_INDEXES]):
-        number, shift = number | (byte & 127) << shift, shift + 7
-        if byte < 128:
-            numbers.append((number >> 1) ^ -(number & 1))
-            number = shift = 0
-            if len(numbers) == numbers[0] + 1:
-                return value[: at + 1], tuple(numbers[1:])
+        return _Indexes(_FIRST_MESSAGE, (0,))
+    numbers = []
+    for varint in _VARINT.finditer(value[:_MAX_INDEXES]):
+        number = sum((byte & 127) << 7 * place for place, byte in enumerate(varint[0]))
+        numbers.append((number >> 1) ^ -(number & 1))
+        if len(numbers) == numbers[0] + 1:
+            return _Indexes(value[: varint.end()], tuple(numbers[1:]))
     return None
 
 
@@ -136,9 +143,8 @@ class _MessageReader(Reader):
         self._parse = message_factory.GetMessageClass(descriptor).FromString
         self._lead = lead
         self._broken = Unreadable(MALFORMED, f"its bytes do not fit {descriptor.full_name} of {schema}")
-        self._logical = _Logical(descriptor.file.pool)
         self._plans: dict[str, list[tuple[str, bool, Callable[[Any], Any] | None]]] = {}
-        self._room = slots.MOST_OUTLINED
+        self._room = slots.MAX_OUTLINED
         self._shortcut = Shortcut.find(self._outline(descriptor, (), ()), columns)
         if self._shortcut is not None:
             self._fields = np.array(sorted(_program(descriptor, self._shortcut)), np.int64)
@@ -154,8 +160,7 @@ class _MessageReader(Reader):
             return super().read(messages)
         scan = SlotArrays(messages.values.after(self._lead), len(self._shortcut.slots))
         wire.walk_protobuf(*scan.payloads, self._fields, *scan.workspace)
-        rows, others = self._shortcut.take(scan, messages)
-        return [rows, *super().read(messages[others])] if len(others) else [rows]
+        return self._shortcut.read(scan, messages, lambda rows: Reader.read(self, messages[rows]))
 
     def _record(self, message: Any) -> dict[str, Any]:
         """A field that cannot be told from absent has its default, as Protobuf defines: 0 for a number."""
@@ -181,35 +186,36 @@ class _MessageReader(Reader):
         if inner is not None and inner.GetOptions().map_entry:
             each = self._converter(inner.fields_by_name["value"]) or (lambda value: value)
             return lambda pairs: {str(key): each(value) for key, value in pairs.items()}
-        one = self._logical.of(field)
+        one = _logical_type(field)
         if field.enum_type is not None:
             one = _symbols(field.enum_type)
         elif inner is not None:
             one = _WELL_KNOWN.get(inner.full_name, self._record)
-            if scaled := self._logical.of(field):
+            if scaled := _logical_type(field):
                 return lambda value: list(value) if field.is_repeated else scaled(self._record(value))
         return (lambda values: list(map(one, values) if one else values)) if field.is_repeated else one
 
     def _outline(self, descriptor: Any, path: Path, around: tuple[str, ...]) -> Any:
         self._room -= len(descriptor.fields)
-        if descriptor.full_name in around or len(around) > _MOST_OUTLINE_DEPTH or self._room < 0:
+        if descriptor.full_name in around or len(around) > _MAX_OUTLINE_DEPTH or self._room < 0:
             return OPAQUE
         around = (*around, descriptor.full_name)
         return {field.name: self._outline_field(field, path, around) for field in descriptor.fields}
 
     def _outline_field(self, field: Any, outer: Path, around: tuple[str, ...]) -> Any:
-        path, inner, logical = (*outer, field.name), field.message_type, self._logical.of(field)
+        path = (*outer, field.name)
+        inner = field.message_type
+        logical = _logical_type(field)
         if field.is_repeated or field.type not in _SCALARS or field.has_default_value:
             return OPAQUE
         witness = path if field.has_presence else outer
         if inner is None:
-            read = _SCALARS[field.type][1]
             if field.enum_type is not None:
                 if field.enum_type.is_closed:
                     return OPAQUE
                 symbol = _symbols(field.enum_type)
                 return Leaf((path,), witness, lambda _, raw: list(map(symbol, raw.astype(np.int32).tolist())))
-            return OPAQUE if logical else Leaf((path,), witness, read)
+            return OPAQUE if logical else Leaf((path,), witness, _SCALARS[field.type][1])
         if inner.full_name == _TIMESTAMP:
             return Leaf(((*path, "seconds"), (*path, "nanos")), path, _timestamps)
         if inner.full_name in _WRAPPERS:
@@ -235,7 +241,8 @@ def _program(root: Any, shortcut: Shortcut) -> list[tuple[int, int, int, int]]:
         }
         fields += [(number << 32 | rival, wire.VARINT, wire.DECLINE, 0) for rival in rivals]
         for field in (field for field in wanted if field.number not in rivals):
-            path, inner = (*outer, field.name), 0
+            path = (*outer, field.name)
+            inner = 0
             if field.message_type is not None:
                 inner = len(messages)
                 messages.append((field.message_type, path))
@@ -244,25 +251,19 @@ def _program(root: Any, shortcut: Shortcut) -> list[tuple[int, int, int, int]]:
     return fields
 
 
-class _Logical:
-    """Finds the logical type that Kafka Connect's converter has named in a field's options."""
-
-    def __init__(self, pool: Any) -> None:
-        try:
-            self._meta = pool.FindExtensionByName("confluent.field_meta")
-            self._options = message_factory.GetMessageClass(self._meta.containing_type)
-        except KeyError:
-            self._meta = None
-
-    def of(self, field: Any) -> Callable[[Any], Any] | None:
-        if field.message_type is not None:
-            variable = field.message_type.full_name.endswith("VariableScaleDecimal")
-            return Scaled(None) if variable else None
-        if self._meta is None or not field.has_options:
-            return None
-        options = self._options.FromString(field.GetOptions().SerializeToString())
-        found = meaning(options.Extensions[self._meta].params.get("connect.name"), None)
-        return found if isinstance(found, Ticks) else None
+def _logical_type(field: Any) -> Callable[[Any], Any] | None:
+    """The one that Kafka Connect's converter has named, by the field's type or in its options."""
+    if field.message_type is not None:
+        return Scaled(None) if field.message_type.full_name.endswith("VariableScaleDecimal") else None
+    try:
+        meta = field.containing_type.file.pool.FindExtensionByName("confluent.field_meta")
+    except KeyError:
+        return None
+    # Only a class from the schema's own pool knows that option.
+    parse = message_factory.GetMessageClass(meta.containing_type).FromString
+    options = parse(field.GetOptions().SerializeToString())
+    found = meaning(options.Extensions[meta].params.get("connect.name"), None)
+    return found if isinstance(found, Ticks) else None
 
 
 def _symbols(enum: Any) -> Callable[[int], str]:
@@ -271,14 +272,14 @@ def _symbols(enum: Any) -> Callable[[int], str]:
 
 
 def _timestamp(seconds: int, nanos: int) -> Any:
-    if abs(seconds) > _MOST_SECONDS:
+    if abs(seconds) > _MAX_SECONDS:
         return "a time out of range"
     return Instant(np.datetime64(seconds * 10**6 + nanos // 1000, "us"))
 
 
 def _timestamps(_: bytes, seconds: np.ndarray, nanos: np.ndarray) -> slots.Cells:
     nanos = nanos.astype(np.int32)
-    if ((seconds < -_MOST_SECONDS) | (seconds > _MOST_SECONDS)).any():
+    if ((seconds < -_MAX_SECONDS) | (seconds > _MAX_SECONDS)).any():
         return list(map(_timestamp, seconds.tolist(), nanos.tolist()))
     return (seconds * 10**6 + nanos // 1000).view(in_utc("M8[us]"))
 

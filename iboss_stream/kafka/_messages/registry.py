@@ -11,7 +11,7 @@ from iboss_stream._errors import IBOSSError, OptionError
 from iboss_stream._options import Path
 from iboss_stream.kafka._web import Answer, ask, basic_login, tls_context
 
-MOST_SCHEMA_BYTES = 2**20
+MAX_SCHEMA_BYTES = 2**20
 """A schema travels escaped, inside a JSON string, so an answer may be three times as large."""
 
 _MEDIA_TYPE = "application/vnd.schemaregistry.v1+json"
@@ -136,7 +136,7 @@ class SchemaRegistry:
         if answer.status == 404:
             raise UnknownSchemaError(f"the schema registry at {self._urls[0]} does not have it")
         if answer.status == 200 and answer.is_too_large:
-            raise BadSchemaError(f"it is larger than the limit of {MOST_SCHEMA_BYTES:,} bytes")
+            raise BadSchemaError(f"it is larger than the limit of {MAX_SCHEMA_BYTES:,} bytes")
         if answer.status != 200 or not isinstance(answer.get("schema"), str):
             raise self._error(f"answers {address} with HTTP {answer.status} and no schema", answer.status)
         self._let_in = True

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from iboss_stream._data.batch import Batch, Columns
-from iboss_stream._data.column import Fault, Labels, NumberColumn
+from iboss_stream._data.column import Labels, NumberColumn
 from iboss_stream._data.records import Packer, Unreadable, fields
 from iboss_stream._data.spelling import fold
 from iboss_stream.kafka._messages.table import Messages, is_metadata
@@ -35,9 +34,8 @@ class MessageBatch(NamedTuple):
     @classmethod
     def of(cls, batch: Batch, counts: Sequence[int] | np.ndarray | None, offsets: np.ndarray) -> MessageBatch:
         """`counts` has the number of rows in each message, unless that is always 1."""
-        if counts is None:
+        if counts is None or ((sizes := np.array(counts, np.int64)) == 1).all():
             return cls(batch, offsets, None)
-        sizes = np.array(counts, np.int64)
         starts = np.cumsum(sizes) - sizes
         return cls(batch, np.repeat(offsets, sizes), np.arange(batch.size) - np.repeat(starts, sizes))
 
@@ -97,7 +95,8 @@ class Refusal(Reader):
 
     def __init__(self, columns: Columns, kind: str, why: Unreadable) -> None:
         super().__init__(columns)
-        self.kind, self._why = kind, why
+        self.kind = kind
+        self._why = why
 
     def records(self, value: bytes) -> list[Any]:
         return [self._why]
@@ -115,21 +114,16 @@ def lacked_metadata(record: Mapping[str, Any], columns: Columns) -> list[str]:
     return [name for name in columns.names if is_metadata(name) and not has_field(record, name)]
 
 
-def rows_by_code(codes: np.ndarray, count: int) -> list[np.ndarray]:
-    """The ascending places of each code from 0 to `count` - 1."""
+def read_by_code(readers: Sequence[Any], codes: np.ndarray, messages: Messages) -> list[MessageBatch]:
+    """Have each message read by the reader whose index is its code."""
+    if (codes == codes[0]).all():
+        return readers[codes[0]].read(messages)
     order = np.argsort(codes, kind="stable")
-    return np.split(order, np.searchsorted(codes[order], np.arange(1, count)))
+    shares = np.split(order, 1 + np.flatnonzero(np.diff(codes[order])))
+    return [part for rows in shares for part in readers[codes[rows[0]]].read(messages[rows])]
 
 
-def group(keys: Sequence[Any]) -> dict[Any, list[int]]:
-    """The places at which each distinct key stands."""
-    places = defaultdict(list)
-    for place, key in enumerate(keys):
-        places[key].append(place)
-    return places
-
-
-def interleave(parts: Sequence[MessageBatch], columns: Columns) -> MessageBatch:
+def interleave(parts: Sequence[MessageBatch]) -> MessageBatch:
     """The rows of all parts in the order of their offsets. No message is in two parts."""
     if len(parts) == 1:
         return parts[0]
@@ -142,10 +136,9 @@ def interleave(parts: Sequence[MessageBatch], columns: Columns) -> MessageBatch:
         return None if arrays[0] is None else np.concatenate(arrays)[order]
 
     def marks(each: list[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        unmarked = [np.zeros(batch.size, bool) for batch in batches]
         return {
-            name: joined(
-                [one.get(name, np.zeros(len(at), bool)) for one, at in zip(each, places, strict=True)]
-            )
+            name: joined([own.get(name, none) for own, none in zip(each, unmarked, strict=True)])
             for name in dict.fromkeys(chain.from_iterable(each))
         }
 
@@ -153,19 +146,10 @@ def interleave(parts: Sequence[MessageBatch], columns: Columns) -> MessageBatch:
         each = [batch.labels[name] for batch in batches]
         firsts = np.cumsum([0, *(len(one.cells) for one in each[:-1])])
         codes = joined([one.codes + first for one, first in zip(each, firsts, strict=True)])
-        return Labels(codes, [c for one in each for c in one.cells], [n for one in each for n in one.names])
+        cells = [cell for one in each for cell in one.cells]
+        return Labels(codes, cells, [label for one in each for label in one.names])
 
-    found: dict[tuple[str, str | None], list[tuple[int, object]]] = defaultdict(list)
-    for batch, place in zip(batches, places, strict=True):
-        for fault in batch.faults:
-            found[fault.reason, fault.column] += zip(place[fault.rows].tolist(), fault.values, strict=True)
-    # A row is skipped for the first fault that names it, so the faults keep the order that a batch has.
     first = batches[0]
-    rank = {name: at for at, name in enumerate((None, *columns.numbers))}
-    faults = []
-    for reason, column in sorted(found, key=lambda key: rank[key[1]]):
-        rows, values = zip(*sorted(found[reason, column], key=lambda pair: pair[0]), strict=True)
-        faults.append(Fault(reason, column, np.array(rows), values))
     batch = replace(
         first,
         size=len(order),
@@ -175,7 +159,11 @@ def interleave(parts: Sequence[MessageBatch], columns: Columns) -> MessageBatch:
         time=joined([batch.time for batch in batches]),
         labels={name: labels(name) for name in first.labels},
         tested={name: joined([batch.tested[name] for batch in batches]) for name in first.tested},
-        faults=faults,
+        faults=[
+            replace(fault, rows=place[fault.rows])
+            for batch, place in zip(batches, places, strict=True)
+            for fault in batch.faults
+        ],
         timed=marks([batch.timed for batch in batches]),
         naive=marks([batch.naive for batch in batches]),
     )

@@ -7,13 +7,12 @@ import json
 import re
 import time
 import uuid
-from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
 from iboss_stream.kafka._messages.registry import (
-    MOST_SCHEMA_BYTES,
+    MAX_SCHEMA_BYTES,
     BadSchemaError,
     RegistryError,
     SchemaRegistry,
@@ -24,10 +23,10 @@ from iboss_stream.kafka._messages.rows import Reader
 ID_HEADER = "__value_schema_id"
 FRAME_BYTES = 5
 """A zero byte and a big-endian id come before the payload, unless the header names the schema."""
-MOST_DEPTH = 100
-MOST_REFERENCES = 100
-MOST_CACHED = 200
-_MOST_VERSIONS = 20
+MAX_DEPTH = 100
+MAX_REFERENCES = 100
+MAX_CACHED = 200
+_MAX_VERSIONS = 20
 _CONTEXT = re.compile(r":\.[^:]*:")
 """How a subject starts that names its context, as :.staging:orders-value does."""
 _UNKNOWN_SECONDS = 10.0
@@ -58,14 +57,15 @@ def split_frame(frame: bytes) -> tuple[SchemaId, bytes] | None:
 
 def load_json(text: str) -> Any:
     """A schema that is written in JSON, if it is shallow enough to be walked by recursion."""
-    too_deep = BadSchemaError(f"it is nested more than {MOST_DEPTH} deep")
+    too_deep = BadSchemaError(f"it is nested more than {MAX_DEPTH} deep")
     try:
-        level = [schema := json.loads(text)]
+        schema = json.loads(text)
     except RecursionError:
         raise too_deep from None
     except ValueError as error:
         raise BadSchemaError(f"it is not JSON ({error})") from None
-    for _ in range(MOST_DEPTH):
+    level = [schema]
+    for _ in range(MAX_DEPTH):
         nested = (
             each.values() if type(each) is dict else each for each in level if type(each) in (dict, list)
         )
@@ -83,35 +83,31 @@ class Schemas:
         self._registry = registry
         self._make = make
         self._subject = topic and f"{topic}-value"
-        self._known: OrderedDict[SchemaId, Reader | str] = OrderedDict()
-        # Apart from the others, so that a run of garbage does not push the real schemas out.
+        # An unknown id raises, and so stays out of this cache: a run of garbage pushes no real schema out.
+        self._known = functools.lru_cache(MAX_CACHED)(self._reader_or_reason)
         self._unknown: dict[SchemaId, str] = {}
         self._unknown_since = -_UNKNOWN_SECONDS
 
     def find(self, schema_id: SchemaId) -> Reader | str:
         """The reader, or why there can be none. Raises `RegistryError` while that cannot be told."""
-        if schema_id in self._known:
-            self._known.move_to_end(schema_id)
-            return self._known[schema_id]
         if time.monotonic() > self._unknown_since + _UNKNOWN_SECONDS:
             self._unknown.clear()
-        if schema_id in self._unknown:
-            return self._unknown[schema_id]
-        found: Reader | str
         try:
-            found = self._reader(self._fetch_patiently(schema_id))
+            return self._unknown.get(schema_id) or self._known(schema_id)
         except UnknownSchemaError as error:
             if not self._unknown:
                 self._unknown_since = time.monotonic()
-            if len(self._unknown) < MOST_CACHED:
+            if len(self._unknown) < MAX_CACHED:
                 self._unknown[schema_id] = str(error)
             return str(error)
+
+    def _reader_or_reason(self, schema_id: SchemaId) -> Reader | str:
+        try:
+            return self._reader(self._fetch_patiently(schema_id))
+        except UnknownSchemaError:
+            raise
         except BadSchemaError as error:
-            found = str(error)
-        self._known[schema_id] = found
-        if len(self._known) > MOST_CACHED:
-            self._known.popitem(last=False)
-        return found
+            return str(error)
 
     def _reader(self, schema: Schema) -> Reader:
         """Confluent's registry takes Protobuf that the compiler does not, but can hand it out compiled.
@@ -159,14 +155,15 @@ class Schemas:
 
         def gather(answer: dict[str, Any], parent: str) -> str:
             nonlocal size
-            if (size := size + len(answer["schema"])) > MOST_SCHEMA_BYTES:
-                raise BadSchemaError(f"it is larger than the limit of {MOST_SCHEMA_BYTES:,} bytes")
+            size += len(answer["schema"])
+            if size > MAX_SCHEMA_BYTES:
+                raise BadSchemaError(f"it is larger than the limit of {MAX_SCHEMA_BYTES:,} bytes")
             for name, subject, version in _references(answer):
                 if name in begun:
                     continue
                 begun.add(name)
-                if len(begun) > MOST_REFERENCES:
-                    raise BadSchemaError(f"it has more than {MOST_REFERENCES} references")
+                if len(begun) > MAX_REFERENCES:
+                    raise BadSchemaError(f"it has more than {MAX_REFERENCES} references")
                 if (context := _CONTEXT.match(parent)) and not _CONTEXT.match(subject):
                     subject = context[0] + subject  # a reference stays in its parent's context
                 try:
@@ -186,13 +183,12 @@ class Schemas:
         return Schema(schema_id, kind, text, references, functools.partial(self._versions, own_subject))
 
     def _versions(self, subject: str) -> Iterator[str]:
-        if not subject.strip(".") or not (
-            latest := self._if_offered("subjects", subject, "versions", "latest")
-        ):
+        latest = self._if_offered("subjects", subject, "versions", "latest") if subject.strip(".") else None
+        if latest is None:
             return
         yield latest["schema"]
         last = latest["version"] if type(latest.get("version")) is int else 0
-        for version in range(last - 1, max(last - _MOST_VERSIONS, 0), -1):
+        for version in range(last - 1, max(last - _MAX_VERSIONS, 0), -1):
             if found := self._if_offered("subjects", subject, "versions", version):
                 yield found["schema"]
 

@@ -20,9 +20,9 @@ from iboss_stream.kafka._messages import envelopes
 from iboss_stream.kafka._messages.buffers import NULL_LENGTH, ByteStrings
 from iboss_stream.kafka._messages.rows import MessageBatch, lacked_metadata
 from iboss_stream.kafka._messages.table import Messages
-from iboss_stream.kafka._messages.wire import MOST_NESTING, TAKEN
+from iboss_stream.kafka._messages.wire import MAX_NESTING, TAKEN
 
-MOST_OUTLINED = 20_000
+MAX_OUTLINED = 20_000
 """Types that use one another can describe any number of fields in a few lines."""
 OPAQUE: Any = object()
 """In an outline, a field that only the codec library can read."""
@@ -77,14 +77,16 @@ class SlotArrays:
         self.raw = np.zeros((slots, len(values)), np.int64)
         self.present = np.zeros((slots, len(values)), np.bool_)
         self.verdicts = np.empty(len(values), np.uint8)
-        self.workspace = (np.empty((MOST_NESTING, 2), np.int64), self.raw, self.present, self.verdicts)
+        self.workspace = (np.empty((MAX_NESTING, 2), np.int64), self.raw, self.present, self.verdicts)
 
 
 class Shortcut:
     """Which fields of a schema to copy out, and how to make a batch of them."""
 
     def __init__(self, columns: Columns, leaves: Mapping[str, Leaf], marks: Mapping[Leaf, tuple]) -> None:
-        self._columns, self._leaves, self._marks = columns, leaves, marks
+        self._columns = columns
+        self._leaves = leaves
+        self._marks = marks
         paths = (path for leaf in (*leaves.values(), *marks) for path in (*leaf.parts, leaf.witness) if path)
         self.slots = {path: slot for slot, path in enumerate(dict.fromkeys(paths))}
         self.ways = {path[:length] for path in self.slots for length in range(len(path) + 1)}
@@ -95,24 +97,24 @@ class Shortcut:
         """None if some column, or a mark of a change event, is not a plain field of the schema."""
         if (opened := envelopes.open_outline(outline)) is None:
             return None
-        outline = opened[0]
-        marks = [(leaf, envelopes.MARKS[name]) for name, leaf in opened[1].items()]
+        outline, marks = opened
         finder = Packer(Columns((), None, columns.names), written=True)
         leaves = dict(zip(columns.names, finder.cells(outline), strict=False))
         for name in lacked_metadata(outline, columns):
             del leaves[name]
-        if not all(type(leaf) is Leaf for leaf in (*leaves.values(), *(leaf for leaf, _ in marks))):
+        if not all(type(leaf) is Leaf for leaf in (*leaves.values(), *marks.values())):
             return None
-        return cls(columns, leaves, dict(marks))
+        return cls(columns, leaves, {leaf: envelopes.MARKS[name] for name, leaf in marks.items()})
 
-    def take(self, scan: SlotArrays, messages: Messages) -> tuple[MessageBatch, np.ndarray]:
-        """The rows of the messages that the kernel took and that are no changes, and where the others are."""
+    def read(
+        self, scan: SlotArrays, messages: Messages, by_library: Callable[[np.ndarray], list[MessageBatch]]
+    ) -> list[MessageBatch]:
+        """`by_library` reads, by their indices, the change events and the messages that the kernel left."""
         taken = scan.verdicts == TAKEN
         for leaf, usual in self._marks.items():
             taken[taken] = envelopes.is_usual(self._labels(leaf, scan, taken), usual)
         others = np.flatnonzero(~taken)
         which: Any = taken if len(others) else slice(None)
-        messages = messages[which]
         numbers = {
             name: NumberColumn.of(self._cells(self._leaves[name], scan, which), name, read_written)
             for name in self._columns.numbers
@@ -123,7 +125,8 @@ class Shortcut:
             for name in self._columns.labels
             if name in self._leaves
         }
-        return MessageBatch.of_columns(self._columns, messages, None, numbers, labels), others
+        rows = MessageBatch.of_columns(self._columns, messages[which], None, numbers, labels)
+        return [rows, *by_library(others)] if len(others) else [rows]
 
     def _labels(self, leaf: Leaf, scan: SlotArrays, which: Any) -> Labels:
         if leaf.read is not strings:

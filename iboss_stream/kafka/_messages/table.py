@@ -12,9 +12,12 @@ import numpy as np
 
 from iboss_stream._data.column import Labels, NumberColumn
 from iboss_stream._data.spelling import read_written
-from iboss_stream.kafka._messages.buffers import ByteStrings
+from iboss_stream.kafka._messages.buffers import NULL_LENGTH, ByteStrings
 
-KEY, TIMESTAMP, PARTITION, HEADER_PREFIX = "_key", "_timestamp", "_partition", "_headers."
+KEY = "_key"
+TIMESTAMP = "_timestamp"
+PARTITION = "_partition"
+HEADER_PREFIX = "_headers."
 _CONTROL_CHARACTER = re.compile(rb"[\x00-\x1f\x7f]")
 
 
@@ -30,6 +33,12 @@ class Message(NamedTuple):
     timestamp: int = -1
     """In milliseconds since 1970. Negative if it has none."""
     headers: Sequence[tuple[bytes, bytes | None]] = ()
+
+
+def metadata_names(message: Message) -> list[str]:
+    """The columns for which `is_metadata` holds, and for which this message has a cell."""
+    headers = [HEADER_PREFIX + name.decode(errors="replace") for name, _ in message.headers]
+    return [TIMESTAMP, PARTITION, *([] if message.key is None else [KEY]), *headers]
 
 
 class Headers(NamedTuple):
@@ -105,7 +114,7 @@ class Messages:
         # For each message, the last such header that does not belong to a later one.
         last = named[np.searchsorted(headers.offsets[named], self.offsets, side="right") - 1]
         found = headers.values[last]
-        found.lengths[headers.offsets[last] != self.offsets] = -1
+        found.lengths[headers.offsets[last] != self.offsets] = NULL_LENGTH
         return found
 
     def seconds(self) -> np.ndarray:
@@ -122,7 +131,7 @@ class Messages:
             times = [None if each < 0 else np.datetime64(each, "ms") for each in stamps.tolist()]
             return Labels.encoded(codes, times)
         strings = self.keys if name == KEY else self.header(name.removeprefix(HEADER_PREFIX))
-        codes, distinct = (strings or ByteStrings.nulls(len(self))).distinct()
+        codes, distinct = (strings or ByteStrings.of([None] * len(self))).distinct()
         return Labels.encoded(codes, list(map(_as_text, distinct)))
 
     def numbers(self, name: str) -> NumberColumn:

@@ -6,11 +6,12 @@ import contextlib
 import csv
 import io
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from types import GenericAlias
 from typing import Any, Literal, NamedTuple
 
 import msgspec
+import numpy as np
 
 from iboss_stream._data.batch import MALFORMED, Columns
 from iboss_stream._data.records import Unreadable
@@ -18,70 +19,42 @@ from iboss_stream._data.spelling import fold, read_written
 from iboss_stream._errors import option, unknown_column
 from iboss_stream._read.scan.scanner import CsvScanner, JsonScanner
 from iboss_stream.kafka._messages.envelopes import (
+    ENVELOPE_FIELDS,
     FLAT_INSERTS,
     JSON_ERRORS,
     MARKS,
-    leads_into_envelope,
     open_outline,
     parse_json,
 )
 from iboss_stream.kafka._messages.lines import scan_lines
-from iboss_stream.kafka._messages.rows import MessageBatch, Reader, group, lacked_metadata
+from iboss_stream.kafka._messages.rows import MessageBatch, Reader, lacked_metadata
 from iboss_stream.kafka._messages.table import Messages, is_metadata
 
-_MOST_PROBED = 8  # messages in which to look for an object that a scanner could take
+_MAX_PROBED = 8  # messages in which to look for an object that a scanner could take
 _MARK_PREFIX = "\0"  # keeps the mark of a change event apart from the row's own field of that name
-_USUAL_MARKS = {
-    key: Literal[tuple(word for word in usual if type(word) is not bool)]
-    for key, usual in FLAT_INSERTS.items()
-}
 
 
-class _Shape:
-    """Decodes objects that have the given fields and no mark of an update or delete, without making dicts.
+def _plain_objects(names: Sequence[str]) -> Callable[[bytes], list[Any]]:
+    """What reads the cells of an object, or of an array of them, twice as fast as through dicts.
 
-    Raises ValueError for names that msgspec does not take: a repeated one, or one with a quote.
+    It raises unless each object has all these fields, and no mark of an update or a delete. This function
+    raises ValueError for names that msgspec does not take: a repeated one, or one with a quote.
     """
+    attributes = [f"cell{at}" for at in range(len(names))]
+    keys = dict(zip(attributes, names, strict=True))
+    fields: list[Any] = list(attributes)
+    for key, usual in FLAT_INSERTS.items():
+        keys[f"mark{key}"] = key
+        fields.append((f"mark{key}", Literal[tuple(word for word in usual if type(word) is not bool)], None))
+    row = msgspec.defstruct("Row", fields, rename=keys, gc=False)
+    decode = msgspec.json.Decoder(row | GenericAlias(list, row)).decode
+    pick = operator.attrgetter(*attributes)
 
-    def __init__(self, paths: Sequence[list[str]]) -> None:
-        row, attributes = _struct(paths, _USUAL_MARKS)
-        self.one = msgspec.json.Decoder(row).decode
-        self._lines = msgspec.json.Decoder(row | GenericAlias(list, row)).decode_lines
-        self.cells = operator.attrgetter(*attributes)
+    def cells(value: bytes) -> Any:
+        found = decode(value)
+        return [cell for each in found for cell in pick(each)] if type(found) is list else pick(found)
 
-    def many(self, value: bytes) -> list[Any]:
-        found = self._lines(value)
-        if list in set(map(type, found)):
-            return [row for each in found for row in (each if type(each) is list else (each,))]
-        if not found:
-            raise ValueError("an empty message")
-        return found
-
-
-def _struct(paths: Sequence[list[str]], optional: Mapping[str, Any]) -> tuple[Any, list[str]]:
-    """A type with a cell at each path, and the dotted attribute that leads to each."""
-    kinds: list[tuple[str, Any]] = []
-    attributes = [""] * len(paths)
-    for key, places in group([path[0] for path in paths]).items():
-        kind: Any = Any
-        inner = [""]
-        if all(len(paths[at]) > 1 for at in places):
-            kind, inner = _struct([paths[at][1:] for at in places], {})
-        elif len(places) > 1:
-            raise ValueError(f"{key!r} is wanted twice")
-        for at, attribute in zip(places, inner, strict=True):
-            attributes[at] = f"f{len(kinds)}.{attribute}".rstrip(".")
-        kinds.append((key, kind))
-    # A key with the dots in it comes before the nested field, so an object that has one must not fit.
-    optional = {".".join(path): _Absent for path in paths if len(path) > 1} | dict(optional)
-    fields: list[Any] = [(f"f{at}", kind) for at, (_, kind) in enumerate(kinds)]
-    fields += [(f"f{at}", kind, None) for at, kind in enumerate(optional.values(), len(kinds))]
-    keys = dict(zip((field[0] for field in fields), [*dict(kinds), *optional], strict=True))
-    return msgspec.defstruct("Row", fields, rename=keys, gc=False, omit_defaults=True), attributes
-
-
-class _Absent:
-    """No JSON value has this type."""
+    return cells
 
 
 class _Layout(NamedTuple):
@@ -101,11 +74,13 @@ class JsonReader(Reader):
     def __init__(self, columns: Columns) -> None:
         super().__init__(columns)
         names = self.packer.cells({name: name for name in columns.names})
-        self._cells = None
-        is_simple = not any(leads_into_envelope(name) or is_metadata(name) for name in columns.names)
+        self._plain_cells = None
+        is_simple = not any(
+            "." in name or name in ENVELOPE_FIELDS or is_metadata(name) for name in columns.names
+        )
         if columns.target is not None and len(names) > 1 and is_simple:
             with contextlib.suppress(ValueError):
-                self._cells = _Shape([name.split(".") for name in names])
+                self._plain_cells = _plain_objects(names)
 
     def records(self, value: bytes) -> list[Any]:
         return parse_json(value)
@@ -121,7 +96,7 @@ class JsonReader(Reader):
         return parts if taken.all() else [*parts, *self._parse(messages[~taken])]
 
     def _first_layout(self, messages: Messages) -> _Layout | None:
-        for value in messages.values[:_MOST_PROBED]:
+        for value in messages.values[:_MAX_PROBED]:
             with contextlib.suppress(*JSON_ERRORS):
                 if opened := open_outline(msgspec.json.decode(value.partition(b"\n")[0])):
                     return self._layout(*opened)
@@ -146,23 +121,19 @@ class JsonReader(Reader):
         return JsonScanner(numbers, list(dict.fromkeys([*labels, *layout.marks])), unwrap=unwrap)
 
     def _parse(self, messages: Messages) -> list[MessageBatch]:
-        if self._cells is None:
+        if self._plain_cells is None:
             return super().read(messages)
         cells: list[Any] = []
-        counts: dict[int, int] = {}
-        one, pick, width = self._cells.one, self._cells.cells, self.packer.width
-        for at, value in enumerate(messages.values):
+        sizes = []
+        for value in messages.values:
             try:
-                cells += pick(one(value))
+                own = self._plain_cells(value)
             except JSON_ERRORS:
-                try:
-                    found = [cell for row in self._cells.many(value) for cell in pick(row)]
-                except JSON_ERRORS:
-                    found = self.packer.pack(self.records(value))
-                cells += found
-                counts[at] = len(found) // width
-        each = [counts.get(at, 1) for at in range(len(messages))] if counts else None
-        return [MessageBatch.of(self.packer.unpack(cells), each, messages.offsets)]
+                own = self.packer.pack(self.records(value))
+            cells += own
+            sizes.append(len(own))
+        counts = np.array(sizes) // self.packer.width
+        return [MessageBatch.of(self.packer.unpack(cells), counts, messages.offsets)]
 
 
 class CsvReader(Reader):
@@ -172,7 +143,8 @@ class CsvReader(Reader):
 
     def __init__(self, columns: Columns, names: Sequence[str], delimiter: str) -> None:
         super().__init__(columns)
-        self._names, self._delimiter = names, delimiter
+        self._names = names
+        self._delimiter = delimiter
         self._header = list(map(fold, names))
         self._first_cells = {spelt for name in names for spelt in (name, name.lower(), name.upper())}
         places = {}

@@ -14,7 +14,7 @@ from iboss_stream._jit import inlined, kernel
 TAKEN, DECLINED, BROKEN = 0, 1, 2
 """A message's verdict: its slots are filled; the codec library must read it; nothing can."""
 NO_SLOT, DECLINE = -1, -2
-MOST_NESTING = 100
+MAX_NESTING = 100
 
 NULL, BOOLEAN, INT, LONG, ENUM, BITS, FIXED, BYTES, UNION, RECORD, ARRAY, MAP = range(12)
 """Kinds of Avro node. A node is (kind, first link, number of links, symbols or bytes, slot)."""
@@ -22,7 +22,8 @@ VARINT, EIGHT_BYTES, DELIMITED, FOUR_BYTES = 0, 1, 2, 5
 """Protobuf's wire types. A field is (message << 32 | number, wire type, slot, inner message or 0)."""
 
 # Nulls and records take no bytes, so a short message could otherwise claim any number of them.
-_FREE_STEPS, _STEPS_A_BYTE = 20_000, 16
+_FREE_STEPS = 20_000
+_STEPS_A_BYTE = 16
 
 
 @inlined
@@ -34,7 +35,8 @@ def _varint(blob: np.ndarray, at: int, end: int) -> tuple[int, int]:
     while at < end and shift < 64:
         byte = np.int64(blob[np.uint64(at)])
         value |= (byte & 127) << shift  # type: ignore[assignment]
-        at, shift = at + 1, shift + 7
+        at += 1
+        shift += 7
         if byte < 128:
             return value, at
     return 0, end + 1
@@ -78,12 +80,14 @@ def walk_avro(
     for message in range(len(verdicts)):
         at = starts[message]
         end = at + lengths[message]
-        verdict, node, depth = TAKEN, 0, 0
+        verdict = TAKEN
+        node = depth = 0
         steps = _FREE_STEPS + _STEPS_A_BYTE * (end - at)
         while node >= 0 and at <= end and steps:
             row = np.uint64(node)  # unsigned, so that no index is tested for being negative
             kind, first, count, slot = nodes[row, 0], nodes[row, 1], nodes[row, 2], nodes[row, 3]
-            value, steps = 0, steps - 1
+            value = 0
+            steps -= 1
             if kind == BITS:
                 value, at = _bits(blob, at, end, 8) if count == 8 else _bits(blob, at, end, 4)
             elif kind == FIXED:
@@ -107,7 +111,8 @@ def walk_avro(
                 elif kind != LONG and not 0 <= value < count:
                     break
             if slot >= 0:
-                raw[slot, message], present[slot, message] = value, True
+                raw[slot, message] = value
+                present[slot, message] = True
             elif slot == DECLINE:
                 verdict = DECLINED
             node = links[first + value] if kind == UNION else -1
@@ -117,7 +122,8 @@ def walk_avro(
                 if kind != RECORD and not left:
                     left, at = zigzag(blob, at, end)
                     if left < 0:  # such a block also gives its size in bytes
-                        left, at = -left, zigzag(blob, at, end)[1]
+                        left = -left
+                        at = zigzag(blob, at, end)[1]
                 if not left:
                     depth -= 1
                     continue
@@ -136,7 +142,10 @@ def _find(fields: np.ndarray, key: int, guess: int) -> int:
     low, high = 0, len(fields)
     while low < high:
         middle = (low + high) >> 1
-        low, high = (middle + 1, high) if fields[middle, 0] < key else (low, middle)
+        if fields[middle, 0] < key:
+            low = middle + 1
+        else:
+            high = middle
     return low if low < len(fields) and fields[low, 0] == key else -1
 
 
@@ -163,7 +172,8 @@ def walk_protobuf(
             if at >= end:
                 break
             tag, at = _varint(blob, at, end)
-            wire, value = tag & 7, 0
+            wire = tag & 7
+            value = 0
             if not 8 <= tag < 2**32:
                 at = end + 1
             elif wire == VARINT:
@@ -182,8 +192,12 @@ def walk_protobuf(
                     at = end + 1
                     break
                 if slot >= 0:
-                    raw[slot, message], present[slot, message] = value, True
+                    raw[slot, message] = value
+                    present[slot, message] = True
                 if fields[field, 3]:
                     stack[depth, 0], stack[depth, 1] = inside, end
-                    inside, depth, end, at = fields[field, 3], depth + 1, at, value >> 32
+                    depth += 1
+                    inside = fields[field, 3]
+                    end = at
+                    at = value >> 32
         verdicts[message] = TAKEN if at == end else DECLINED

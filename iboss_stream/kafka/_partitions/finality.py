@@ -16,8 +16,8 @@ from iboss_stream.kafka._partitions.states import PartitionStates, Progress
 from iboss_stream.kafka._partitions.windows import edge_number
 
 SENT = "sent"
-MOST_WINDOWS = 1000
-MOST_BYTES = 2**23
+MAX_WINDOWS = 1000
+MAX_BYTES = 2**23
 """Closed windows wait for a quiet partition until there are so many, or a checkpoint is this large."""
 
 

@@ -14,7 +14,7 @@ from iboss_stream._errors import OptionError, option
 from iboss_stream.kafka._client.cluster import Cluster
 from iboss_stream.kafka._produce.encode import ColumnArrays, Encoding
 
-_MOST_PENDING_BYTES = 2**24
+_MAX_PENDING_BYTES = 2**24
 
 
 class Sender:
@@ -67,7 +67,7 @@ class Sender:
         size = len(value) + 1000  # a pending send costs more than its bytes
         self._pending.append((sent, rows, size))
         self._pending_bytes += size
-        self._wait(_MOST_PENDING_BYTES)
+        self._wait(_MAX_PENDING_BYTES)
 
     def _wait(self, most_bytes: int) -> None:
         """kafka-python buffers without limit, and only the future of a send tells whether it failed."""

@@ -148,8 +148,8 @@ class WindowPublisher(Publisher):
             return next(span.start for span in closed if span.end > sealed or span == oldest_kept)
 
         horizon = first_needed(durable.values())
-        most_windows = finality.MOST_WINDOWS + keep
-        too_large = any(len(each.packed) > finality.MOST_BYTES for each in saved.values())
+        most_windows = finality.MAX_WINDOWS + keep
+        too_large = any(len(each.packed) > finality.MAX_BYTES for each in saved.values())
         if not quiet or not (too_large or len(closed) > most_windows):
             return horizon
 

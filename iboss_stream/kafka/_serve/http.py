@@ -22,7 +22,7 @@ from iboss_stream.kafka._serve.page import report_page, waiting_page
 from iboss_stream.kafka._serve.routes import Query, Routes
 from iboss_stream.kafka._serve.view import NotFoundError
 
-MOST_BODY_BYTES = 2**20
+MAX_BODY_BYTES = 2**20
 
 _STATUS = {NotFoundError: 404, NoDataError: 503, MissingExtraError: 501, OptionError: 400, InputError: 400}
 
@@ -35,7 +35,7 @@ def serve(
     lanes = [ThreadPoolExecutor(1, "iboss-http") for _ in range(3)]
     for lane in lanes:
         stack.callback(lane.shutdown, wait=False, cancel_futures=True)
-    app = web.Application(client_max_size=MOST_BODY_BYTES, middlewares=[_errors_as_json])
+    app = web.Application(client_max_size=MAX_BODY_BYTES, middlewares=[_errors_as_json])
     app.add_routes(_paths(states, health, *lanes))
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5, handler_cancellation=True)
 
@@ -124,7 +124,7 @@ async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamR
     except TimeoutError:
         return _error("the body did not arrive within a minute", 408)
     except web.HTTPRequestEntityTooLarge:
-        return _error(f"the body may have at most {MOST_BODY_BYTES} bytes", 413)
+        return _error(f"the body may have at most {MAX_BODY_BYTES} bytes", 413)
     except web.HTTPMethodNotAllowed as error:
         answer = _error(f"{request.path} takes {listing(sorted(error.allowed_methods))}", 405)
         answer.headers["Allow"] = error.headers["Allow"]

@@ -25,7 +25,7 @@ from iboss_stream.kafka._snapshot import coverage
 Query = Any
 """The parameters in a URL, as aiohttp holds them: `get` gives the first of a name, and `getall` each."""
 
-_MOST_FITS_WARNED_OF = 20
+_MAX_FITS_WARNED_OF = 20
 _SWITCH = {"true": True, "1": True, "false": False, "0": False}
 
 
@@ -160,7 +160,7 @@ def _window_starts(assignments: Sequence[Assignment], named: Window | None, rows
 
 def _fit_warnings(assignments: Sequence[Assignment]) -> list[str]:
     """Those of the fits that were used. One that is not common to all of them says whose it is."""
-    shown = assignments[:_MOST_FITS_WARNED_OF]
+    shown = assignments[:_MAX_FITS_WARNED_OF]
     labels = defaultdict(list)
     for each in shown:
         for warning in each.estimate.warnings:
