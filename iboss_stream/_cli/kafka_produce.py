@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import os
 import signal
 from collections import Counter
@@ -95,17 +96,10 @@ def produce(
             logging_to_stderr(),
             Cluster(connection.bootstrap_servers, connection.client()) as cluster,
         ):
-            sender = Sender(
-                cluster,
-                topic,
-                encoding,
-                partitions=send.partitions,
-                compression=send.compression,
-                rate=send.rate,
-            )
+            sender = Sender(cluster, cluster.ensure(topic, send.partitions), send.compression)
             before = signal.signal(signal.SIGTERM, signal.default_int_handler)
             try:
-                sender.send(batches)
+                sender.send(itertools.chain.from_iterable(map(encoding, batches)), send.rate)
             except KeyboardInterrupt:
                 if files or simulation.rows is not None:  # only an endless stream is meant to end so
                     raise

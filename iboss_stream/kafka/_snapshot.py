@@ -8,14 +8,12 @@ from typing import Any
 from iboss_stream import Selector
 from iboss_stream._api.kinds import AnyModel
 from iboss_stream._api.segments import latest_segments
-from iboss_stream._errors import StateError
 from iboss_stream._options import Cov, Method
-
-_PICKLE_VERSION = 1
+from iboss_stream._pickling import Versioned
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class Snapshot(Versioned):
     """The merged state of all partitions of a topic, with the records that it covers.
 
     `Daemon.run` and `Daemon.snapshot` return one. It is a copy, so later records do not change it.
@@ -47,14 +45,6 @@ class Snapshot:
     topic: str
     offsets: dict[int, int]
     gaps: dict[int, tuple[tuple[int, int], ...]]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"version": _PICKLE_VERSION, **vars(self)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state.pop("version", 0) > _PICKLE_VERSION:  # the same fields were once stored without one
-            raise StateError("this Snapshot was pickled by a later iboss-stream; upgrade it")
-        vars(self).update(state)
 
     @property
     def model(self) -> AnyModel:

@@ -148,4 +148,4 @@ def test_a_snapshot_pickles_as_public_names_and_versioned_data():
     snapshot = pickle.loads(data)
     assert snapshot.offsets == {0: 5}
     with pytest.raises(ib.StateError, match="upgrade"):
-        snapshot.__setstate__(snapshot.__getstate__() | {"version": 99})
+        snapshot.__setstate__((99, snapshot.__getstate__()[1]))

@@ -41,7 +41,6 @@ class StateTopic:
         self._name = name
         self._source = source
         self._settings = settings or {}
-        self._id: str | None = None
         self._assembler = ChunkAssembler(source.name, self.where)
         self._reading = threading.Lock()  # guards the reader
         self._changing = threading.Lock()  # guards the assembler
@@ -70,12 +69,11 @@ class StateTopic:
             # During a long read, a checkpoint ahead of us may be compacted away for one past the end.
             for _ in range(3):
                 end = self._cluster.end_offsets(topic, [0], committed=False)[0]
-                if topic.id != self._id or end < self._reader.positions.get(0, 0):
+                if self._reader.is_lost(topic, {0: end}):
                     # Deleted or cut back. Forgetting what it held makes each owner write it again.
-                    self._id = topic.id
                     self._assembler = ChunkAssembler(self._source.name, self.where)
-                    self._reader.restart({0: first})
-                self._pass_over_own_chunks(end)
+                    self._reader.restart(topic, {0: first})
+                self._pass_over_own_chunks(topic, end)
                 if self._reader.positions[0] >= end:
                     break
                 for record in self._reader.read_to({0: end}):
@@ -95,12 +93,12 @@ class StateTopic:
         self._deliver([(mark_key(mark), mark.to_bytes())])
         self.refresh()
 
-    def _pass_over_own_chunks(self, end: int) -> None:
+    def _pass_over_own_chunks(self, topic: Topic, end: int) -> None:
         """They were added when they were acknowledged, and to fetch them back costs as much as writing."""
         with self._changing:
             unseen = min(self._assembler.first_unseen(self._reader.positions[0]), end)
         if unseen > self._reader.positions[0]:
-            self._reader.restart({0: unseen})
+            self._reader.restart(topic, {0: unseen})
 
     def _send(self, messages: Iterable[tuple[bytes, bytes | None]], whole: Sequence[Checkpoint] = ()) -> None:
         """`whole` has the checkpoints of which these are all the chunks."""
@@ -133,7 +131,7 @@ class StateTopic:
 
     def _ensure(self) -> Topic:
         if topic := self._cluster.find(self._name):
-            if topic.id != self._id:
+            if topic.id != self._reader.topic_id:
                 self._inspect(topic)
             return topic
         optional = self._source.replication() | OPTIONAL_SETTINGS

@@ -8,7 +8,7 @@ from typing import Any
 
 from kafka import TopicPartition, errors
 
-from iboss_stream.kafka._client.cluster import Cluster
+from iboss_stream.kafka._client.cluster import Cluster, Topic
 
 _TIMEOUT_SECONDS = 30.0  # without any progress
 
@@ -21,10 +21,17 @@ class TopicReader:
         self._consumer = cluster.consumer(auto_offset_reset="earliest", fetch_max_wait_ms=100)
         self._closed = False
         cluster.callback(self._close)
+        self.topic_id: str | None = None
         self.positions: dict[int, int] = {}
         """The next offset of each partition that is read."""
 
-    def restart(self, offsets: Mapping[int, int]) -> None:
+    def is_lost(self, topic: Topic, ends: Mapping[int, int]) -> bool:
+        """Whether it needs a `restart`: it has had none, or the topic was made anew, cut back or widened."""
+        is_same = topic.id == self.topic_id and ends.keys() == self.positions.keys()
+        return not is_same or any(ends[number] < offset for number, offset in self.positions.items())
+
+    def restart(self, topic: Topic, offsets: Mapping[int, int]) -> None:
+        self.topic_id = topic.id
         self.positions = dict(offsets)
         self._consumer.assign([TopicPartition(self._name, number) for number in offsets])
         for number, offset in offsets.items():

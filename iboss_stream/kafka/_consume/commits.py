@@ -27,30 +27,23 @@ class OffsetCommitter:
 
     def commit(self, consumer: KafkaConsumer, wait: bool = False) -> None:
         """Commit the checkpointed offsets of our partitions, where they have changed."""
-        if not wait and time.monotonic() < self._not_before:
-            return
-        offsets = self._changed_offsets()
-        if not offsets:
-            return
-        try:
-            if wait:
-                consumer.commit(offsets, timeout_ms=3000)
-            else:
-                self._not_before = time.monotonic() + _ANSWER_SECONDS
-                consumer.commit_async(offsets, self._on_answer)
-        except errors.KafkaError as error:
-            self._on_answer(offsets, error)
-
-    def _changed_offsets(self) -> _Offsets:
         latest = self._states.store.latest
-        saved = [latest[number] for number in self._states.owned if number in latest]
-        return {
+        saved = (latest[number] for number in self._states.owned if number in latest)
+        offsets = {
             TopicPartition(each.topic, each.partition): OffsetAndMetadata(
                 each.offset, f"{_STAMP}{each.first}", -1
             )
             for each in saved
             if self.committed.get(each.partition) != each.offset
         }
+        try:
+            if offsets and wait:
+                consumer.commit(offsets, timeout_ms=3000)
+            elif offsets and time.monotonic() >= self._not_before:
+                self._not_before = time.monotonic() + _ANSWER_SECONDS
+                consumer.commit_async(offsets, self._on_answer)
+        except errors.KafkaError as error:
+            self._on_answer(offsets, error)
 
     def _on_answer(self, offsets: _Offsets, outcome: object) -> None:
         if not isinstance(outcome, Exception):

@@ -83,9 +83,8 @@ class Member(ConsumerRebalanceListener):
             self._checkpointer.close()
 
     def has_reached_goal(self) -> bool:
-        if self._goal is None:
-            return False
-        return all(self._states.saved_offset(number) >= end for number, end in self._goal.items())
+        saved_offset = self._states.saved_offset
+        return self._goal is not None and all(saved_offset(n) >= end for n, end in self._goal.items())
 
     def _turn(self) -> None:
         if self._consumer is None:

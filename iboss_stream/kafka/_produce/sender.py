@@ -1,4 +1,4 @@
-"""Sends batches of rows to a topic, for `iboss-stream produce`."""
+"""Sends messages to a topic, no faster than the cluster acknowledges them."""
 
 from __future__ import annotations
 
@@ -11,8 +11,7 @@ from typing import Any
 from kafka import errors
 
 from iboss_stream._errors import OptionError, option
-from iboss_stream.kafka._client.cluster import Cluster
-from iboss_stream.kafka._produce.encode import ColumnArrays, Encoding
+from iboss_stream.kafka._client.cluster import Cluster, Topic
 
 _MAX_PENDING_BYTES = 2**24
 
@@ -20,45 +19,31 @@ _MAX_PENDING_BYTES = 2**24
 class Sender:
     """Deals messages to the partitions in turn, and counts the rows that the cluster has acknowledged."""
 
-    def __init__(
-        self,
-        cluster: Cluster,
-        topic: str,
-        encoding: Encoding,
-        *,
-        partitions: int = 1,
-        compression: str | None = None,
-        rate: float | None = None,
-    ) -> None:
+    def __init__(self, cluster: Cluster, topic: Topic, compression: str | None) -> None:
         self._topic = topic
-        self._partitions = itertools.cycle(cluster.ensure(topic, partitions).partitions)
-        self._encoding = encoding
-        self._rate = rate
         self._producer = cluster.producer(compression_type=compression, batch_size=2**18, linger_ms=20)
         self._pending: deque[tuple[Any, int, int]] = deque()
         self._pending_bytes = 0
         self.rows = self.messages = 0
 
-    def send(self, batches: Iterable[ColumnArrays]) -> None:
-        """Send them all. Whatever interrupts, `rows` and `messages` say what arrived."""
-        start = time.monotonic()
-        offered = 0
+    def send(self, messages: Iterable[tuple[bytes, int]], rate: float | None) -> None:
+        """Each comes with its number of rows. Whatever interrupts, `rows` and `messages` say what arrived."""
+        due = time.monotonic()
         try:
-            for columns in batches:
-                for value, rows in self._encoding(columns):
-                    if self._rate is not None:
-                        time.sleep(max(0, start + offered / self._rate - time.monotonic()))
-                        offered += rows
-                    self._offer(value, rows)
+            for (value, rows), partition in zip(messages, itertools.cycle(self._topic.partitions)):
+                if rate is not None:
+                    time.sleep(max(0, due - time.monotonic()))
+                    due += rows / rate
+                self._offer(value, rows, partition)
         except errors.KafkaError:
             self._pending.clear()  # waiting for the others would only repeat the error, slowly
             raise
         finally:
             self._wait(0)
 
-    def _offer(self, value: bytes, rows: int) -> None:
+    def _offer(self, value: bytes, rows: int, partition: int) -> None:
         try:
-            sent = self._producer.send(self._topic, value, partition=next(self._partitions))
+            sent = self._producer.send(self._topic.name, value, partition=partition)
         except errors.MessageSizeTooLargeError:
             raise OptionError(
                 f"a message of {rows:,} rows takes {len(value):,} bytes, which is too many for Kafka; "
@@ -69,9 +54,9 @@ class Sender:
         self._pending_bytes += size
         self._wait(_MAX_PENDING_BYTES)
 
-    def _wait(self, most_bytes: int) -> None:
+    def _wait(self, max_bytes: int) -> None:
         """kafka-python buffers without limit, and only the future of a send tells whether it failed."""
-        while self._pending and (self._pending_bytes > most_bytes or self._pending[0][0].is_done):
+        while self._pending and (self._pending_bytes > max_bytes or self._pending[0][0].is_done):
             sent, rows, size = self._pending[0]
             sent.get()
             self._pending.popleft()

@@ -47,7 +47,6 @@ class Outbox:
         self._name = str(options.output_topic)
         self._cluster = cluster
         self._producer = producer
-        self._topic_id: str | None = None
         self._doubtful = False
         self._last: dict[bytes, _LastMessage] = {}
 
@@ -61,15 +60,13 @@ class Outbox:
             raise errors.UnknownTopicOrPartitionError(self._name)
         ends = self._cluster.end_offsets(topic, committed=False)
         reader = self._reader
-        shrunk = any(ends.get(partition, 0) < offset for partition, offset in reader.positions.items())
-        if shrunk or topic.id != self._topic_id or ends.keys() != reader.positions.keys():
+        if reader.is_lost(topic, ends):
             # Without a bookmark nothing has been sent yet, and what is there is from an earlier group.
             known = bookmark and bookmark["topic_id"] == topic.id
             starts = {int(n): offset for n, offset in bookmark["offsets"].items()} if known else ends
-            self._topic_id = topic.id
             self._last = {}
             self._doubtful = True
-            reader.restart({partition: min(end, starts.get(partition, 0)) for partition, end in ends.items()})
+            reader.restart(topic, {n: min(end, starts.get(n, 0)) for n, end in ends.items()})
         prefix = f"{self._stem}/".encode()
         for record in reader.read_to(ends):
             if record.key and record.key.startswith(prefix):
@@ -84,7 +81,10 @@ class Outbox:
         offsets = dict(self._reader.positions)
         for each in self._last.values():
             offsets[each.partition] = min(each.offset, offsets.get(each.partition, 0))
-        return {"topic_id": self._topic_id, "offsets": {str(n): offset for n, offset in offsets.items()}}
+        return {
+            "topic_id": self._reader.topic_id,
+            "offsets": {str(n): offset for n, offset in offsets.items()},
+        }
 
     def send(self, results: Iterable[Segment], snapshot: Snapshot) -> None:
         """Send those that are more complete than the topic's last. Returns once they are delivered."""

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from iboss_stream import Window, Windowed
+from iboss_stream import Selector, Window, Windowed
 from iboss_stream._api.answers import IntervalRequest, check_answerable, describe_doubts
 from iboss_stream._api.predicting import Assignment, predictor
 from iboss_stream._api.segments import Segment
@@ -50,9 +50,7 @@ class Routes:
         anytime = _SWITCH.get(query.get("anytime", str(bool(self._states.options.anytime))).lower())
         if anytime is None:
             raise OptionError(f"anytime must be true or false, not {query['anytime']!r}")
-        view = self.view()
-        segment = self._segment(view, query)
-        return self._answer(view, segment, segment.selector.estimate(method, cov).to_dict(anytime=anytime))
+        return self._about(query, lambda selector: selector.estimate(method, cov).to_dict(anytime=anytime))
 
     def predict(self, query: Query, body: bytes) -> dict[str, Any]:
         rows = parse_json(body)
@@ -76,21 +74,17 @@ class Routes:
         content["warnings"] = [*describe_doubts(result.doubts, len(rows)), *_fit_warnings(assignments)]
 
         if not assignments:  # no row has a fit, and this says why if the request's key is the cause
-            return self._answer(view, self._segment(view, query), content)
+            return self._answer(view, view.segment(query.get("start"), key or ()), content)
         windows = [each.segment.window for each in assignments if each.segment.window is not None]
         newest = max(windows, key=lambda window: edge_number(window.start), default=named.window)
         first = assignments[0].segment
         return self._answer(view, Segment(first.selector, first.key if key else None, newest), content)
 
     def subdata(self, query: Query) -> dict[str, Any]:
-        view = self.view()
-        segment = self._segment(view, query)
-        return self._answer(view, segment, {"subdata": segment.selector.subdata().to_dict()})
+        return self._about(query, lambda selector: {"subdata": selector.subdata().to_dict()})
 
     def diagnostics(self, query: Query) -> dict[str, Any]:
-        view = self.view()
-        segment = self._segment(view, query)
-        return self._answer(view, segment, segment.selector.diagnostics().to_dict())
+        return self._about(query, lambda selector: selector.diagnostics().to_dict())
 
     def groups(self, query: Query) -> dict[str, Any]:
         if not self._key_columns:
@@ -136,8 +130,11 @@ class Routes:
             raise OptionError(f"give key once for each of {listing(self._key_columns)}, in that order")
         return key
 
-    def _segment(self, view: View, query: Query) -> Segment:
-        return view.segment(query.get("start"), self._key(query))
+    def _about(self, query: Query, content: Callable[[Selector], dict[str, Any]]) -> dict[str, Any]:
+        """The answer for the group and the window that the request names."""
+        view = self.view()
+        segment = view.segment(query.get("start"), self._key(query))
+        return self._answer(view, segment, content(segment.selector))
 
     def _answer(self, view: View, segment: Segment, content: dict[str, Any]) -> dict[str, Any]:
         """The content, with the group and the window that it is for, and the records that it covers."""
