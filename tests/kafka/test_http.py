@@ -203,4 +203,5 @@ def test_prediction_intervals_take_each_rows_weight(feed):
     url = member.url + "/predict?interval=prediction"
     answer = json.loads(request(url, json.dumps(rows[:3]).encode())[1])
     assert (answer["upper"], answer["warnings"]) == (pytest.approx(expected[:, 1]), [])
-    assert "no column 'w'" in json.loads(request(url, b'{"z1": 1, "z2": 2, "z3": 3}')[1])["warnings"][0]
+    status, refusal = request(url, b'{"z1": 1, "z2": 2, "z3": 3}')
+    assert status == 400 and "'w'" in json.loads(refusal)["error"]
