@@ -33,7 +33,7 @@ _ABSENT: Any = object()
 _BLOCK_CELLS = 2**16  # `struct.pack` takes cells as arguments, so a long list is packed in blocks
 _SAMPLE_CELLS = 64  # enough to tell whether a list is likely to hold only floats
 _ENOUGH_RECORDS = 100  # if so many all lack a field, its name is wrong
-_LEAST_LIKENESS = 0.66  # difflib's ratio, at which one wrong letter in three still counts as a misspelling
+_MIN_LIKENESS = 0.66  # difflib's ratio, at which one wrong letter in three still counts as a misspelling
 _FLAT = frozenset({float, int, bool, str, type(None)})
 _FLOAT64_TAG = 0xCB  # in MessagePack
 _ARRAY_HEADER_BYTES = {0xDC: 3, 0xDD: 5}  # by their first; a short array's length is in its tag
@@ -131,15 +131,18 @@ class Packer:
         features = columns.features or ()
 
         def values(name: str | None) -> Any:
-            if name is None:
-                return None
-            return table[:, -1 if name == columns.target else self._numbers.index(name)]
+            at = self._numbers.index(name) if name in self._numbers else -1  # the target is last
+            return None if name is None else table[:, at]
 
-        X = table[:, : len(features)]
-        y = values(columns.target)
-        weight = values(columns.weight)
-        tested = {name: values(name) for name in columns.filter.numbers}
-        return Batch(len(table), features, X, y, weight=weight, time=values(columns.time), tested=tested)
+        return Batch(
+            len(table),
+            features,
+            table[:, : len(features)],
+            values(columns.target),
+            weight=values(columns.weight),
+            time=values(columns.time),
+            tested={name: values(name) for name in columns.filter.numbers},
+        )
 
     def _find(self, record: Mapping[Any, Any], keys: list[Any]) -> list[Any]:
         """The cell for each key or, failing that, for the one field that is spelt alike. Otherwise None."""
@@ -257,5 +260,5 @@ def check_spelling(records: Sequence[object], names: Sequence[str], filtered_on:
         if len(records) >= _ENOUGH_RECORDS and present.isdisjoint(filtered_on):
             raise unknown_column(name, sorted(unused or present), "the records")
         others = [other for other in unused if re.sub(r"\d", "", other) != re.sub(r"\d", "", name)]
-        if difflib.get_close_matches(fold(name), map(fold, others), 1, _LEAST_LIKENESS):
+        if difflib.get_close_matches(fold(name), map(fold, others), 1, _MIN_LIKENESS):
             raise unknown_column(name, others, "the records")

@@ -12,7 +12,7 @@ from iboss_stream._data import batch as reasons
 from iboss_stream._data.batch import Batch
 from iboss_stream._data.column import NOT_NUMERIC, Fault
 
-_MOST_BLAMED = 3  # the largest tallies that a description always names
+_MAX_BLAMED = 3  # the largest tallies that a description always names
 _PHRASES = {
     reasons.MISSING: "a missing value",
     reasons.INFINITE: "an infinite value",
@@ -189,7 +189,7 @@ class SkipCounts:
         ranked = sorted(self.tallies, key=lambda tally: -tally.count)
         # Going backwards, the largest tally of each reason is written last.
         leaders = {tally.reason: tally for tally in reversed(ranked)}.values()
-        named = [tally for rank, tally in enumerate(ranked) if rank < _MOST_BLAMED or tally in leaders]
+        named = [tally for rank, tally in enumerate(ranked) if rank < _MAX_BLAMED or tally in leaders]
         skipped = self.total
         parts = [f"{t.count:,} for {_what(t.reason, t.column)} (first at {t.first})" for t in named]
         if rest := skipped - sum(tally.count for tally in named):

@@ -45,16 +45,14 @@ class Design:
     def __init__(self, wanted: Columns, select_on: Sequence[str] | None, bounds: Bounds | None) -> None:
         assert wanted.features is not None and wanted.target is not None
         self.wanted = wanted
-        self._select_on = select_on
-        self._bounds = bounds
         self.columns = wanted.features
         self.response = wanted.target
         self.input_bounds = bounds_array((*wanted.features, wanted.target), bounds or {})
         self.bounds = self.input_bounds
         self.levels: Mapping[str, tuple[str, ...]] = {}
         self.fitted = list(range(len(self.columns)))
-        self.select = self._selection_columns(
-            {name: [j] for j, name in enumerate(self.columns)}, self.columns
+        self.select = selection_columns(
+            {name: [j] for j, name in enumerate(self.columns)}, select_on or self.columns
         )
 
     @property
@@ -90,12 +88,13 @@ class Design:
             # A plain float would be rounded to the weights' own type, which may have only 32 bits.
             yield Bounded(self.wanted.weight or "w", batch.weight, *np.array([LEAST_WEIGHT, LARGEST]))
 
-    def _selection_columns(self, term_columns: Mapping[str, list[int]], default: Sequence[str]) -> list[int]:
-        """The columns of the terms in `select_on`, or else of those in `default`."""
-        for name in self._select_on or ():
-            if name not in term_columns:
-                raise OptionError(f"select_on: {unknown_column(name, term_columns, 'the features')}")
-        return [j for name in self._select_on or default for j in term_columns[name]]
+
+def selection_columns(term_columns: Mapping[str, Sequence[int]], terms: Sequence[str]) -> list[int]:
+    """The columns of the terms that rows are selected on."""
+    for name in terms:
+        if name not in term_columns:
+            raise OptionError(f"select_on: {unknown_column(name, term_columns, 'the features')}")
+    return [j for name in terms for j in term_columns[name]]
 
 
 def bounds_array(names: Sequence[str], bounds: Bounds) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 
 from iboss_stream._errors import OptionError
 
-_MOST_CHARACTERS = 100_000
+_MAX_CHARACTERS = 100_000
 FUNCTIONS: dict[str, Any] = {
     "I": np.positive,
     "abs": np.abs,
@@ -67,8 +67,8 @@ Evaluate = Callable[[Mapping[str, np.ndarray]], np.ndarray]
 @contextlib.contextmanager
 def parsing(what: str, text: str, errors: tuple[type[Exception], ...] = (ValueError,)) -> Iterator[None]:
     """These errors become an `OptionError` that quotes the text. Our own are ValueErrors."""
-    if len(text) > _MOST_CHARACTERS:
-        raise OptionError(f"the {what} has {len(text):,} characters; the limit is {_MOST_CHARACTERS:,}")
+    if len(text) > _MAX_CHARACTERS:
+        raise OptionError(f"the {what} has {len(text):,} characters; the limit is {_MAX_CHARACTERS:,}")
     try:
         yield
     except (RecursionError, MemoryError):

@@ -19,7 +19,7 @@ from iboss_stream._design.expressions import (
 )
 from iboss_stream._errors import OptionError
 
-_MOST_TERMS = 200_000
+_MAX_TERMS = 200_000
 _HIGHEST_POWER = 64  # any higher gives too many terms as well, and would be slow to compute
 _ALLOWED = f"a formula may hold columns, numbers, arithmetic, comparisons, C() and {', '.join(FUNCTIONS)}"
 _ONE_COLUMN_EACH = "To absorb each combination of two columns, join their labels in one column first"
@@ -89,7 +89,7 @@ def _parse(text: str, formulaic: Any) -> Formula:
     # formulaic's time for a sum grows with the square of its length, and a short text such as
     # (a + b + c)**30 would keep it busy for ever. So count the terms first.
     parser = formulaic.parser.DefaultFormulaParser()
-    if text.count("+") > 2 * MOST_FEATURES or _count_terms(parser.get_ast(text)) > _MOST_TERMS:
+    if text.count("+") > 2 * MOST_FEATURES or _count_terms(parser.get_ast(text)) > _MAX_TERMS:
         raise OptionError("it expands to too many terms")
     parsed = formulaic.Formula(text)
     left = getattr(parsed, "lhs", None)
@@ -162,7 +162,7 @@ def _count_terms(root: Any) -> int:
             raise OptionError("'.' is not supported; name the covariates")
         else:
             pending += node.args
-    return min(total, _MOST_TERMS + 1)
+    return min(total, _MAX_TERMS + 1)
 
 
 def _factor(factor: Any) -> Factor:

@@ -89,7 +89,5 @@ def _combined(columns: list[_HashedLabels]) -> np.ndarray:
     hashes = first.hashes[first.codes]
     for column in others:
         hashes = hashes * ODD_MULTIPLIER + column.hashes[column.codes]  # so that (a, b) and (b, a) differ
-    keys = keys_of(hashes)
-    for column in columns:
-        keys[column.is_empty[column.codes]] = np.nan
-    return keys
+    is_empty = np.any([column.is_empty[column.codes] for column in columns], axis=0)
+    return np.where(is_empty, np.nan, keys_of(hashes))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import copy
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,17 +16,17 @@ from iboss_stream._data.batch import UNDEFINED, UNKNOWN_LEVEL, Batch, Columns
 from iboss_stream._data.cells import to_number
 from iboss_stream._data.column import Fault, Labels, reject
 from iboss_stream._data.skips import find_faults
-from iboss_stream._design.design import MOST_FEATURES, Design, bounds_array
-from iboss_stream._design.formula import Factor, Formula, Term
+from iboss_stream._design.design import MOST_FEATURES, Design, bounds_array, selection_columns
+from iboss_stream._design.formula import Factor, Formula
 from iboss_stream._errors import InputError, OptionError, listing, option
 from iboss_stream._options import Bounds
 from iboss_stream._sketch.row_block import Covariates
 from iboss_stream._sketch.sparse_rows import SparseRows
 
-MOST_LEVELS = 500
+MAX_LEVELS = 500
 _UNKNOWN = -1  # the code of a label that is not among the levels
 _PIECE_CELLS = 2**20  # values of terms that are computed at a time
-_LEAST_PIECE = 2**14  # rows
+_MIN_PIECE = 2**14  # rows
 
 
 class NewLevel(NamedTuple):
@@ -56,26 +57,30 @@ class FormulaDesign(Design):
         numbers = tuple(dict.fromkeys(name for factor in numeric for name in factor.inputs))
         labels = tuple(factor.column for factor in self._categorical)
         super().__init__(Columns(numbers, formula.response.column, labels, weight), None, bounds)
-        self._select_on = select_on  # which names terms, not raw columns
-
-        seen = levels or {}
-        self.levels = {
-            factor.column: factor.declared
-            or tuple(seen.get(factor.column) or filter(None, [factor.reference]))
-            for factor in self._categorical
-        }
         self.references = {each.column: each.reference for each in self._categorical if each.reference}
         self.discovers = any(factor.declared is None for factor in self._categorical)
         self.response = formula.response.name
         self._term_names = tuple(":".join(factor.name for factor in term) for term in formula.terms)
-        self._edges = self._term_edges()
-        self._lay_out_columns()
-        self.bounds = bounds_array((*self.columns, self.response), {})
+        main_effects = {term[0].name for term in formula.terms if len(term) == 1}
+        # By default, select on the main effects, and on an interaction only if it has a factor without one.
+        self._select_on = select_on or [
+            name
+            for name, term in zip(self._term_names, formula.terms, strict=True)
+            if len(term) == 1 or any(factor.name not in main_effects for factor in term)
+        ]
+        seen = levels or {}
+        self._lay_out_columns(
+            {
+                factor.column: factor.declared
+                or tuple(seen.get(factor.column) or filter(None, [factor.reference]))
+                for factor in self._categorical
+            }
+        )
 
     @property
     def piece_rows(self) -> int:
         """How many rows to evaluate at a time."""
-        return max(_PIECE_CELLS // len(self.formula.terms), _LEAST_PIECE)
+        return max(_PIECE_CELLS // len(self.formula.terms), _MIN_PIECE)
 
     def evaluate(self, raw: Batch) -> tuple[Batch, Covariates]:
         """The batch has one feature for each term: the product of its numeric factors."""
@@ -121,9 +126,9 @@ class FormulaDesign(Design):
                 continue
             rows = np.flatnonzero(~labels.mapped(known.__contains__, bool))
             first_rows = self._first_usable_rows(batch, labels, rows)
-            if first_rows and len(self.levels[name]) + len(first_rows) > MOST_LEVELS:
+            if first_rows and len(self.levels[name]) + len(first_rows) > MAX_LEVELS:
                 raise InputError(
-                    f"{name!r} has more than {MOST_LEVELS} levels, the limit for C(): "
+                    f"{name!r} has more than {MAX_LEVELS} levels, the limit for C(): "
                     f"{listing(first_rows, 3)}. Absorb their effects instead, with {option('absorb', name)}"
                 )
             found += [NewLevel(row, name, level) for level, row in first_rows.items()]
@@ -133,7 +138,9 @@ class FormulaDesign(Design):
         levels = {name: list(known) for name, known in self.levels.items()}
         for _, name, level in new:
             bisect.insort(levels[name], level, key=level_order)
-        return FormulaDesign(self.formula, self._select_on, self._bounds, levels, self.wanted.weight)
+        design = copy.copy(self)
+        design._lay_out_columns({name: tuple(known) for name, known in levels.items()})  # noqa: SLF001
+        return design
 
     def _first_usable_rows(self, batch: Batch, labels: Labels, rows: np.ndarray) -> dict[str, int]:
         """For each label that these rows have, the first of them that will be used once it is a level."""
@@ -154,20 +161,20 @@ class FormulaDesign(Design):
             first_rows.setdefault(labels.name_of(row), row)  # several cells may have one name
         return first_rows
 
-    def _term_edges(self) -> list[int]:
-        """Count each term's columns before making them, since interactions multiply their number."""
-        widths = (
-            math.prod(len(self.levels[factor.column]) for factor in term if factor.is_categorical)
-            for term in self.formula.terms
-        )
-        edges = [0, *itertools.accumulate(widths)]
-        if edges[-1] > MOST_FEATURES:
-            raise OptionError(f"the formula makes {edges[-1]:,} columns; the limit is {MOST_FEATURES:,}")
-        return edges
-
-    def _lay_out_columns(self) -> None:
-        """Set `columns`, `fitted` and `select`."""
+    def _lay_out_columns(self, levels: Mapping[str, tuple[str, ...]]) -> None:
+        """Set all that depends on the levels."""
         terms = self.formula.terms
+        self.levels = levels
+        # Count each term's columns before making them, since interactions multiply their number.
+        widths = (
+            math.prod(len(levels[each.column]) for each in term if each.is_categorical) for term in terms
+        )
+        self._edges = [0, *itertools.accumulate(widths)]
+        if self._edges[-1] > MOST_FEATURES:
+            raise OptionError(
+                f"the formula makes {self._edges[-1]:,} columns; the limit is {MOST_FEATURES:,}"
+            )
+
         # The term with no factors is the intercept.
         in_model = {frozenset(factor.name for factor in term) for term in ((), *terms)}
         names: list[str] = []
@@ -183,16 +190,9 @@ class FormulaDesign(Design):
             self.fitted += [j for j, (_, is_left_out) in enumerate(columns, len(names)) if not is_left_out]
             names += [name.removeprefix(":") for name, _ in columns]
         self.columns = tuple(names)
-
-        spans = itertools.pairwise(self._edges)
-        term_columns = {name: list(range(*span)) for name, span in zip(self._term_names, spans, strict=True)}
-        main_effects = {term[0].name for term in terms if len(term) == 1}
-        default = [
-            name
-            for name, term in zip(self._term_names, terms, strict=True)
-            if _selected_on(term, main_effects)
-        ]
-        self.select = self._selection_columns(term_columns, default)
+        self.bounds = bounds_array((*names, self.response), {})
+        spans = itertools.starmap(range, itertools.pairwise(self._edges))
+        self.select = selection_columns(dict(zip(self._term_names, spans, strict=True)), self._select_on)
 
     def _parts(self, factor: Factor, is_contrast: bool) -> list[tuple[str, bool]]:
         """What the factor adds to the name of each of its columns, and whether the fit leaves it out."""
@@ -252,11 +252,6 @@ class FormulaDesign(Design):
         # The response may be the caller's own array, and `evaluate` writes to it.
         y = None if batch.y is None else values[self.response].copy()
         return values, y, faults
-
-
-def _selected_on(term: Term, main_effects: set[str]) -> bool:
-    """By default, select on the main effects, and on an interaction only if it has a factor without one."""
-    return len(term) == 1 or any(factor.name not in main_effects for factor in term)
 
 
 def _level_codes(labels: Labels, levels: Sequence[str]) -> np.ndarray:

@@ -20,10 +20,10 @@ END: Any = object()
 
 # A block outweighs the fixed cost of an update, and is still small enough for the processor's cache.
 _BLOCK_CELLS = 2**16
-_LEAST_BLOCK_ROWS = 256
+_MIN_BLOCK_ROWS = 256
 _ARRAY_CELLS = 2**17
 _LARGEST_WAITING_ARRAY = _ARRAY_CELLS // 4  # a larger one gains too little to pay for its copy
-_MOST_SEEN_FIELDS = 2**16  # bounds the memory when every record brings keys of its own
+_MAX_SEEN_FIELDS = 2**16  # bounds the memory when every record brings keys of its own
 _PLAIN = (float, int, np.float64)
 
 
@@ -37,7 +37,7 @@ class RowBuffer:
     def __init__(self, columns: Columns, example: Any, y: Any, seen_fields: Collection[str] | None) -> None:
         self.cells: list[Any] = []
         self.packer = Packer(columns, example)
-        self.block_rows = max(_BLOCK_CELLS // self.packer.width, _LEAST_BLOCK_ROWS)
+        self.block_rows = max(_BLOCK_CELLS // self.packer.width, _MIN_BLOCK_ROWS)
         self.block_cells = self.block_rows * self.packer.width
         self.screen: Callable[[Sequence[Any]], bool] | None = None
         """Tells that a row cannot be refused. Any other must not wait, or its error would come late."""
@@ -88,7 +88,7 @@ class RowBuffer:
             late = [name for name, _ in fields(x) if name not in seen]
             self.late_fields |= dict.fromkeys(late, LATE)
             seen.update(late)
-            if len(seen) > _MOST_SEEN_FIELDS:
+            if len(seen) > _MAX_SEEN_FIELDS:
                 self._seen_fields = None
                 self._usual_length = None
         self.cells += cells

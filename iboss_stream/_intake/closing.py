@@ -11,7 +11,7 @@ from iboss_stream._data.records import lookup
 from iboss_stream._intake.intake import Intake
 from iboss_stream._read.coerce import as_row
 from iboss_stream._state.subsets import WindowedState, window_sizes, with_windows
-from iboss_stream._windows.clock_rule import LEAST_RUN
+from iboss_stream._windows.clock_rule import MIN_RUN
 from iboss_stream._windows.time_windows import TimeWindows
 from iboss_stream._windows.windows import RowWindows, Windows
 
@@ -33,7 +33,7 @@ def _trigger(windows: Windows) -> Callable[[Any], bool]:
     waiting = [
         (run.first, run.top + windows.horizon - run.span)
         for clock in windows.running_clocks
-        if (run := clock.ahead).votes >= LEAST_RUN and run.first - clock.time > windows.horizon
+        if (run := clock.ahead).votes >= MIN_RUN and run.first - clock.time > windows.horizon
     ]
 
     def is_past_deadline(item: Any) -> bool:

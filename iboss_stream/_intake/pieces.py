@@ -25,7 +25,7 @@ from iboss_stream._read.files.source import Meter, Source, open_source
 from iboss_stream._state import saved
 
 _MEBIBYTE = 2**20
-_LEAST_TASKS = 8
+_MIN_TASKS = 8
 _USUAL_TASK_BYTES = 128 * _MEBIBYTE
 
 
@@ -57,7 +57,7 @@ def pieces_of(files: list[str], reading: ReadOptions) -> list[_Piece]:
 
 def _task_bytes(total: int) -> int:
     """A task is large enough to outweigh its merge: 8 share a gigabyte, and 1,000 a terabyte."""
-    usual = min(total // _LEAST_TASKS, _USUAL_TASK_BYTES)
+    usual = min(total // _MIN_TASKS, _USUAL_TASK_BYTES)
     # At this size there are sqrt(total in MiB) tasks, so that their number grows slowly with large data.
     least = math.isqrt(total * _MEBIBYTE)
     return max(usual, least, 1)

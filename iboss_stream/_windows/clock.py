@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from iboss_stream._windows.clock_rule import (
-    FULL_CREDIT,
-    LEAST_RUN,
+    CONFIRMING_RISES,
     MIDDLE,
+    MIN_RUN,
     NO_TIME,
     PACES,
     VOTES,
     follow,
-    is_on_trial,
+    is_provisional,
 )
 from iboss_stream._windows.timegrid import DAY, EARLIEST, LATEST
 
@@ -129,8 +129,8 @@ class Clock:
         """Whether so many rows came behind it that it tells little about which are the newest."""
         return 4 * self.stragglers > self.rows
 
-    def is_on_trial(self, horizon: int) -> bool:
-        return bool(is_on_trial.py_func(self, horizon))
+    def is_provisional(self, horizon: int) -> bool:
+        return bool(is_provisional.py_func(self, horizon))
 
     def reached(self, least_rows: float) -> int:
         """The newest time that the stream has most likely come to. The clock itself trails that.
@@ -140,9 +140,9 @@ class Clock:
         time = self.time
         if len(self.seen) < VOTES:
             time = max(time, self.median)
-        elif self.ahead.leaps >= FULL_CREDIT // 2:
+        elif self.ahead.leaps >= CONFIRMING_RISES // 2:
             time = self.ahead.last
-        elif self.ahead.votes >= max(LEAST_RUN, least_rows - MIDDLE):
+        elif self.ahead.votes >= max(MIN_RUN, least_rows - MIDDLE):
             time = self.ahead.top
         usual = PACES * max(self.pace, self.spacing)
         for recent in sorted(self.seen):

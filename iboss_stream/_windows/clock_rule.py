@@ -22,11 +22,11 @@ VOTES = 9
 MIDDLE = VOTES // 2
 PACES = 4
 """An advance of up to so many times the stream's pace is no jump."""
-LEAST_RUN = 6
+MIN_RUN = 6
 """Medians, which takes ten rows."""
 
 _MINUTE = 60_000_000
-FULL_CREDIT = 16
+CONFIRMING_RISES = 16
 """So many rises of the median without a fall do not come from times that are drawn at random."""
 _FIRST_ROWS = 64
 _FAR_BEHIND = 12 * 60 * _MINUTE
@@ -65,7 +65,7 @@ def _extend_run(run: Any, median: int, near: int, tight: bool, in_order: bool) -
     """Count a median that is away from the clock. Times within `near` of each other belong together."""
     # A stream that has turned sparse leaps with every new time, and so never builds up a span.
     if run.rows and median > run.last + near:
-        run.leaps += FULL_CREDIT // 2 if tight else 1
+        run.leaps += CONFIRMING_RISES // 2 if tight else 1
         run.pace = median - run.last
     elif run.rows and median < run.last - near:
         run.leaps = 0
@@ -84,7 +84,7 @@ def _extend_run(run: Any, median: int, near: int, tight: bool, in_order: bool) -
     run.votes += 1
     if median > run.top:
         advance = median - run.top
-        run.span += advance if tight or in_order else min(advance, near // FULL_CREDIT)
+        run.span += advance if tight or in_order else min(advance, near // CONFIRMING_RISES)
         run.pace = advance
         run.top = median
 
@@ -98,13 +98,13 @@ def _has_fallen_back(run: Any, median: int, now: int, near: int) -> bool:
 @inner
 def _has_lasted(run: Any, jump: int, horizon: int) -> bool:
     """Whether a run that is ahead of the clock is to be believed."""
-    if run.leaps >= FULL_CREDIT:
+    if run.leaps >= CONFIRMING_RISES:
         return True
     if run.last < run.first or run.last > run.top:  # the newest median is no part of it
         return False
     if jump > horizon:
         # No window after the gap could have closed any sooner.
-        return bool(run.votes >= LEAST_RUN and run.span >= horizon)
+        return bool(run.votes >= MIN_RUN and run.span >= horizon)
     # A short jump can cost only its own length. Each row counts for a minute, as many may share one time.
     return bool(max(run.span, run.votes * _MINUTE) >= jump // 2)
 
@@ -154,7 +154,7 @@ def _advance(clock: Any, time: int) -> None:
 @inner
 def _jump(clock: Any, run: Any, horizon: int) -> None:
     jump = run.first - clock.time
-    if jump <= horizon and run.leaps < FULL_CREDIT:
+    if jump <= horizon and run.leaps < CONFIRMING_RISES:
         # A much longer jump within the run confirms the first, but has yet to last itself.
         jumps_again = run.span > PACES * jump
         _advance(clock, run.first if jumps_again else run.last)
@@ -166,7 +166,7 @@ def _jump(clock: Any, run: Any, horizon: int) -> None:
 
 
 @inlined
-def is_on_trial(clock: Any, horizon: int) -> bool:
+def is_provisional(clock: Any, horizon: int) -> bool:
     """Whether the clock rests on the stream's first times alone, which may have been the wild ones."""
     return bool(clock.left == NO_TIME and clock.time - clock.landed < horizon)
 
@@ -174,7 +174,7 @@ def is_on_trial(clock: Any, horizon: int) -> bool:
 @inlined
 def _is_new(clock: Any, horizon: int) -> bool:
     """Whether only a few rows, at the start of the stream, agree with the clock."""
-    return bool(clock.rows - clock.stragglers < _FIRST_ROWS and is_on_trial(clock, horizon))
+    return bool(clock.rows - clock.stragglers < _FIRST_ROWS and is_provisional(clock, horizon))
 
 
 @inlined
@@ -183,7 +183,7 @@ def _may_return(clock: Any, time: int, horizon: int, slack: int) -> bool:
     if time >= clock.landed - slack:
         return False
     if clock.left == NO_TIME:
-        return bool(is_on_trial(clock, horizon))
+        return bool(is_provisional(clock, horizon))
     # Once the stream has gone on for a good part of the gap's length, rows in the gap are only a backfill.
     return bool(time > clock.left - horizon and clock.time - clock.landed < (clock.landed - clock.left) // 4)
 
@@ -191,14 +191,14 @@ def _may_return(clock: Any, time: int, horizon: int, slack: int) -> bool:
 @inner
 def _prevails(run: Any, clock: Any, horizon: int) -> bool:
     """Whether a run that is behind the clock shows the clock to be wrong."""
-    if run.votes < LEAST_RUN:
+    if run.votes < MIN_RUN:
         return False
     if run.span >= max(horizon, clock.time - clock.landed):  # it has lasted longer than the clock has
         return True
     # At the start neither side has lasted, so the one with more rows is right.
     agreeing = clock.rows - clock.stragglers
     is_rival = clock.disputed != 0 or run.last >= run.first  # rows in reverse order are just late
-    return bool(is_rival and is_on_trial(clock, horizon) and agreeing < min(run.votes, _FIRST_ROWS))
+    return bool(is_rival and is_provisional(clock, horizon) and agreeing < min(run.votes, _FIRST_ROWS))
 
 
 @inlined
@@ -240,7 +240,7 @@ def follow(
     for row in range(len(arrivals)):
         time = times[row + VOTES]
         arrivals[row] = clock.time
-        reached = ahead.top if ahead.votes >= LEAST_RUN else clock.time
+        reached = ahead.top if ahead.votes >= MIN_RUN else clock.time
         frontiers[row] = NO_TIME if reached == NO_TIME else reached + horizon + VOTES * clock.pace
         clock.rows += 1
         if clock.time != NO_TIME and time < clock.time - step // 4:

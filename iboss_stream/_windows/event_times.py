@@ -21,7 +21,7 @@ from iboss_stream._windows.time_units import MICROSECONDS
 from iboss_stream._windows.timegrid import DAY, EARLIEST, LATEST, from_local, zone
 
 _SECOND = 1_000_000
-_MOST_VOTES = 10_000
+_MAX_VOTES = 10_000
 _LARGEST_NUMBER = 1e19  # beyond any time in nanoseconds
 
 
@@ -85,7 +85,7 @@ class TimeReader:
             return self
         column = self._column(batch)
         numbers = column.values[_needs_unit(column)]
-        numbers = numbers[:: len(numbers) // _MOST_VOTES + 1].astype(np.float64)
+        numbers = numbers[:: len(numbers) // _MAX_VOTES + 1].astype(np.float64)
         if not len(numbers):
             return self
         if unit := time_units.unit_of_most(numbers):

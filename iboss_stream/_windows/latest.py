@@ -28,7 +28,7 @@ def newest_pane(
     ordered = [clock for clock in clocks if not clock.is_unordered]
     least_rows = min(statistics.median_high(sizes.values()) / 2, _ENOUGH_ROWS)
     # A clock that rests on its first rows alone is no guide if most later ones came behind it.
-    trusted = [clock for clock in clocks if not (clock.is_unordered and clock.is_on_trial(horizon))]
+    trusted = [clock for clock in clocks if not (clock.is_unordered and clock.is_provisional(horizon))]
     reached = max((grid.pane(clock.reached(least_rows)) for clock in trusted), default=held[0])
     newest = held[max(bisect.bisect_right(held, reached) - 1, 0)]
     if len(ordered) < len(clocks):
@@ -36,14 +36,19 @@ def newest_pane(
 
     opened = _opened_by_last_rows(sizes, newest, ordered, grid)
     gaps = _usual_gaps([pane for pane in held if pane <= newest][-_RECENT_PANES:])
-    longest_gap = length + _GAP_FACTOR * (max(gaps, default=1) - 1)
-    for pane in opened:
-        if pane <= max(newest, reached) + longest_gap:
-            newest = pane
+    newest = _onward(newest, opened, length + _GAP_FACTOR * (max(gaps, default=1) - 1), reached)
 
     # Among rows in order, one that is ahead of the very last is out of place.
     last = max(opened, default=newest) if all(map(_shows_order, clocks)) else held[-1]
     return _across_sparse_gaps(sizes, newest, last)
+
+
+def _onward(newest: int, panes: Sequence[int], longest_gap: int, reached: int) -> int:
+    """Go on through rising panes while each is near enough to the last, or to what a clock has reached."""
+    for pane in panes:
+        if newest < pane <= max(newest, reached) + longest_gap:
+            newest = pane
+    return newest
 
 
 def _shows_order(clock: Clock) -> bool:
@@ -90,9 +95,4 @@ def _end_of_bulk(sizes: Mapping[int, int], least: int, length: int) -> int:
     middle = bisect.bisect_left(rows_so_far, 0.5 * rows_so_far[-1])
     end = bisect.bisect_left(rows_so_far, 0.9 * rows_so_far[-1])
     gaps = [later - earlier for earlier, later in itertools.pairwise(held[middle : end + 1])]
-    longest_gap = length + _GAP_FACTOR * max(gaps, default=0)
-    newest = max(held[end], least)
-    for pane in held[end:]:
-        if newest < pane <= newest + longest_gap:
-            newest = pane
-    return newest
+    return _onward(max(held[end], least), held[end:], length + _GAP_FACTOR * max(gaps, default=0), least)

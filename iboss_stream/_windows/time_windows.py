@@ -110,7 +110,7 @@ class TimeWindows(Windows):
         reached = min((clock.time for clock in clocks), default=NO_TIME)
         if self.grace is None or reached == NO_TIME:
             return None
-        if any(clock.disputed and clock.is_on_trial(self.horizon) for clock in clocks):
+        if any(clock.disputed and clock.is_provisional(self.horizon) for clock in clocks):
             return None
         return self.grid.pane(reached - self.grace - 1)
 
@@ -130,9 +130,11 @@ class TimeWindows(Windows):
 
     @property
     def is_provisional(self) -> bool:
-        on_trial = [clock for clock in self.running_clocks if clock.is_on_trial(self.horizon)]
-        watermark = self.watermark if on_trial else None
-        return watermark is not None and any(watermark <= self.grid.pane(clock.landed) for clock in on_trial)
+        provisional = [clock for clock in self.running_clocks if clock.is_provisional(self.horizon)]
+        watermark = self.watermark if provisional else None
+        return watermark is not None and any(
+            watermark <= self.grid.pane(clock.landed) for clock in provisional
+        )
 
     def rewinds(self) -> dict[int, int]:
         clocks = self.clocks.values()
@@ -142,7 +144,7 @@ class TimeWindows(Windows):
 
     def keeping(self, keep: int) -> Self:
         watermark = self.watermark
-        if watermark is None or any(clock.is_on_trial(self.horizon) for clock in self.running_clocks):
+        if watermark is None or any(clock.is_provisional(self.horizon) for clock in self.running_clocks):
             return self
         # A closed window can still change while it shares a pane with an open one.
         return self.forgetting(watermark - self.panes + 1 - max(keep, self.panes - 1))
@@ -225,11 +227,13 @@ class TimeWindows(Windows):
         return moved, lowest if lowest == highest else panes
 
     def merged(self, other: Self, streams: np.ndarray) -> Self:
-        clocks = dict(self.clocks)
-        for their_number, clock in other.clocks.items():
-            number = int(streams[their_number])
-            if number not in clocks or clock.time >= clocks[number].time:
-                clocks[number] = clock
+        theirs = {int(streams[number]): clock for number, clock in other.clocks.items()}
+        # Of two clocks of one stream, the later one stays.
+        clocks = self.clocks | {
+            number: clock
+            for number, clock in theirs.items()
+            if clock.time >= self.clocks.get(number, clock).time
+        }
         merged = super().merged(other, streams)
         return replace(merged, reader=self.reader.merged(other.reader), clocks=clocks, live_stream=None)
 

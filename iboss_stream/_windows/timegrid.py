@@ -34,7 +34,7 @@ _FIXED_ZONE = re.compile(r"(?:UTC)?([-+]\d\d:\d\d)")  # with UTC, it is the `str
 _MEAN_MONTH = 36_525 * DAY // 1200
 _LONGEST = 1200 * _MEAN_MONTH
 _MONDAY = -3  # 1970 began on a Thursday
-_MOST_DENSE_PANES = 1000
+_MAX_DENSE_PANES = 1000
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ class Grid:
         # No zone is a whole day from UTC, so the local pane is that one or its neighbour.
         low = int(in_utc.min())
         high = int(in_utc.max())
-        seen = np.arange(low, high + 1) if high - low < _MOST_DENSE_PANES else np.unique(in_utc)
+        seen = np.arange(low, high + 1) if high - low < _MAX_DENSE_PANES else np.unique(in_utc)
         near = np.unique(seen[:, None] + [-1, 0, 1])
         starts = [self.start(pane) for pane in near.tolist()]
         return near[np.searchsorted(starts, times, "right") - 1]

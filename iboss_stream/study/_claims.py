@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ class Claim:
             return kinds.pop()
         labels = {kind: [label for label in found if found[label] == kind] for kind in ("differs", "unclear")}
         parts = [f"{kind} for {', '.join(where)}" for kind, where in labels.items() if where]
-        return "; ".join(parts + ["otherwise agrees"] * ("agrees" in kinds))
+        return "; ".join([*parts, "otherwise agrees"] if "agrees" in kinds else parts)
 
 
 def _judge(figure: Figure, low: float, high: float) -> str:
@@ -57,15 +58,22 @@ def _judge(figure: Figure, low: float, high: float) -> str:
 
 
 def claims(results: Results, settings: Settings) -> Iterator[Claim]:
-    for says, measured, span, figure, where in _Claims(results, settings).all():
-        try:
-            yield Claim(says, measured, span, {label: figure(value) for label, value in where.items()})
-        except KeyError:
-            yield Claim(says, measured, span, {})
+    of = _Claims(results, settings)
+    return chain(of.slopes(), of.intercept_and_prediction(), of.variations(), of.large_data(), of.refined())
 
 
-_Entry = tuple[str, str, Span, Callable[[Any], Figure], Mapping[str, Any]]
-_ONE = {"": None}
+def _claim(
+    says: str,
+    measured: str,
+    span: Span,
+    figure: Callable[[Any], Figure],
+    where: Mapping[str, Any] | None = None,
+) -> Claim:
+    """`figure` is worked out for each of the settings in `where`, which are given by their labels."""
+    try:
+        return Claim(says, measured, span, {label: figure(at) for label, at in (where or {"": None}).items()})
+    except KeyError:
+        return Claim(says, measured, span, {})
 
 
 def _each(name: str, values: Iterable[int]) -> dict[str, int]:
@@ -80,7 +88,8 @@ class _Claims:
     """Unless a claim says otherwise, its figures are for the largest n."""
 
     def __init__(self, results: Results, settings: Settings) -> None:
-        self.find, self.settings = results.find, settings
+        self.find = results.find
+        self.settings = settings
         self.first, *_, self.last = settings.sizes
 
     def values(self, measure: str, method: str, case: int, n: int = 0, of: str = "cases") -> np.ndarray:
@@ -94,54 +103,45 @@ class _Claims:
     def fall(self, measure: str, case: int) -> Figure:
         return ratio(self.values(measure, "IBOSS", case), self.values(measure, "IBOSS", case, self.first))
 
-    def all(self) -> Iterator[_Entry]:
-        for part in (
-            self.slopes,
-            self.intercept_and_prediction,
-            self.variations,
-            self.large_data,
-            self.refined,
-        ):
-            yield from part()
-
-    def slopes(self) -> Iterator[_Entry]:
-        over, values, sizes, five = self.over, self.values, self.settings.sizes, _cases(1, 2, 3, 4, 5)
-        yield (
+    def slopes(self) -> Iterator[Claim]:
+        sizes = self.settings.sizes
+        yield _claim(
             "IBOSS beats UNI and LEV on slopes",
             "IBOSS / the better of them, at the n least kind to IBOSS",
             BELOW_1,
-            lambda case: max(over(["UNI", "LEV"], "slopes", case, n) for n in sizes),
-            five,
+            lambda case: max(self.over(["UNI", "LEV"], "slopes", case, n) for n in sizes),
+            _cases(1, 2, 3, 4, 5),
         )
-        yield (
+        yield _claim(
             "More so with heavy tails",
             "IBOSS / the better of them, against case 1's ratio",
             BELOW_1,
-            lambda case: _quotient(*(over(["UNI", "LEV"], "slopes", c) for c in (case, 1))),
+            lambda case: _quotient(*(self.over(["UNI", "LEV"], "slopes", c) for c in (case, 1))),
             _cases(2, 3, 4, 5),
         )
-        yield (
+        yield _claim(
             "Its MSE falls with n",
             "largest n / smallest n",
             BELOW_1,
             lambda c: self.fall("slopes", c),
-            five,
+            _cases(1, 2, 3, 4, 5),
         )
-        yield (
+        yield _claim(
             "Case 1: about 80% of UNI's MSE",
             "IBOSS / UNI",
             about(0.8),
-            lambda n: over(["UNI"], "slopes", 1, n),
+            lambda n: self.over(["UNI"], "slopes", 1, n),
             _each("n", sizes),
         )
-        yield (
+        yield _claim(
             "Case 4: FULL at n = 1e5 has 2.4 times the MSE of IBOSS at n = 1e6",
             "that ratio",
             about(2.4),
-            lambda _: ratio(values("slopes", "FULL", 4, 10**5), values("slopes", "IBOSS", 4, 10**6)),
-            _ONE,
+            lambda _: ratio(
+                self.values("slopes", "FULL", 4, 10**5), self.values("slopes", "IBOSS", 4, 10**6)
+            ),
         )
-        yield (
+        yield _claim(
             "Case 4: IBOSS at k = 200 is about 10 times as accurate as LEV at k = 5000",
             "MSE of LEV / MSE of IBOSS",
             about(10),
@@ -149,92 +149,89 @@ class _Claims:
                 self.find("subdata sizes", "slopes", method="LEV", k=5000),
                 self.find("subdata sizes", "slopes", method="IBOSS", k=200),
             ),
-            _ONE,
         )
-        yield (
+        yield _claim(
             "95% intervals for the first slope cover close to 95%",
             "share covered, over all n",
             (0.94, 0.96),
-            lambda case: mean(np.mean([values("coverage", "IBOSS", case, n) for n in sizes], axis=0)),
+            lambda case: mean(np.mean([self.values("coverage", "IBOSS", case, n) for n in sizes], axis=0)),
             _cases(1, 4),
         )
 
-    def intercept_and_prediction(self) -> Iterator[_Entry]:
-        over, five = self.over, _cases(1, 2, 3, 4, 5)
-        yield (
+    def intercept_and_prediction(self) -> Iterator[Claim]:
+        yield _claim(
             "The plain intercept does not improve with n",
             "largest n / smallest n",
             (ALIKE[0], math.inf),
             lambda case: self.fall("plain intercept", case),
-            five,
+            _cases(1, 2, 3, 4, 5),
         )
-        yield (
+        yield _claim(
             "The adjusted intercept does",
             "largest n / smallest n",
             BELOW_1,
             lambda case: self.fall("adjusted intercept", case),
-            five,
+            _cases(1, 2, 3, 4, 5),
         )
-        yield (
+        yield _claim(
             "It matches FULL in cases 1 and 3",
             "IBOSS / FULL",
             ALIKE,
-            lambda case: over(["FULL"], "adjusted intercept", case),
+            lambda case: self.over(["FULL"], "adjusted intercept", case),
             _cases(1, 3),
         )
-        yield (
+        yield _claim(
             "Prediction has the same order of methods",
             "IBOSS / the better of UNI and LEV",
             BELOW_1,
-            lambda case: over(["UNI", "LEV"], "prediction", case),
-            five,
+            lambda case: self.over(["UNI", "LEV"], "prediction", case),
+            _cases(1, 2, 3, 4, 5),
         )
-        yield (
+        yield _claim(
             "Case 6: IBOSS predicts almost as FULL does",
             "IBOSS / FULL",
             ALIKE,
-            lambda _: over(["FULL"], "prediction", 6),
-            _ONE,
+            lambda _: self.over(["FULL"], "prediction", 6),
         )
 
-    def variations(self) -> Iterator[_Entry]:
-        over, values, best = self.over, self.values, "IBOSS / the best of the four samplers"
-        yield (
+    def variations(self) -> Iterator[Claim]:
+        best = "IBOSS / the best of the four samplers"
+        yield _claim(
             "Permuting the columns changes little",
             "permuted / original",
             ALIKE,
-            lambda case: ratio(values("permuted", "IBOSS", case), values("slopes", "IBOSS", case)),
+            lambda case: ratio(self.values("permuted", "IBOSS", case), self.values("slopes", "IBOSS", case)),
             _cases(1, 2, 3, 4, 5, 6),
         )
-        yield (
+        yield _claim(
             "With interactions IBOSS still leads",
             best,
             BELOW_1,
-            lambda case: over(SAMPLERS, "slopes", case, of="interactions"),
+            lambda case: self.over(SAMPLERS, "slopes", case, of="interactions"),
             _cases(1, 2),
         )
-        yield (
+        yield _claim(
             "With unequal variances it still leads",
             best,
             BELOW_1,
-            lambda c: over(SAMPLERS, "unequal", c),
+            lambda c: self.over(SAMPLERS, "unequal", c),
             _cases(1, 4),
         )
         n = self.settings.penalised_sizes[-1]
-        yield (
+        yield _claim(
             "With an elastic net it leads in prediction",
             f"IBOSS / the better of UNI and LEV, n = {short(n)}",
             BELOW_1,
-            lambda case: over(["UNI", "LEV"], "prediction", case, n, "elastic net"),
+            lambda case: self.over(["UNI", "LEV"], "prediction", case, n, "elastic net"),
             _cases(1, 2, 3, 4),
         )
         methods = ("IBOSS", *SAMPLERS, "DC", "FULL")
-        yield (
+        yield _claim(
             "Under a wrong model no method dominates",
             "each method / the best other one, in the worst of its four measures",
             ABOVE_1,
             lambda method: max(
-                ratio(values(measure, method, 4), values(measure, other, 4))
+                ratio(self.values(measure, method, 4), self.values(measure, other, 4))
                 for measure in (f"{term} {of}" for term in WRONG_TERMS for of in ("slopes", "prediction"))
                 for other in methods
                 if other != method
@@ -242,13 +239,13 @@ class _Claims:
             {method: method for method in methods},
         )
 
-    def large_data(self) -> Iterator[_Entry]:
+    def large_data(self) -> Iterator[Claim]:
         for case, word, span in (
             (1, "better than", ABOVE_1),
             (4, "level with", ALIKE),
             (6, "worse than", BELOW_1),
         ):
-            yield (
+            yield _claim(
                 f"Case {case}: DC is {word} IBOSS",
                 "IBOSS / DC",
                 span,
@@ -256,21 +253,21 @@ class _Claims:
                 _each("n", self.settings.sizes),
             )
         for says, k, reported in (("is 13.57 at k = 100", 100, 13.57), ("falls to 0.00787", 10**5, 0.00787)):
-            yield (
+            yield _claim(
                 f"Case 1, n = 5e6: the MSE {says}",
                 f"MSE at k = {short(k)}",
                 about(reported),
                 lambda k: mean(self.find("long stream", "slopes", n=5_000_000, k=k)),
                 {"": k},
             )
-        yield (
+        yield _claim(
             "IBOSS takes less CPU time than FULL: 0.90, 0.27 and 0.070 of it at p = 10, 100 and 500",
             f"IBOSS / cross-products, n = {short(self.settings.timed_n)}",
             BELOW_1,
             lambda p: ratio(*(self.find("cpu time", "seconds", method=m, p=p) for m in ("IBOSS", "FULL"))),
             _each("p", self.settings.timed_widths),
         )
-        yield (
+        yield _claim(
             "(Our check) exact errors equal realised ones",
             "the selector's squared error / the exact MSE, over all cases and n",
             about(1),
@@ -284,19 +281,18 @@ class _Claims:
                     axis=0,
                 )
             ),
-            _ONE,
         )
 
-    def refined(self) -> Iterator[_Entry]:
+    def refined(self) -> Iterator[Claim]:
         """The refined fit is not the paper's, and neither are these claims."""
-        yield (
+        yield _claim(
             "(Our addition) the refined fit's slopes are as accurate as FULL's",
             "REFINED / FULL",
             (0, 1.05),
             lambda case: ratio(*(self.values("slopes", method, case) for method in ("REFINED", "FULL"))),
             _cases(1, 2, 3, 4, 5, 6),
         )
-        yield (
+        yield _claim(
             "(Our addition) under a wrong model it predicts as FULL does",
             "REFINED / FULL",
             ALIKE,

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from iboss_stream import Estimate, Selector
+import iboss_stream as ib
 from iboss_stream.study._baselines import SAMPLERS, Baselines, BlocksFit, RowsFit, elastic_net_slopes, gram
 from iboss_stream.study._cases import NOISE_VARIANCE, simulate
 from iboss_stream.study._presets import Settings
@@ -22,7 +22,6 @@ Measured = Iterator[tuple[Key, float]]
 _Fits = dict[str, RowsFit | BlocksFit]
 _BATCH_ROWS = 50_000
 _NEW_ROWS = 5000
-_SD = math.sqrt(NOISE_VARIANCE)
 WRONG_TERMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "logistic": lambda z: 3 * special.expit(np.minimum(z, 100)),
     "softplus": lambda z: 30 * np.logaddexp(0, np.minimum(z, 100)),
@@ -54,7 +53,9 @@ class Draw:
 
 def cases(case: int, settings: Settings, draw: Draw) -> Measured:
     """Every method at every size, and the variations that can share these covariates."""
-    p, k, (X, y) = settings.p, settings.k, draw.data(case, settings.sizes[-1], settings.p)
+    p = settings.p
+    k = settings.k
+    X, y = draw.data(case, settings.sizes[-1], p)
     new = draw.new_rows(case, p)
     wrong = {name: _under(term, X, y, settings) for name, term in WRONG_TERMS.items()} if case == 4 else {}
     for n, selector in _growing(X, y, settings.sizes, k, refine=True):
@@ -62,8 +63,7 @@ def cases(case: int, settings: Settings, draw: Draw) -> Measured:
         subsamples = _subsamples(X, selector, rivals, k)
         fits: _Fits = {**subsamples, "DC": rivals.divide_and_conquer(), "FULL": rivals.full()}
         found = {method: _errors(fit, rivals, new) for method, fit in fits.items()}
-        extra = _refined_excess(selector, fits["FULL"].coefficients(y[:n]), rivals, new)
-        found["REFINED"] = {measure: found["FULL"][measure] + extra[measure] for measure in extra}
+        found["REFINED"] = _refined_errors(selector, y[:n], found["FULL"], rivals, new)
         found["IBOSS"]["realised"] = np.sum((_iboss(selector).coef - 1) ** 2)
         if case in (1, 4):
             found["IBOSS"]["coverage"] = _coverage(selector.subdata().X, settings.noise_draws, draw.rng)
@@ -73,13 +73,12 @@ def cases(case: int, settings: Settings, draw: Draw) -> Measured:
         for name, selectors in wrong.items():
             errors = dict(_wrong_model(WRONG_TERMS[name], fits, rivals, new))
             misfitted, response = next(selectors)
-            extra = _refined_excess(misfitted, fits["FULL"].coefficients(response), rivals, new, p - 1)
-            errors["REFINED"] = {measure: value + extra[measure] for measure, value in errors["FULL"].items()}
+            errors["REFINED"] = _refined_errors(misfitted, response, errors["FULL"], rivals, new, p - 1)
             for method, measures in errors.items():
                 found[method] |= {f"{name} {measure}": value for measure, value in measures.items()}
         yield from _keyed("cases", found, case, n, k, p)
     order = [f"x{j}" for j in draw.rng.permutation(p)]
-    permuted = Selector(k, order, sample_size=0, refine=False)
+    permuted = ib.Selector(k, order, sample_size=0, refine=False)
     permuted.update({f"x{j}": X[:, j] for j in range(p)}, y)
     yield Key("cases", "permuted", "IBOSS", case, n, k, p), _slope_error(permuted)
     for size in settings.subdata_sizes if case == 4 else ():
@@ -90,16 +89,19 @@ def cases(case: int, settings: Settings, draw: Draw) -> Measured:
 
 def interactions(case: int, settings: Settings, draw: Draw) -> Measured:
     """Ten main effects and all their pairs are fitted; every method selects on the main effects."""
-    n, mains = settings.sizes[-1], 10
-    Z, y = draw.data(case, n, mains)
+    mains = 10
+    Z, y = draw.data(case, settings.sizes[-1], mains)
     pairs = list(itertools.combinations(range(mains), 2))
-    X = np.empty((n, mains + len(pairs)), order="F")
+    X = np.empty((len(y), mains + len(pairs)), order="F")
     X[:, :mains] = Z
     for j, (a, b) in enumerate(pairs, mains):
         y += np.multiply(X[:, a], X[:, b], out=X[:, j])
     for n, selector in _growing(X, y, settings.sizes, settings.k, select_on=[f"x{j}" for j in range(mains)]):
         fits = _subsamples(X, selector, Baselines(Z[:n], draw.rng), settings.k)
-        found = {method: {"slopes": _slope_variance(fit)} for method, fit in fits.items()}
+        found = {
+            method: {"slopes": NOISE_VARIANCE * np.trace(fit.covariance()[1:, 1:])}
+            for method, fit in fits.items()
+        }
         yield from _keyed("interactions", found, case, n, settings.k, X.shape[1])
 
 
@@ -127,7 +129,7 @@ def elastic_net(case: int, settings: Settings, draw: Draw) -> Measured:
 
 def long_stream(sizes: Sequence[int], settings: Settings, draw: Draw) -> Measured:
     """Case 1 at several k, never held in memory."""
-    selectors = {k: Selector(k, sample_size=0, refine=False) for k in sizes}
+    selectors = {k: ib.Selector(k, sample_size=0, refine=False) for k in sizes}
     for X, y in draw.stream(1, settings.long_n, settings.p, max(_BATCH_ROWS, max(sizes) // 2)):
         for selector in selectors.values():
             selector.update(X, y)
@@ -140,10 +142,11 @@ def cpu_time(p: int, settings: Settings, draw: Draw) -> Measured:
     for _, selector in _growing(*next(simulate(1, 5000, 20)), [5000], 100, refine=True):
         selector.estimate("refined", "classic")  # loads the compiled code
     selectors = {
-        method: Selector(settings.k, sample_size=0, threads=1, refine=method == "REFINED")
+        method: ib.Selector(settings.k, sample_size=0, threads=1, refine=method == "REFINED")
         for method in ("IBOSS", "REFINED")
     }
-    cross, seconds = np.zeros((p + 1, p + 2)), dict.fromkeys([*selectors, "FULL"], 0.0)
+    cross = np.zeros((p + 1, p + 2))
+    seconds = dict.fromkeys([*selectors, "FULL"], 0.0)
 
     def timed(method: str, work: Callable[..., Any], *arguments: Any) -> Any:
         start = time.process_time()
@@ -164,9 +167,9 @@ def cpu_time(p: int, settings: Settings, draw: Draw) -> Measured:
 
 def _growing(
     X: np.ndarray, y: np.ndarray, sizes: Sequence[int], k: int, refine: bool = False, **options: Any
-) -> Iterator[tuple[int, Selector]]:
+) -> Iterator[tuple[int, ib.Selector]]:
     """One selector, each time that its stream reaches one of the sizes."""
-    selector = Selector(k, sample_size=0, refine=refine, **options)
+    selector = ib.Selector(k, sample_size=0, refine=refine, **options)
     for n in sizes:
         while (start := selector.position) < n:
             rows = slice(start, min(start + _BATCH_ROWS, n))
@@ -174,27 +177,17 @@ def _growing(
         yield n, selector
 
 
-def _iboss(selector: Selector) -> Estimate:
+def _iboss(selector: ib.Selector) -> ib.Estimate:
     """The paper's fit and the paper's errors."""
     return selector.estimate("iboss", "classic")
 
 
-def _holding(X: np.ndarray, y: np.ndarray) -> Selector:
-    selector = Selector(len(y), sample_size=0, refine=False)
-    selector.update(X, y)
-    return selector
-
-
-def _subsamples(X: np.ndarray, selector: Selector, rivals: Baselines, k: int) -> dict[str, RowsFit]:
+def _subsamples(X: np.ndarray, selector: ib.Selector, rivals: Baselines, k: int) -> dict[str, RowsFit]:
     sampled = {method: RowsFit(X, *rivals.sample(method, k)) for method in SAMPLERS}
     return {"IBOSS": RowsFit(X, selector.subdata().position), **sampled}
 
 
-def _slope_variance(fit: RowsFit | BlocksFit) -> float:
-    return NOISE_VARIANCE * float(np.trace(fit.covariance()[1:, 1:]))
-
-
-def _slope_error(selector: Selector) -> float:
+def _slope_error(selector: ib.Selector) -> float:
     """The exact mean squared error given the covariates: the reported one, at the true variance."""
     estimate = _iboss(selector)
     return NOISE_VARIANCE * float(np.trace(estimate.cov)) / estimate.sigma2
@@ -202,8 +195,10 @@ def _slope_error(selector: Selector) -> float:
 
 def _errors(fit: RowsFit | BlocksFit, rivals: Baselines, new: np.ndarray) -> dict[str, float]:
     """Exact mean squared errors. mean(y) is uncorrelated with the slopes of any fit with an intercept."""
-    cov, of_mean = NOISE_VARIANCE * fit.covariance(), NOISE_VARIANCE / len(rivals.X)
-    V, centred = cov[1:, 1:], new - rivals.means
+    cov = NOISE_VARIANCE * fit.covariance()
+    of_mean = NOISE_VARIANCE / len(rivals.X)
+    V = cov[1:, 1:]
+    centred = new - rivals.means
     return {
         "slopes": np.trace(V),
         "plain intercept": cov[0, 0],
@@ -212,25 +207,31 @@ def _errors(fit: RowsFit | BlocksFit, rivals: Baselines, new: np.ndarray) -> dic
     }
 
 
-def _refined_excess(
-    selector: Selector, full: np.ndarray, rivals: Baselines, new: np.ndarray, slopes: int | None = None
+def _refined_errors(
+    selector: ib.Selector,
+    y: np.ndarray,
+    of_full: Mapping[str, float],
+    rivals: Baselines,
+    new: np.ndarray,
+    slopes: int | None = None,
 ) -> dict[str, float]:
-    """What the refined fit adds to each of FULL's errors: its squared distance from FULL on the same rows.
+    """Each of FULL's errors, plus the refined fit's squared distance from FULL on the same rows.
 
     That distance comes from which rows it happened to pick, so it is uncorrelated with FULL's own error.
     """
-    gap = selector.estimate("refined", "classic").coef - full[1:]
-    return {
+    gap = selector.estimate("refined", "classic").coef - rivals.full().coefficients(y)[1:]
+    excess = {
         "slopes": np.sum(gap[:slopes] ** 2),
         "plain intercept": (rivals.means @ gap) ** 2,
         "adjusted intercept": (rivals.means @ gap) ** 2,
         "prediction": np.mean(((new - rivals.means) @ gap) ** 2),
     }
+    return {measure: error + excess[measure] for measure, error in of_full.items()}
 
 
 def _under(
     term: Callable[[np.ndarray], np.ndarray], X: np.ndarray, y: np.ndarray, settings: Settings
-) -> Iterator[tuple[Selector, np.ndarray]]:
+) -> Iterator[tuple[ib.Selector, np.ndarray]]:
     """At each size, a selector and its responses, with `term` in place of the last linear one."""
     y = y - X[:, -1] + term(X[:, -1])
     return ((selector, y[:n]) for n, selector in _growing(X, y, settings.sizes, settings.k, refine=True))
@@ -251,8 +252,12 @@ def _wrong_model(
 
 def _coverage(X: np.ndarray, draws: int, rng: np.random.Generator) -> float:
     """Selection never looks at y, so new noise on the selected rows is a new trial of the interval."""
-    responses = 1 + X.sum(axis=1) + _SD * rng.standard_normal((draws, len(X)))
-    intervals = (_iboss(_holding(X, y)).conf_int()[0] for y in responses)
+    responses = 1 + X.sum(axis=1) + math.sqrt(NOISE_VARIANCE) * rng.standard_normal((draws, len(X)))
+    fits = (
+        ib.fit((X, y), k=len(X), sample_size=0, refine=False, method="iboss", cov="classic")
+        for y in responses
+    )
+    intervals = (estimate.conf_int()[0] for estimate in fits)
     return sum(low <= 1 <= high for low, high in intervals) / draws
 
 

@@ -50,13 +50,9 @@ def as_csv(results: Results) -> str:
 
 
 def _span(low: float, high: float) -> str:
-    return (
-        f"below {high:g}"
-        if low == 0
-        else f"above {low:g}"
-        if high == math.inf
-        else f"{low:.3g} to {high:.3g}"
-    )
+    if low == 0:
+        return f"below {high:g}"
+    return f"above {low:g}" if high == math.inf else f"{low:.3g} to {high:.3g}"
 
 
 def _markdown(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
