@@ -121,7 +121,7 @@ class Sketch:
         products, retained = self._current()
         return Contents(
             products.total(),
-            _used(products.blocks) if products.has_blocks else None,
+            _used(products.blocks) if products.has_blocks and products.n else None,
             products.cells.value() if products.cells else None,
             *retained.rows(),
         )

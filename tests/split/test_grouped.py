@@ -124,7 +124,7 @@ def test_a_key_that_is_new_in_every_row_stops_at_the_limit(cuts):
 
 
 def test_past_the_limit_of_memory_rows_are_counted_and_full_groups_go_on():
-    stores = grouped(max_memory=1000)  # enough to make the first groups, but not for their rows
+    stores = grouped(max_memory=700)  # reached with the third group
     stores.update(TABLE.assign(store=np.where(TABLE.index % 2, "a", "new")).dropna())
     assert (list(stores), stores.skipped["out_of_memory"]) == (["a", "b", "c"], 1485)
     assert stores["a"].n == grouped()["a"].n + 1485

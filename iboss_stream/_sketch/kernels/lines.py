@@ -10,7 +10,7 @@ mean, by rows. The part before it is the line's head. Cells may have only heads,
 
 A row is a cell too, with no offset and no scatter. So adding a row and merging two tables are one step.
 
-Kernels take lines by address. `add_multiple` adds 0 to the rest of its last vector, so whoever owns a
+Kernels take lines by address. They add 0 to the rest of a row's last vector, so whoever owns a
 scatter keeps PADDING numbers after it.
 """
 
@@ -21,12 +21,14 @@ import numpy as np
 from iboss_stream._jit import inlined, inner, kernel
 from iboss_stream._sketch.kernels.simd import (
     LANES,
+    add,
     address_of,
     as_written,
     fma,
     load,
     load_first,
     load_one,
+    load_spread,
     prefetch,
     spread,
     store,
@@ -38,7 +40,9 @@ PADDING = 8
 AHEAD = 12
 """A large table is read at random, so a row's entry is prefetched this many rows before its turn."""
 
-_SQUARED_TOGETHER = 32  # gaps
+_SQUARED_TOGETHER = 16  # gaps
+_CACHE_LINE = 64
+_MOST_PREFETCHED = 1024  # bytes; the processor follows a longer run by itself
 
 
 def head_length(width: int) -> int:
@@ -125,13 +129,25 @@ def add_squares(scatters: np.ndarray, gaps: np.ndarray) -> None:
     """Add the outer product of gaps[i] to the scatter at the address scatters[i].
 
     A triangle's rows overlap as vectors, and a load that overlaps a recent store must wait for it. So each
-    row of the triangle is done for several gaps before the next.
+    vector is done for several gaps before the next, and stored once for a run of them that share a scatter.
     """
     as_written()
     width = gaps.shape[1]
+    prefetched = min(8 * (width * (width + 1) // 2 + LANES), _MOST_PREFETCHED)
     for start in range(0, len(gaps), _SQUARED_TOGETHER):
         stop = min(start + _SQUARED_TOGETHER, len(gaps))
+        for scatter in scatters[stop : stop + _SQUARED_TOGETHER]:
+            for at in range(scatter, scatter + prefetched, _CACHE_LINE):
+                prefetch(at, 1)
         for i in range(width):
-            for at in range(start, stop):
-                gap = address_of(gaps) + 8 * width * at
-                add_multiple(row_of(scatters[np.uint64(at)], i), load_one(gap + 8 * i), gap, i + 1)
+            for j in range(0, i + 1, LANES):
+                gap = address_of(gaps) + 8 * width * start
+                products = spread(0.0)
+                for at in range(start, stop):
+                    products = fma(load_spread(gap + 8 * i), load_first(gap + 8 * j, i + 1 - j), products)
+                    scatter = scatters[np.uint64(at)]
+                    if at + 1 == stop or scatters[np.uint64(at + 1)] != scatter:
+                        target = row_of(scatter, i) + 8 * j
+                        store(target, add(load(target), products))
+                        products = spread(0.0)
+                    gap += 8 * width
