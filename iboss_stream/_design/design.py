@@ -15,7 +15,7 @@ from iboss_stream._sketch.kernels.heaps import LARGEST, LEAST_WEIGHT
 from iboss_stream._sketch.row_block import Covariates
 from iboss_stream._sketch.sparse_rows import SparseRows
 
-MOST_FEATURES = 5000
+MAX_FEATURES = 5000
 
 
 class Design:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from iboss_stream._data.cells import to_label
-from iboss_stream._design.design import MOST_FEATURES
+from iboss_stream._design.design import MAX_FEATURES
 from iboss_stream._design.expressions import (
     FUNCTIONS,
     Evaluate,
@@ -89,7 +89,7 @@ def _parse(text: str, formulaic: Any) -> Formula:
     # formulaic's time for a sum grows with the square of its length, and a short text such as
     # (a + b + c)**30 would keep it busy for ever. So count the terms first.
     parser = formulaic.parser.DefaultFormulaParser()
-    if text.count("+") > 2 * MOST_FEATURES or _count_terms(parser.get_ast(text)) > _MAX_TERMS:
+    if text.count("+") > 2 * MAX_FEATURES or _count_terms(parser.get_ast(text)) > _MAX_TERMS:
         raise OptionError("it expands to too many terms")
     parsed = formulaic.Formula(text)
     left = getattr(parsed, "lhs", None)

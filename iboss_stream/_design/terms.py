@@ -16,7 +16,7 @@ from iboss_stream._data.batch import UNDEFINED, UNKNOWN_LEVEL, Batch, Columns
 from iboss_stream._data.cells import to_number
 from iboss_stream._data.column import Fault, Labels, reject
 from iboss_stream._data.skips import find_faults
-from iboss_stream._design.design import MOST_FEATURES, Design, bounds_array, selection_columns
+from iboss_stream._design.design import MAX_FEATURES, Design, bounds_array, selection_columns
 from iboss_stream._design.formula import Factor, Formula
 from iboss_stream._errors import InputError, OptionError, listing, option
 from iboss_stream._options import Bounds
@@ -170,10 +170,8 @@ class FormulaDesign(Design):
             math.prod(len(levels[each.column]) for each in term if each.is_categorical) for term in terms
         )
         self._edges = [0, *itertools.accumulate(widths)]
-        if self._edges[-1] > MOST_FEATURES:
-            raise OptionError(
-                f"the formula makes {self._edges[-1]:,} columns; the limit is {MOST_FEATURES:,}"
-            )
+        if self._edges[-1] > MAX_FEATURES:
+            raise OptionError(f"the formula makes {self._edges[-1]:,} columns; the limit is {MAX_FEATURES:,}")
 
         # The term with no factors is the intercept.
         in_model = {frozenset(factor.name for factor in term) for term in ((), *terms)}

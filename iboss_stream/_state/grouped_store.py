@@ -82,9 +82,9 @@ class GroupedStore(Store, Generic[W]):
     def may_refuse(self) -> bool:
         return self.windows.may_refuse
 
-    def prepare(self, batch: Batch, own: int | None) -> tuple[Self, list[str]]:
-        windows, notes = self.windows.prepare(batch, own)
-        return self if windows is self.windows else replace(self, windows=windows), notes
+    def prepare(self, batch: Batch) -> Self:
+        windows = self.windows.prepare(batch)
+        return self if windows is self.windows else replace(self, windows=windows)
 
     def unplaceable(self, rows: DesignBatch) -> list[Fault]:
         return rows.batch.missing_labels(self.grouping.by) + self.windows.untimed(rows.batch)

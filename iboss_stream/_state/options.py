@@ -9,7 +9,7 @@ from functools import cached_property, partial
 from typing import Any, get_args
 
 from iboss_stream._data.batch import Columns
-from iboss_stream._design.design import MOST_FEATURES, Design
+from iboss_stream._design.design import MAX_FEATURES, Design
 from iboss_stream._design.formula import parse
 from iboss_stream._design.key_columns import KeyColumns, with_key_bounds
 from iboss_stream._design.terms import FormulaDesign
@@ -238,8 +238,8 @@ class Options:
     def sized_for(self, design: Design, grow: bool = False) -> Options:
         """With k and sample_size settled. If `grow`, a k that has become too small is raised."""
         p = len(design.columns)
-        if p > MOST_FEATURES:
-            raise OptionError(f"there are {p:,} features; the limit is {MOST_FEATURES:,}")
+        if p > MAX_FEATURES:
+            raise OptionError(f"there are {p:,} features; the limit is {MAX_FEATURES:,}")
         k = max(1000, 10 * p) if self.k is None else self.k
         least = 2 * len(design.select) if k else 0  # a row for each end of each column
         if grow:

@@ -260,9 +260,7 @@ class State(Generic[S]):
 
     def _prepare(self, batch: Batch) -> tuple[Batch, list[np.ndarray]]:
         """Let the store settle what the batch implies, and make the keys of `absorb` and `cluster`."""
-        self.store, notes = self.store.prepare(batch, self.own)
-        if notes:
-            self.notes = _first_notes(*self.notes, *notes)
+        self.store = self.store.prepare(batch)
         keys: list[np.ndarray] = []
         if key_columns := self.options.key_columns:
             batch = key_columns.with_faults(batch)

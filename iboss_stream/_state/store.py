@@ -97,9 +97,9 @@ class Store(ABC):
         """Whether `prepare` might raise for the next row, which therefore must not wait in a buffer."""
         return False
 
-    def prepare(self, batch: Batch, own: int | None) -> tuple[Self, list[str]]:
-        """Settle or refuse what a batch implies, before any row is taken. Also gives notes for the user."""
-        return self, []
+    def prepare(self, batch: Batch) -> Self:
+        """Settle or refuse what a batch implies, before any row is taken."""
+        return self
 
     def check_merge(self, other: Self, both_have_streams: bool) -> None:  # noqa: B027
         """Raise MergeError unless the two split their rows in the same way."""

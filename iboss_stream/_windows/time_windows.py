@@ -182,9 +182,9 @@ class TimeWindows(Windows):
             )
         return notes
 
-    def prepare(self, batch: Batch, own: int | None) -> tuple[Self, list[str]]:
+    def prepare(self, batch: Batch) -> Self:
         reader = self.reader.prepared(batch, self.may_refuse)
-        return self if reader is self.reader else replace(self, reader=reader), []
+        return self if reader is self.reader else replace(self, reader=reader)
 
     def untimed(self, batch: Batch) -> list[Fault]:
         return self.reader.read(batch).faults

@@ -72,8 +72,8 @@ class WindowAssigner:
         """As for a `Store`, and likewise `prepare`."""
         return False
 
-    def prepare(self, batch: Batch, own: int | None) -> tuple[Self, list[str]]:
-        return self, []
+    def prepare(self, batch: Batch) -> Self:
+        return self
 
     def untimed(self, batch: Batch) -> list[Fault]:
         """The rows that lack a usable time, if they need one."""
