@@ -30,7 +30,7 @@ def test_the_page_is_self_contained_and_names_stay_text():
     y[3] = np.nan
     sel.update(X, y)
     page = Page(render(sel))
-    assert {*names, "refined", "iboss", "weighted", "uniform", "full", "missing", "4,999"} <= set(page.text)
+    assert {*names, "refined", "iboss", "weighted", "uniform", "missing", "4,999"} <= set(page.text)
     assert f"{sel.estimate('weighted').coef[1]:.5g}" in page.text
     assert not {"script", "link", "i"} & {tag for tag, _ in page.tags}
     assert [found["src"][:22] for tag, found in page.tags if "src" in found] == ["data:image/png;base64,"] * 4
@@ -104,6 +104,11 @@ def test_without_kept_rows_the_page_has_the_answer_and_says_what_it_lacks(split)
     text = Page(render(model)).text
     assert f"{ols(frame.x.to_numpy(), frame.y.to_numpy()).params[1]:.5g}" in text
     assert "keeps no rows" in " ".join(text) and not {"covariates", "residuals"} & set(figures(model))
+
+
+def test_the_errors_named_are_those_of_the_windows_drawn_even_if_the_latest_has_few_rows():
+    model = fed(ib.Windowed(template(), 100), sales(["a"], rows=305))
+    assert "intervals from robust errors or classic errors" in " ".join(Page(render(model)).text)
 
 
 def test_a_penalised_answer_has_a_page_without_intervals():

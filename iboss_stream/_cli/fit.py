@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit
 
-from iboss_stream._cli.flags import flags_in, with_groups
+from iboss_stream._cli.flags import flags_in, given, with_groups
 from iboss_stream._cli.options import EstimateFlags, JsonFlag, ModelFlags
 from iboss_stream._cli.output import DetailFlags, Printer, check_outputs
 from iboss_stream._cli.read_flags import ReadFlags
@@ -20,6 +21,7 @@ from iboss_stream._errors import MergeError, OptionError, listing
 
 if TYPE_CHECKING:
     from iboss_stream._api.kinds import AnyModel
+    from iboss_stream._data.batch import Batch
 
 
 _run = flags_in("Run")
@@ -58,108 +60,106 @@ def fit(
 
     Example: iboss-stream fit flights.csv --target arr_delay --features dep_delay,distance
     """
-    from iboss_stream import Windowed
     from iboss_stream._api.answers import implied_options
-    from iboss_stream._api.oneshot import nothing_usable
-    from iboss_stream._api.segments import segments
 
     check_outputs([run.save, details.subdata, details.output], files)
     check_outputs([details.subdata, details.output], [run.resume] if run.resume else [])
-    options = model.selector_options() | split.split_options()
-    options |= implied_options(answer.method)
-    if run.strict:
-        options["on_invalid"] = "raise"
-    fitted = _model(options, run)
+    options = model.selector_options() | split.split_options() | implied_options(answer.method)
+    options |= given(
+        {"on_invalid": "raise" if run.strict else None, "stream": run.stream, "threads": run.threads}
+    )
+    fitted = _resumed(run.resume, options, files) if run.resume else _new_model(options)
     printer = Printer(fitted, answer, details, as_json)
-    if run.resume is not None:
-        _warn_of_repeats(fitted, files)
-    live = run.every is not None or run.seconds is not None
-    windowed = fitted if isinstance(fitted, Windowed) else None
-    if live and windowed:
+    is_live = run.every is not None or run.seconds is not None
+    is_windowed = "window" in fitted.options
+    if is_live and is_windowed:
         raise OptionError(
             "windows are printed as they close, so leave out --every and --seconds; see --grace"
         )
-    stopper, shown = Stopper(), -1
-    try:
-        if run.scheduler is not None:
-            if live or run.resume:
-                raise OptionError("--scheduler cannot be combined with --every, --seconds or --resume")
-            from iboss_stream.dask import select_files
+    if run.scheduler is not None and (is_live or run.resume):
+        raise OptionError("--scheduler cannot be combined with --every, --seconds or --resume")
 
-            keywords: Any = {
-                **options,
-                **reading.read_options(),
-                "stream": run.stream,
-                "threads": run.threads,
-            }
-            fitted = select_files(files, scheduler=run.scheduler, **keywords)
-        elif windowed:
-            with stopper, opened(files, fitted.wanted, reading, bar=False) as batches:
-                for window in windowed.windows(stopper.guard(batches)):
-                    if run.save is not None:  # the stream may go on, and add to a window that is still open
-                        window = replace(window, final=_has_closed(window, windowed))
-                    printer.show(segments(window), fitted)
-            shown = fitted.position
-        else:
-            with stopper, opened(files, fitted.wanted, reading, bar=not live) as batches:
-                for _ in fitted.watch(stopper.guard(batches), every=run.every, seconds=run.seconds):
-                    if fitted.n:
-                        printer.show(segments(fitted), fitted)
-                        shown = fitted.position
-                    else:
-                        say(f"warning: {nothing_usable(fitted)}")
-    except BrokenPipeError:  # nobody reads the estimates any more, but the rows so far are worth keeping
-        if run.save is not None:
-            fitted.save(run.save)
-        raise
+    stopper, shown = Stopper(), False
+    if run.scheduler is not None:
+        from iboss_stream.dask import select_files
+
+        fitted = select_files(files, scheduler=run.scheduler, **options, **reading.read_options())
+    else:
+        read = _read_windows if is_windowed else _read
+        try:
+            with stopper, opened(files, fitted.wanted, reading, bar=not (is_live or is_windowed)) as batches:
+                shown = read(fitted, stopper.guard(batches), run, printer)
+        except BrokenPipeError:  # nobody reads the estimates any more, but the rows so far are worth keeping
+            if run.save is not None:
+                fitted.save(run.save)
+            raise
     if stopper.signal is not None:
         say(f"stopped after {fitted.n:,} rows")
     try:
         if run.save is not None:
             fitted.save(run.save)
     finally:
-        printer.finish(fitted, shown=fitted.position == shown)
+        printer.finish(fitted, shown)
     if stopper.signal is not None:
         raise Exit(128 + stopper.signal)
 
 
-def _has_closed(window: Any, model: Any) -> bool:
-    from iboss_stream._api.segments import assigner
+def _read(model: Any, batches: Iterator[Batch], run: RunFlags, printer: Printer) -> bool:
+    """Print estimates as they are due. Returns whether the last one was of all the rows."""
+    from iboss_stream._api.oneshot import nothing_usable
+    from iboss_stream._api.segments import segments
 
-    windows = assigner(model)
-    return windows.is_closed(windows.pane_at(window.start)[0])
+    shown = -1
+    for _ in model.watch(batches, every=run.every, seconds=run.seconds):
+        if model.n:
+            printer.show(segments(model), model)
+            shown = model.position
+        else:
+            say(f"warning: {nothing_usable(model)}")
+    return bool(shown == model.position)
 
 
-def _warn_of_repeats(model: AnyModel, files: list[str]) -> None:
-    from iboss_stream._read.files.paths import expand
+def _read_windows(model: Any, batches: Iterator[Batch], run: RunFlags, printer: Printer) -> bool:
+    """Print each window as it closes, and the rest at the end."""
+    from iboss_stream._api.segments import assigner, segments
 
-    read = {os.path.normpath(name) for name in model.files}
-    if again := [path for path in expand(files)[0] if os.path.normpath(path) in read]:
-        say(f"warning: the state already has rows from {listing(again)}; the same rows will count twice")
+    for window in model.windows(batches):
+        if run.save is not None:  # the stream may go on, and add to a window that is still open
+            clock = assigner(model)
+            window = replace(window, final=clock.is_closed(clock.pane_at(window.start)[0]))
+        printer.show(segments(window), model)
+    return True
 
 
-def _model(options: dict[str, Any], run: RunFlags) -> AnyModel:
-    from iboss_stream import load
+def _new_model(options: dict[str, Any]) -> AnyModel:
     from iboss_stream._api.kinds import model_of
 
-    if run.resume is None:
-        if "target" not in options and "formula" not in options:
-            raise OptionError("name the response with --target, or give a --formula")
-        return model_of({**options, "stream": run.stream, "threads": run.threads})
-    model = load(run.resume)
+    if "target" not in options and "formula" not in options:
+        raise OptionError("name the response with --target, or give a --formula")
+    return model_of(options)
+
+
+def _resumed(path: Path, options: dict[str, Any], files: list[str]) -> AnyModel:
+    """The saved model. Of its options, only the limits, `keep` and the threads may change."""
+    from iboss_stream import load
+    from iboss_stream._api.kinds import model_of
+    from iboss_stream._read.files.paths import expand
+
+    model = load(path)
     had = {**model.options, "stream": model.stream}
-    asked = model_of({**had, **options, "stream": run.stream or model.stream, "threads": run.threads})
+    asked: Any = model_of(had | options)
     for name, value in {**asked.options, "stream": asked.stream}.items():
         if value != had.get(name) and not (name.startswith("max_") and name in had):
             raise MergeError(
-                f"cannot resume {run.resume} with {name} {value!r}: it was saved with {had.get(name)!r}"
+                f"cannot resume {path} with {name} {value!r}: it was saved with {had.get(name)!r}"
             )
+    read = {os.path.normpath(name) for name in model.files}
+    if again := [name for name in expand(files)[0] if os.path.normpath(name) in read]:
+        say(f"warning: the state already has rows from {listing(again)}; the same rows will count twice")
+    if "window" in had:
+        model.keep = asked.keep = options.get("keep", model.keep)
     if asked.options != model.options:  # other limits
         asked.merge(model)
-        if "window" in had:
-            options = {"keep": model.keep, **options}
-        model = asked
+        return asked
     model.threads = asked.threads
-    if "keep" in options:
-        model.keep = options["keep"]
     return model

@@ -52,7 +52,7 @@ def print_overview(fits: Sequence[tuple[str, dict[str, Any]]], common: Collectio
         + (f", with {errors} standard errors in brackets." if errors else ".")
     )
     if shown < len(terms):
-        print(f"There is no room for {len(terms) - shown:,} further terms.")
+        print(f"There is no room for {len(terms) - shown:,} further term(s).")
     if warned := [f"{label}: {warning}" for label, warning in zip(labels, warnings, strict=True) if warning]:
         print(printable(f"! marks the {len(warned):,} with a warning. The first is of {warned[0]}"))
     print("For each fit in full, pipe this command to a pager, or add -o table.csv or --json.", flush=True)

@@ -33,7 +33,8 @@ _MOST_POINTS = 5000
 _METHOD_COLOURS = (GREEN, VERMILION, BLUE, GREY, BLACK, PURPLE)
 _SELECTED = VERMILION
 _SAMPLED = GREY
-_COMPARED = list(dict.fromkeys([REFINED.name, *(spec.name for spec in METHODS.values() if spec.has_errors)]))
+_ON_KEPT_ROWS = [spec.name for spec in METHODS.values() if spec.has_errors and spec.rows != REFINED.rows]
+_COMPARED = [REFINED.name, *_ON_KEPT_ROWS]  # "full", where there is one, equals "refined"
 
 
 def fits_beside(answer: Estimate, selector: Selector) -> dict[str, Estimate]:
