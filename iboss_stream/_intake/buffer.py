@@ -57,14 +57,12 @@ class RowBuffer:
         self._p = p if self.packer.width == p + 1 else -1
 
     def add_plain(self, x: Any, y: Any) -> bool:
-        """The shortcut for a plain dict, or a row of floats, with a plain response."""
+        """The shortcut for one call of `update`: a plain dict, or a row of floats, with a plain response."""
         try:
             if type(x) is dict and (self._usual_length is None or len(x) == self._usual_length):
                 cells = self.packer.pick(x) if y is None else (*self.packer.pick_x(x), y)
             elif type(x) is np.ndarray and x.shape == (self._p,) and x.dtype.kind == "f":
                 cells = (*x.tolist(), y)
-            elif type(x) in (list, tuple) and len(x) == self._p > 0 and type(x[0]) in _PLAIN:
-                cells = (*x, y)
             else:
                 return False
         except KeyError:
@@ -99,21 +97,34 @@ class RowBuffer:
         # Local names are quicker than attributes in the loop.
         extend = self.cells.extend
         pick = self.packer.pick
-        add_plain = self.add_plain
+        pick_x = self.packer.pick_x
         usual = self._usual_length
+        p = self._p
         quick = self.screen is None and not self._has_mutable_cells
         for item in items:
-            if type(item) is dict:
-                if quick and (usual is None or len(item) == usual):
-                    try:
-                        cells = pick(item)
-                        if type(cells[-1]) is float or is_scalar(cells[-1]):  # not a dict of columns
-                            extend(cells)
+            if quick:
+                try:
+                    if type(item) is dict:
+                        if usual is None or len(item) == usual:
+                            cells = pick(item)
+                            if type(cells[-1]) is float or is_scalar(cells[-1]):  # not a dict of columns
+                                extend(cells)
+                                continue
+                    elif type(item) is tuple and len(item) == 2 and type(item[1]) in _PLAIN:
+                        x, y = item
+                        if type(x) is dict:
+                            if usual is None or len(x) == usual:
+                                extend((*pick_x(x), y))
+                                continue
+                        elif type(x) is np.ndarray:
+                            if x.shape == (p,) and x.dtype.kind == "f":
+                                extend((*x.tolist(), y))
+                                continue
+                        elif type(x) in (list, tuple) and len(x) == p > 0 and type(x[0]) in _PLAIN:
+                            extend((*x, y))
                             continue
-                    except KeyError:
-                        pass  # a field is absent or nested, which `otherwise` can deal with
-            elif type(item) is tuple and len(item) == 2 and item[1] is not None and add_plain(*item):
-                continue
+                except KeyError:
+                    pass  # a field is absent or nested, which `otherwise` can deal with
             if not otherwise(item):
                 return item
         return END
