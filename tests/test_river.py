@@ -56,7 +56,8 @@ def mae(model, rows):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"k": 30}, {"method": "refined"}, {"window": 40}, {"window": 100, "method": "refined"}]
+    "options",
+    [{}, {"k": 30}, {"k": 30, "method": "iboss"}, {"window": 40}, {"window": 100, "method": "iboss"}],
 )
 def test_rivers_own_checks_pass_with_none_skipped(options):
     assert IBOSSRegressor()._unit_test_skips() == set()
@@ -85,6 +86,7 @@ def shaped(kind, n, seed):
     return X, y
 
 
+@each_method
 @pytest.mark.filterwarnings("ignore::iboss_stream.PredictionWarning")
 @settings(max_examples=25)
 @given(
@@ -93,12 +95,12 @@ def shaped(kind, n, seed):
     st.integers(0, 99),
     st.sampled_from([1, 3]),
 )
-def test_every_determined_prediction_equals_a_fresh_fit_of_the_rows_so_far(kind, k, seed, stride):
+def test_every_determined_prediction_equals_a_fresh_fit_of_the_rows_so_far(method, kind, k, seed, stride):
     X, y = shaped(kind, 300, seed)
-    model, sel, compared = IBOSSRegressor(k=k), ib.Selector(k=k), 0
+    model, sel, compared = IBOSSRegressor(k=k, method=method), ib.Selector(k=k, full=True), 0
     for i, (x, target) in enumerate(as_rows(X, y)):
         if i > 7 and i % stride == 0:
-            est, dist = sel.estimate(), model.predict_dist_one(x)
+            est, dist = sel.estimate(method, "classic"), model.predict_dist_one(x)
             offset = np.where(np.isnan(est.coef), 0, X[i] - X[:i].mean(axis=0))
             of_the_fit = offset @ np.nan_to_num(est.cov) @ offset
             if np.isinf(est.predict_interval(X[i])).any():  # as for a level that the subdata lacks
@@ -115,9 +117,10 @@ def test_every_determined_prediction_equals_a_fresh_fit_of_the_rows_so_far(kind,
     assert model.to_selector().sample().position.tolist() == sel.sample().position.tolist()
 
 
-def test_predictions_do_not_drift_over_a_million_changes():
+@each_method
+def test_predictions_do_not_drift_over_a_million_changes(method):
     X, y = shaped("timestamp", 1_000_000, 0)
-    model, worst = IBOSSRegressor(), 0
+    model, worst = IBOSSRegressor(method=method), 0
     for start in range(0, len(y), 50_000):
         for x, target in as_rows(X[start : start + 50_000], y[start : start + 50_000]):
             model.predict_one(x)
@@ -211,13 +214,15 @@ def test_mini_batches_equal_single_rows(library):
     assert_allclose(predictions, [learnt(rows, k=60).predict_one(x) for x, _ in rows[5:9]])
 
 
-def test_merged_models_equal_one_that_learnt_everything():
+@each_method
+def test_merged_models_equal_one_that_learnt_everything(method):
     X, y = linear_data(4000, 3)
     rows = as_rows(X, y)
-    a, b = learnt(rows[:1500], k=60), learnt(rows[1500:], k=60)
+    a, b = learnt(rows[:1500], k=60, method=method), learnt(rows[1500:], k=60, method=method)
     a.predict_one({})
     a.merge(b)
-    assert a.weights == pytest.approx(learnt(rows, k=60).weights) and (a.n, b.n) == (4000, 2500)
+    assert a.weights == pytest.approx(learnt(rows, k=60, method=method).weights)
+    assert (a.n, b.n) == (4000, 2500)
     with pytest.raises(ib.MergeError, match="different k"):
         a.merge(IBOSSRegressor())
 
@@ -231,9 +236,10 @@ def test_merging_lines_up_different_keys():
     assert empty.weights == pytest.approx({"u": 2, "v": -1, "a": 4})
 
 
-def test_copies_are_independent_and_go_on_alike():
+@each_method
+def test_copies_are_independent_and_go_on_alike(method):
     rows = as_rows(*linear_data(600, 2))
-    model = learnt(rows[:300], k=20)
+    model = learnt(rows[:300], k=20, method=method)
     model.predict_one(rows[0][0])
     for twin in (
         copy.deepcopy(model),
@@ -241,14 +247,19 @@ def test_copies_are_independent_and_go_on_alike():
         model.clone(include_attributes=True),
     ):
         mae(twin, rows[300:])
-        assert twin.weights == pytest.approx(learnt(rows, k=20).weights)
+        assert twin.weights == pytest.approx(learnt(rows, k=20, method=method).weights)
     assert model.n == 300
 
 
 def test_a_pickle_from_the_first_release_opens():
     model = pickle.loads((Path(__file__).parent / "fixtures" / "v1-river.pickle").read_bytes())
-    assert (model.k, model.n) == (10, 50)
+    assert (model.k, model.n, model.method, model.estimate().method) == (10, 50, "iboss", "iboss")
     assert model.predict_one({"a": 2, 7: 1}) == pytest.approx(1 + 2 * 2 - 1)
+
+
+def test_a_pickle_names_nothing_private():
+    model = learnt(as_rows(*linear_data(50, 2)))
+    assert b"iboss_stream._" not in pickle.dumps(model) and b"river._" not in pickle.dumps(model)
 
 
 def test_debug_one_adds_up_to_the_prediction():
@@ -349,13 +360,24 @@ def test_a_common_weight_changes_no_prediction():
         heavy.learn_one(x, y, w=1e6)
 
 
-def test_refined_predictions_are_those_of_least_squares_on_all_rows():
+def test_default_predictions_are_those_of_least_squares_on_all_rows():
     X, y = linear_data(6000, 20)
-    rows, model = as_rows(X, y), IBOSSRegressor(k=40, method="refined")
+    rows, model = as_rows(X, y), IBOSSRegressor(k=40)
     mae(model, rows)
     assert_allclose([model.predict_one(x) for x, _ in rows[:9]], ols(X, y).fittedvalues[:9], rtol=1e-9)
+
+
+def test_the_estimate_is_the_fit_that_the_model_predicts_with():
+    X, y = linear_data(2000, 3)
+    default, selecting = learnt(as_rows(X, y), k=40), learnt(as_rows(X, y), k=40, method="iboss")
+    est, chosen = default.estimate(), algorithm_1(X, 40)
+    assert (est.method, est.cov_type) == ("refined", "robust")
+    assert_allclose(est.coef, ols(X, y).params[1:])
+    for est in (selecting.estimate(), default.estimate("iboss")):
+        assert (est.method, est.cov_type) == ("iboss", "classic")
+        assert_allclose(est.coef, ols(X[chosen], y[chosen]).params[1:])
     with pytest.raises(ib.OptionError, match="make the model with method='refined'"):
-        learnt(rows[:50]).estimate("refined")
+        selecting.estimate("refined")
 
 
 @pytest.mark.parametrize(
@@ -397,6 +419,16 @@ def test_every_kind_of_number_and_mapping_is_the_same_row():
     assert model.skipped == {"infinite": 1}
 
 
+@pytest.mark.parametrize("kind", [float, np.array])
+def test_a_row_that_changes_after_its_prediction_is_learnt_as_it_then_stands(kind):
+    model, x = IBOSSRegressor(), {"a": kind(0.0)}
+    for a in range(1, 20):
+        model.predict_one(x)
+        x["a"] += 1  # in place, for an array
+        model.learn_one(x, 3.0 * a)
+    assert [model.intercept, model.weights["a"]] == pytest.approx([0, 3], abs=1e-9)
+
+
 def test_a_shuffled_pandas_series_is_refused():
     X, y, model = pd.DataFrame({"a": [1.0, 2, 3]}), pd.Series([2.0, 4, 6]), IBOSSRegressor()
     for arguments in ((X, y[::-1]), (X, y, y[::-1])):
@@ -426,7 +458,7 @@ def test_a_window_predicts_as_windowed_does(method, k):
 
 def test_a_window_selects_from_its_own_rows_and_holds_no_others():
     X, y = linear_data(5000, 2)
-    rows, model = as_rows(X, y), IBOSSRegressor(k=20, window=400)
+    rows, model = as_rows(X, y), IBOSSRegressor(k=20, window=400, method="iboss")
     mae(model, rows[:1050])
     size = len(pickle.dumps(model))
     mae(model, rows[1050:4950])
@@ -472,10 +504,11 @@ def test_a_window_undoes_the_harm_of_a_step_that_learns():
     assert late_error(window=1000) < 1.05 and late_error() > 2
 
 
-def test_predictions_stay_right_when_new_keys_outnumber_the_kept_rows():
+@each_method
+def test_predictions_stay_right_when_new_keys_outnumber_the_kept_rows(method):
     """The model has seen more rows than it has features, but holds too few of them to update a fit."""
     rng = np.random.default_rng(0)
-    model = IBOSSRegressor(k=10)
+    model = IBOSSRegressor(k=10, method=method)
     for a in rng.normal(size=200):
         model.learn_one({"a": a}, a + rng.normal())
     for row in rng.normal(size=(50, 41)):

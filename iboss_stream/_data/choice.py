@@ -26,7 +26,7 @@ UNNAMED = "unnamed index"
 LATE = "not in the first records"
 
 _DATE = "date"
-_MIN_DATE = 1e8  # seconds: three years, which few durations reach and few dates are from 1970
+MIN_DATE = 1e8  # seconds: three years, which few durations reach and few dates are from 1970
 # The names that pandas, Arrow, Dask and R's readr give to a row index that has none.
 _INDEX_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__|__null_dask_index__|\.\.\.1")
 
@@ -210,7 +210,7 @@ def census(column: NumberColumn) -> Counter[str]:
     """How many cells hold a NUMBER, a TIME and TEXT, and how many of the times are dates."""
     filled = int(np.count_nonzero(column.values == column.values))  # NaN differs from itself
     times = 0 if column.timed is None else int(column.timed.sum())
-    dates = int((np.abs(column.values[column.timed]) >= _MIN_DATE).sum()) if times else 0
+    dates = int((np.abs(column.values[column.timed]) >= MIN_DATE).sum()) if times else 0
     texts = sum(len(fault.rows) for fault in column.faults)
     return Counter({NUMBER: filled - times, TIME: times, _DATE: dates, TEXT: texts})
 
@@ -247,7 +247,7 @@ def without_strays(
     numbers = batch.numbers(columns)
     for name in numbers.keys() & {*timeless, *dates}:
         column = numbers[name]
-        strays = column.is_time if name in timeless else ~column.is_time & (np.abs(column.values) < _MIN_DATE)
+        strays = column.is_time if name in timeless else ~column.is_time & (np.abs(column.values) < MIN_DATE)
         if len(rows := np.flatnonzero(strays)):
             detail = "a date or time" if name in timeless else "a number among dates"
             faults = [*column.faults, Fault(NOT_NUMERIC, name, rows, [detail] * len(rows))]

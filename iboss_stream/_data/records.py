@@ -73,8 +73,8 @@ class Packer:
         self._keys = [keys.get(name, name) for name in (*self._numbers, *columns.labels)]
         self._target = keys.get(columns.target, columns.target)  # type: ignore[arg-type]
         self.width = len(self._keys) + 1
-        self.pick_x = _getter(self._keys)
-        self.pick = _getter([*self._keys, self._target])
+        self.pick_x = getter(self._keys)
+        self.pick = getter([*self._keys, self._target])
 
     def cells(self, x: Any, y: Any = IN_RECORD) -> list[Any]:
         """The row for any record at all, with the response last."""
@@ -198,7 +198,7 @@ def _only_floats(cells: list[Any]) -> np.ndarray | None:
     return tagged["value"].astype(np.float64) if (tagged["tag"] == _FLOAT64_TAG).all() else None
 
 
-def _getter(keys: Sequence[Any]) -> Callable[[Any], Sequence[Any]]:
+def getter(keys: Sequence[Any]) -> Callable[[Any], Sequence[Any]]:
     """Like operator.itemgetter, but a sequence for any number of keys."""
     if len(keys) == 1:
         return lambda record: (record[keys[0]],)

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 import iboss_stream
+from iboss_stream._migrations.river import upgraded_model
 
 _MODULES = {
     "_compat": "",
@@ -78,6 +79,8 @@ def upgraded(kind: type, state: Any) -> dict[str, Any]:
     """The parts of a result, as format version 4 has them, from what a release pickled."""
     if kind.__name__ == "Estimate":
         return _estimate(*state)
+    if isinstance(state, dict) and "params" in state:  # the river model, or a user's subclass of it
+        return upgraded_model(state)
     if kind.__name__ == "Summary":
         return {"html": state["_html"]}
     if kind.__name__ == "Columns" and "filter" in state:

@@ -16,9 +16,8 @@ _RANK_TOLERANCE = 1e-13
 
 
 class Evidence(NamedTuple):
-    """What the first n rows amount to."""
+    """What the rows of an exact fit amount to."""
 
-    n: int
     distinct_fitted: float
     """The distinct rows among those fitted."""
     is_enough: bool
@@ -37,7 +36,6 @@ class Evidence(NamedTuple):
         # The noise meant is that of a distinct row of average weight, which is the total over `distinct`.
         max_leverage = _MAX_LEVERAGE if is_enough else _MAX_LEVERAGE_WITH_FEW_ROWS
         return cls(
-            n=n,
             distinct_fitted=distinct if fits_all_rows else in_subdata,
             is_enough=is_enough,
             max_distance=max_leverage * distinct,

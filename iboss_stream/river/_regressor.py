@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Container, Hashable, Iterable, Mapping
 from dataclasses import replace
@@ -12,12 +13,17 @@ import numpy as np
 from river import base, proba, utils
 
 from iboss_stream import Estimate, InputError, MergeError, OptionError, Selector
+from iboss_stream._api.base import wrap_state
 from iboss_stream._data.batch import Batch, Columns
+from iboss_stream._data.cells import Seconds
+from iboss_stream._data.choice import MIN_DATE, without_strays
 from iboss_stream._data.column import NumberColumn
 from iboss_stream._inference.solving import ON_ALL_ROWS
 from iboss_stream._options import Cov, Method
+from iboss_stream._pickling import Versioned
 from iboss_stream._read.coerce import check_order
 from iboss_stream._sketch.kernels.heaps import LARGEST
+from iboss_stream._state import saved
 from iboss_stream._state.options import Options
 from iboss_stream.river import _state
 from iboss_stream.river._learner import Learner
@@ -32,20 +38,23 @@ from iboss_stream.river._values import (
     series_column,
 )
 
+# For `Learner.read`. Passing a keyword would slow every row.
+_REFUSE_NEW_KEYS = True
+_IGNORE_NEW_KEYS = False
 
-class IBOSSRegressor(base.MiniBatchRegressor):
+
+class IBOSSRegressor(Versioned, base.MiniBatchRegressor):
     """Online least squares in fixed memory, with no scaler and no learning rate.
 
-    By default it fits the k most informative rows so far. A row costs O(p), or O(p^2) when it changes the
-    fit and a prediction follows. Memory is O(kp). A prediction reflects every row learnt so far, and equals
-    that of `estimate(method)` wherever those rows determine it. Elsewhere, as in the first few rows, it is
-    shrunk towards the mean.
+    It fits all rows so far, at O(p^2) a row, in memory of O(kp + p^2). A prediction reflects every row
+    learnt, and equals that of `estimate()` wherever those rows determine it. Elsewhere, as in the first few
+    rows, it is shrunk towards the mean.
 
     Key order is irrelevant. A new key adds a column whose past is 0. A row that holds None, NaN or
     infinity is skipped, and counted in `skipped`; in a prediction such a value counts as its mean.
 
     Use no scaler: it changes what the features mean from row to row, and a window makes that worse. Early
-    rows are kept, so behind another step that learns, such as `TargetAgg`, set a long `window`.
+    rows count for good, so behind another step that learns, such as `TargetAgg`, set a long `window`.
 
     Parameters
     ----------
@@ -61,7 +70,7 @@ class IBOSSRegressor(base.MiniBatchRegressor):
     max_features
         More distinct keys than this are refused. Keys that have left the window do not count.
     method
-        "iboss" predicts from the k rows. "refined" predicts from all rows, at O(p^2) for each.
+        "refined" fits all rows. "iboss" fits the k most informative, and most others then cost only O(p).
     window
         Fit at most this many of the latest rows, to follow drift. The oldest are forgotten a quarter of
         the window at a time. The default is never to forget.
@@ -103,7 +112,7 @@ class IBOSSRegressor(base.MiniBatchRegressor):
         sample_size: int | None = None,
         on_absent: Literal["zero", "skip"] = "zero",
         max_features: int = 1000,
-        method: Literal["iboss", "refined"] = "iboss",
+        method: Literal["iboss", "refined"] = "refined",
         window: int | None = None,
     ) -> None:
         if on_absent not in ("zero", "skip"):
@@ -117,7 +126,6 @@ class IBOSSRegressor(base.MiniBatchRegressor):
         self.max_features = max_features
         self.method = method
         self.window = window
-        self._names: dict[Hashable, str] = {}  # each key's column, in the order of the columns
         self._learner = Learner(_state.new(self._options(), window), (), self._absent)
 
     def learn_one(self, x: dict[Any, Any], y: Any, w: float = 1.0) -> None:
@@ -137,7 +145,8 @@ class IBOSSRegressor(base.MiniBatchRegressor):
         InputError
             If a value is text, or there would be more than `max_features` keys. Nothing is learnt.
         """
-        if not self._learner.enqueue(x, y, w) and not self._learner.learn_one(x, y, w):
+        learner = self._learner
+        if not (learner.read(x, _REFUSE_NEW_KEYS) and learner.learn(y, w)):
             self._learn_one_checked(x, y, w)
 
     def learn_many(self, X: Any, y: Any, w: Any = None) -> None:
@@ -171,8 +180,7 @@ class IBOSSRegressor(base.MiniBatchRegressor):
         # Rows that will all be skipped, for lack of a known key, must leave no columns behind.
         if self.on_absent == "zero" or all(key in features for key in self._names):
             self._add_keys(features, others[TARGET])
-        columns = replace(self._learner.columns, weight=None if w is None else WEIGHT)
-        self._learner.update(self._batch(columns, size, features, others))
+        self._learn_batch(size, features, others)
 
     def predict_one(self, x: dict[Any, Any]) -> float:
         """Predict one response.
@@ -192,10 +200,10 @@ class IBOSSRegressor(base.MiniBatchRegressor):
         InputError
             If the value of a known key is text.
         """
-        prediction = self._learner.predict_one(x)
-        if prediction == prediction:  # the quickest test that it is not NaN
-            return prediction
-        return self._predict_one_checked(x)
+        learner = self._learner
+        if not learner.read(x, _IGNORE_NEW_KEYS):
+            learner.hold(self._row(x))
+        return learner.predict()
 
     def predict_many(self, X: Any) -> Any:
         """Predict each row of a batch, as `predict_one` would.
@@ -218,7 +226,8 @@ class IBOSSRegressor(base.MiniBatchRegressor):
         frame = nw.from_native(X, eager_only=True)
         known = [key for key in frame.columns if key in self._names]
         columns = self._covariates(len(frame), frame_columns(frame, known)).X
-        predictions = self._learner.predictor().predict_columns(list(columns), len(frame))
+        learner = self._learner
+        predictions = learner.predictor().predict_columns(list(columns), len(frame), learner.predict_rows)
         return utils.dataframe.to_native_series(predictions, name=None, like=frame)
 
     def predict_dist_one(self, x: dict[Any, Any]) -> proba.Gaussian:
@@ -234,9 +243,9 @@ class IBOSSRegressor(base.MiniBatchRegressor):
         river.proba.Gaussian
             Centred on the prediction. Its variance is the noise plus the uncertainty of least squares at x.
         """
-        mean = self.predict_one(x)
-        variance = self._learner.predictor().variance_at(self._row(x))
-        return proba.Gaussian._from_state(n=1, m=mean, var=variance, ddof=0)
+        row = self._row(x)
+        variance = self._learner.predictor(row[None]).variance_at(row)
+        return proba.Gaussian._from_state(n=1, m=self.predict_one(x), var=variance, ddof=0)
 
     def debug_one(self, x: dict[Any, Any], decimals: int = 5) -> str:
         """Explain a prediction.
@@ -254,9 +263,9 @@ class IBOSSRegressor(base.MiniBatchRegressor):
             A table of each feature's contribution, largest first.
         """
         row = self._row(x)
-        predictor = self._learner.predictor()
-        coef = predictor.coef_at(row)
-        values = np.where(np.abs(row) <= LARGEST, row, predictor.x_mean)
+        predictor = self._learner.predictor(row[None])
+        [coef] = predictor.coef_at(row[None])
+        values = np.where(np.abs(row) <= LARGEST, row, predictor.means[:-1])
 
         terms = []
         for key, value, slope in zip(self._names, values, coef, strict=True):
@@ -289,13 +298,13 @@ class IBOSSRegressor(base.MiniBatchRegressor):
         """Rows not learnt, by reason."""
         return self._learner.flush().skips.by_reason()
 
-    def estimate(self, method: Method = "iboss", cov: Cov | None = None) -> Estimate:
+    def estimate(self, method: Method | None = None, cov: Cov | None = None) -> Estimate:
         """Standard errors, intervals and warnings.
 
         Parameters
         ----------
         method
-            As in `Selector.estimate`. Pass "refined" for the fit that a refined model predicts with.
+            As in `Selector.estimate`. The default is the fit that the model predicts with.
         cov
             As in `Selector.estimate`.
 
@@ -309,11 +318,11 @@ class IBOSSRegressor(base.MiniBatchRegressor):
         NoDataError
             Before the first usable row.
         OptionError
-            If the fit needs all rows, and the model's method is not "refined".
+            If the fit needs all rows, and the model's method is "iboss".
         """
         if method in ON_ALL_ROWS and self.method != "refined":
             raise OptionError(f"method={method!r} needs all rows: make the model with method='refined'")
-        return _state.to_selector(self._learner.flush(), shared=True).estimate(method, cov)
+        return wrap_state(Selector, _state.fitted(self._learner.flush())).estimate(method or self.method, cov)
 
     def to_selector(self) -> Selector:
         """A copy of the state, for its rows, its diagnostics, a report or a file.
@@ -323,7 +332,7 @@ class IBOSSRegressor(base.MiniBatchRegressor):
         Selector
             Of the rows so far, or of those in the window.
         """
-        return _state.to_selector(self._learner.flush(), shared=False)
+        return wrap_state(Selector, _state.fitted(self._learner.flush()).copy())
 
     def merge(self, other: IBOSSRegressor) -> None:
         """Add the rows that another model has learnt.
@@ -347,19 +356,25 @@ class IBOSSRegressor(base.MiniBatchRegressor):
             theirs = getattr(other, name)
             if mine != theirs:
                 raise MergeError(f"cannot merge models with different {name}: {mine!r} and {theirs!r}")
-        other_learner = other._learner
-        names = self._names_with(key for key in other_learner.keys if key not in self._names)
-        self._use(self._learner.merged(other_learner, names), names)
+        their_keys = other._names
+        names = self._names_with(key for key in their_keys if key not in self._names)
+        their_features = tuple(names[key] for key in their_keys)
+        state = _state.merge(
+            self._learner.flush(), other._learner.flush(), their_features, (*names.values(),)
+        )
+        self._learner = Learner(state, list(names), self._absent)
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = _state.dump(self._learner.flush())
+    def _parts(self) -> dict[str, Any]:
+        state = saved.dump(self._learner.flush())
         return {"params": self._get_params(), "keys": list(self._names), "state": state}
 
-    def __setstate__(self, pickled: dict[str, Any]) -> None:
-        # Release 0.1.0 had neither of these two parameters.
-        vars(self).update({"method": "iboss", "window": None, **pickled["params"]})
-        learner = Learner(_state.restore(pickled["state"]), pickled["keys"], self._absent)
-        self._use(learner, dict(zip(learner.keys, learner.columns.features or (), strict=True)))
+    def _assemble(self, params: dict[str, Any], keys: list[Hashable], state: bytes) -> None:
+        vars(self).update(params)
+        self._learner = Learner(saved.restore(state, "the pickle"), keys, self._absent)
+
+    @property
+    def _names(self) -> dict[Hashable, str]:
+        return self._learner.names
 
     @property
     def _absent(self) -> float:
@@ -372,65 +387,58 @@ class IBOSSRegressor(base.MiniBatchRegressor):
         sizes: dict[str, Any] = {"k": self.k, "sample_size": self.sample_size}
         return Options(**sizes, target=TARGET, seed=self.seed, full=exact, refine=exact).checked()
 
-    def _use(self, learner: Learner, names: dict[Hashable, str]) -> None:
-        """Change the learner and the names together, since they describe the same columns."""
-        self._learner = learner
-        self._names = names
-
     def _learn_one_checked(self, x: Mapping[Any, Any], y: Any, w: Any) -> None:
         """`learn_one` for a row with a new key, or with a value that is not a plain number."""
         features = {key: as_feature(key, value) for key, value in x.items()}
         y = as_number("the target", y)
         w = as_number("the weight", w)
         cells = [(self._names.get(key, str(key)), number) for key, number in features.items()]
-        if self.on_absent == "skip":
-            cells += [(name, math.nan) for key, name in self._names.items() if key not in features]
+        cells += [(name, self._absent) for key, name in self._names.items() if key not in features]
         cells += [(TARGET, y), (WEIGHT, w)]
 
-        new = {key: number for key, number in features.items() if key not in self._names}
-        if new or self._learner.is_empty:
+        if not features.keys() <= self._names.keys() or self._is_empty():
             # A row that will be skipped must leave no columns behind.
-            fault = first_fault(cells)
-            if fault is not None:
-                self._learner.skip_one(fault)
+            if fault := first_fault(cells):
+                self._learner.skip(fault)
                 return
             self._add_keys(row_columns(features), NumberColumn.of([y], None))
 
-        # The queue holds bare floats, so this is the last place where a date can be told from a number.
-        learner = self._learner
-        if any(learner.may_be_stray(name, number) for name, number in cells):
-            batch = self._batch(learner.columns, 1, row_columns(features), row_columns({TARGET: y}))
-            faults = learner.mark_strays(batch, learner.columns).faults
-            if faults:
-                learner.skip_one(faults[0])
-                return
+        # The queue holds bare floats, so a row in which a date must be told from a number goes in a batch.
+        if any(self._may_be_stray(name, number) for name, number in cells):
+            self._learn_batch(1, row_columns(features), row_columns({TARGET: y, WEIGHT: w}))
+        else:
+            self._learner.hold(features.get(key, self._absent) for key in self._names)
+            self._learner.learn(y, w)
 
-        plain = learner.plain_dict(features.get(key, self._absent) for key in self._names)
-        learner.learn_one(plain, float(y), float(w))
+    def _learn_batch(
+        self, size: int, features: Mapping[Hashable, NumberColumn], others: Mapping[str, NumberColumn]
+    ) -> None:
+        columns = replace(self._learner.columns, weight=WEIGHT if WEIGHT in others else None)
+        self._learner.update(self._batch(columns, size, features, others))
 
-    def _predict_one_checked(self, x: Mapping[Any, Any]) -> float:
-        """`predict_one` for a value that is not a plain number, a stale fit, or a point of high leverage."""
-        row = self._learner.plain_row(x)
-        if row is None:
-            # The kernel may have declined only because of the values' types.
-            row = self._row(x)
-            prediction = self._learner.predict_one(self._learner.plain_dict(row.tolist()))
-            if not math.isnan(prediction):
-                return prediction
-        return float(self._learner.predictor().predict_rows(row[None])[0])
+    def _is_empty(self) -> bool:
+        # The first test usually spares a flush.
+        return not self._learner.state.n and not self.n
+
+    def _may_be_stray(self, name: str, number: float) -> bool:
+        """Whether a value is a time among numbers, or a number among dates."""
+        state = self._learner.state
+        if isinstance(number, Seconds):
+            return state.times is not None and name not in state.times
+        return name in state.dates and abs(number) < MIN_DATE
 
     def _row(self, x: Mapping[Any, Any]) -> np.ndarray:
         """The known features of a dict, in order, with NaN for a stray."""
         numbers = {key: as_feature(key, x[key]) if key in x else self._absent for key in self._names}
-        if any(map(self._learner.may_be_stray, self._names.values(), numbers.values())):
+        if any(map(self._may_be_stray, self._names.values(), numbers.values())):
             return np.asarray(self._covariates(1, row_columns(numbers)).matrix()[0])
         return np.array(list(numbers.values()), np.float64)
 
     def _covariates(self, size: int, features: Mapping[Hashable, NumberColumn]) -> Batch:
         """The known features of `size` rows, in order, with NaN for a stray."""
         columns = self._learner.columns.predictors
-        batch = self._batch(columns, size, features, {})
-        return self._learner.mark_strays(batch, columns)
+        state = self._learner.state
+        return without_strays(self._batch(columns, size, features, {}), columns, state.times, state.dates)
 
     def _batch(
         self,
@@ -449,15 +457,20 @@ class IBOSSRegressor(base.MiniBatchRegressor):
         new_keys = [key for key in features if key not in self._names]
         expired: set[Hashable] = set()
         # A key that is 0 throughout the window is as good as unknown, if an absent key is 0.
-        if new_keys and self.window is not None and self.on_absent == "zero" and not self._learner.is_empty:
-            expired = self._learner.expired_keys().difference(features)
+        if new_keys and self.window is not None and self.on_absent == "zero" and not self._is_empty():
+            subdata = _state.fitted_rows(self._learner.flush()).rows  # it holds each column's extremes
+            is_zero = np.count_nonzero(subdata[:, :-1], axis=0) == 0
+            expired = set(itertools.compress(self._names, is_zero)).difference(features)
         # Sorting makes the order of a dict irrelevant. The type tells 1 from "1".
         names = self._names_with(sorted(new_keys, key=lambda key: (str(key), type(key).__name__)), expired)
         new_columns = {names[key]: features[key] for key in new_keys}
-        if self._learner.is_empty:
+        if self._is_empty():
             new_columns[TARGET] = target  # the response may be a time too
         if new_columns:
-            self._use(self._learner.with_features(names, new_columns, self._options()), names)
+            state = _state.with_features(
+                self._learner.flush(), (*names.values(),), new_columns, self._options()
+            )
+            self._learner = Learner(state, list(names), self._absent)
 
     def _names_with(
         self, new_keys: Iterable[Hashable], expired: Container[Hashable] = ()

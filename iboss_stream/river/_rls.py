@@ -1,236 +1,252 @@
-"""Recursive least squares: a fit that gains or loses one row in O(p^2), by the Sherman-Morrison formula.
+"""Recursive least squares: a fit that gains or loses one row in O(p^2).
 
-The recursion works on whitened rows, that is, in the basis in which the rows of the last exact fit were
-orthonormal. There the precision matrix starts as the identity. So the rounding error depends on how far the
-rows have moved since, and not on how collinear they are. Once they have moved far, or their rank may have
-changed, an update is refused, and the caller has to refit.
+A row (x, y) of weight w, which is negative if it leaves, meets a fit of total weight W. With
 
-Nothing here checks an index. `_refit.py` sizes every array from p and q as the fields say, and `kept` and
-`aliased` hold indices below p. The exception is the result of `fixed_fit`, which no kernel here may be given.
+    d = x - mean(x),    e = y - mean(y) - coef'd,    P = the inverse of the centred X'WX,    g = Pd,
+
+Welford's update of the centred X'WX and the Sherman-Morrison formula give
+
+    (1)  D = 1 + w / W + w d'Pd          which is 1 + w * leverage
+    (2)  coef += (w / D) e g
+    (3)  rss  += (w / D) e^2
+    (4)  P    -= (w / D) gg'
+    (5)  means += (row - means) w / (W + w)
+
+P is kept as a root S, with P = S'S, so that collinear columns cost half as many digits. Then (4) is
+Carlson's update, under which a triangular S stays so. With u = Sd, and starting from a_0 = 1 + w / W and
+g = 0, each row S_i in turn gives
+
+    (6)  a_i = a_(i-1) + w u_i^2
+    (7)  S_i, g = sqrt(a_(i-1) / a_i) (S_i - g w u_i / a_(i-1)),  g + u_i S_i
+
+S has a row for each direction in which the rows vary. So if columns are collinear, P is a generalised
+inverse, and slopes of minimum norm stay so. A row that would change the rank or cost accuracy is refused,
+and the caller has to fit afresh.
 """
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from iboss_stream._inference.fits.lstsq import Fit, least_squares
 from iboss_stream._jit import inlined, inner
-from iboss_stream._sketch.kernels.pinned import reader
-
-UPDATE = 1.0
-DOWNDATE = -1.0
 
 # Rounding errors of about 1e-16, magnified this much, leave some 11 correct digits.
 _MAX_AMPLIFICATION = 2e4
-# A downdate divides by 1 - leverage. Near 0, the row that leaves is all that holds up some direction.
-_MIN_DENOMINATOR = 1e-3
-# Subtracting more than this share of the residual sum of squares would cancel three of its digits.
-_MAX_RSS_SHARE = 0.999
+# Rows that leave may cancel three digits: of D, of the residual sum of squares, or of a slope's precision.
+_MIN_SHARE_LEFT = 1e-3
 # A residual this small beside the response is only rounding, as when the fit is perfect.
 _NEGLIGIBLE_RESIDUAL = 1e-9
+# A column whose range is below this share of its mean varies only by rounding.
+_CONSTANT_SPREAD = 1e-13
+# Centred rows are linearly dependent, so their Gram matrix needs this share of its mean diagonal added.
+_JITTER = 1e-9
+# A compiled loop takes this many numbers at a time, and is slow on any that are left over.
+_VECTOR_CELLS = 16
 
 
 class RecursiveFit(NamedTuple):
-    """A fit on p covariates, of which q are not aliased. A scalar is an array of one, so that it can change.
+    """A fit of rank q on p covariates. A scalar is an array of one, so that a kernel can change it."""
 
-    A row x of weight w is whitened to u = sqrt(w) * [intercept_scale, whitener @ (x - center)[kept]].
-    """
-
-    # Fixed by the last exact fit
-    kept: np.ndarray  # (q,)
-    aliased: np.ndarray  # (p - q,)
-    center: np.ndarray  # (p + 1,), the means, with the response last
-    whitener: np.ndarray  # (q, q), lower triangular
-    intercept_scale: np.ndarray  # 1 / sqrt(total weight), which gives the column of ones a norm of 1
-    initial_coef: np.ndarray  # (q,)
-    alias_coef: np.ndarray  # (p - q, q), each aliased column in terms of the kept ones
-    alias_shares: np.ndarray  # (p - q, q), as `Aliasing.shares` gives them
-    alias_tolerance: np.ndarray  # (p - q,), how far rounding alone may take a row from that relation
-    leverage_weights: np.ndarray  # (p,), see `eigenvalue_bound`
-
-    # Changed by each row
-    coef: np.ndarray  # (p,), of minimum norm; as of the last `refresh_coef`
-    coef_change: np.ndarray  # (q + 1,), since the exact fit, in the whitened basis
-    covariance: np.ndarray  # (q + 1, q + 1), the inverse of the precision matrix, which is the sum of uu'
+    # The means are origin + shift, with the response last. Kept apart, a large offset costs no digits.
+    origin: np.ndarray
+    shift: np.ndarray
+    weight: np.ndarray
+    coef: np.ndarray
     rss: np.ndarray
+    root: np.ndarray  # S, (q, p)
+    widths: np.ndarray  # beyond these, the rows of S are 0
+    variances: np.ndarray  # the diagonal of P
+
+    relations: np.ndarray  # (p - q, p): relations @ d is 0 in every fitted row
+    tolerance: np.ndarray  # how far rounding alone may take a row from each relation
+    max_variances: np.ndarray
     amplification: np.ndarray  # an estimate of how much the updates have magnified rounding errors
-    # No eigenvalue of `covariance` is larger. So the leverage at an offset from the means is at most
-    # eigenvalue_bound * (leverage_weights @ offset**2), which costs only O(p).
-    eigenvalue_bound: np.ndarray
 
     # Work space, since a kernel cannot allocate
-    centred: np.ndarray  # (q,)
-    whitened: np.ndarray  # (q + 1,), u
-    gain: np.ndarray  # (q + 1,), covariance @ u
+    offset: np.ndarray  # d, and then y - mean(y)
+    whitened: np.ndarray  # u
+    gain: np.ndarray  # g
 
 
-def fixed_fit(coef: np.ndarray, whitener: np.ndarray) -> RecursiveFit:
-    """Slopes that cannot be updated. The leverage at an offset from the means is |whitener @ offset|^2."""
+def _start(
+    means: np.ndarray,
+    weight: float,
+    coef: np.ndarray,
+    rss: float,
+    root: np.ndarray,
+    relations: np.ndarray,
+    tolerance: np.ndarray,
+) -> RecursiveFit:
+    variances = np.square(root).sum(axis=0)
     p = len(coef)
-    unused = np.zeros(0)
+    widths = np.full(len(root), p)
+    if not np.triu(root, 1).any():
+        widths = np.minimum((np.arange(len(root)) // _VECTOR_CELLS + 1) * _VECTOR_CELLS, p)
     return RecursiveFit(
-        kept=np.arange(p),
-        aliased=np.arange(0),
-        center=unused,
-        whitener=whitener,
-        intercept_scale=unused,
-        initial_coef=unused,
-        alias_coef=np.zeros((0, 0)),
-        alias_shares=np.zeros((0, 0)),
-        alias_tolerance=unused,
-        # By Cauchy-Schwarz, |whitener @ offset|^2 is at most the product of the two sums of squares.
-        leverage_weights=np.full(p, (whitener * whitener).sum()),
-        coef=coef,
-        coef_change=unused,
-        covariance=np.eye(len(whitener) + 1),
-        rss=np.array([np.nan]),
-        amplification=unused,
-        eigenvalue_bound=np.ones(1),
-        centred=unused,
-        whitened=unused,
-        gain=unused,
+        origin=means,
+        shift=np.zeros(len(means)),
+        weight=np.array([weight], np.float64),
+        coef=np.array(coef),
+        rss=np.array([rss]),
+        root=np.array(root, order="C"),
+        widths=widths,
+        variances=variances,
+        relations=relations,
+        tolerance=tolerance,
+        max_variances=variances / _MIN_SHARE_LEFT,
+        amplification=np.zeros(1),
+        offset=np.zeros(len(means)),
+        whitened=np.zeros(len(root)),
+        gain=np.zeros(len(coef)),
     )
 
 
-recursive_fit_at = reader(fixed_fit(np.zeros(0), np.zeros((0, 0))))
+def _fixed(means: np.ndarray, weight: float, coef: np.ndarray, root: np.ndarray) -> RecursiveFit:
+    """A fit that refuses every row. It has no residual, which `apply_row` takes as a loss of accuracy."""
+    return _start(means, weight, coef, np.nan, root, np.zeros((0, len(coef))), np.zeros(0))
 
 
-def _dot(a: np.ndarray, b: np.ndarray, size: int) -> float:
+def empty_fit(p: int) -> RecursiveFit:
+    """It predicts 0."""
+    return _fixed(np.zeros(p + 1), 1.0, np.zeros(p), np.zeros((0, p)))
+
+
+def continued(fit: Fit, ranges: np.ndarray) -> RecursiveFit:
+    """Go on from an exact fit. If its slopes are not unique, those with the least |ranges * coef|."""
+    center, coef, root = fit.center, fit.coef, fit.root
+    aliased = np.delete(np.arange(len(ranges)), fit.kept)
+    relations = np.eye(len(ranges))[aliased]
+    if aliasing := fit.aliasing:
+        relations[:, fit.kept] = -aliasing.relations
+        shares = aliasing.shares(ranges)
+        center = aliasing.center
+        coef = aliasing.minimum_norm(coef, shares)
+        root = aliasing.minimum_norm(root, shares)
+    means = np.append(center, fit.level)
+    return _start(means, fit.weight, coef, fit.rss, root.T, relations, fit.slack[aliased])
+
+
+def fit_rows(rows: np.ndarray, weights: np.ndarray) -> RecursiveFit:
+    """Each row holds the covariates, and then the response."""
+    n, p = rows[:, :-1].shape
+    if not n:
+        return empty_fit(p)
+    ranges = np.ptp(rows[:, :-1], axis=0)
+    if n > p:
+        return continued(least_squares(rows[:, :-1], rows[:, -1], weights), ranges)
+    # With so few rows Z, the same slopes cost far less as Z' (ZZ')^-1 y.
+    means, centred = center_rows(rows, weights)
+    ranges[ranges <= _CONSTANT_SPREAD * np.abs(means[:-1])] = np.inf  # which gives a slope of 0
+    Z = centred[:, :-1] / ranges
+    gram = Z @ Z.T
+    gram += _JITTER * (gram.trace() / n or 1.0) * np.eye(n)
+    root = np.linalg.solve(gram, Z) / ranges
+    return _fixed(means, weights.sum(), centred[:, -1] @ root, root)
+
+
+def center_rows(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted means, and sqrt(weight) * (row - means) for each row."""
+    # Subtracting a row first makes a constant column exactly 0, and a large offset harmless.
+    shifted = rows - rows[0]
+    mean = weights @ shifted / weights.sum()
+    return rows[0] + mean, (shifted - mean) * np.sqrt(weights)[:, None]
+
+
+# Letting the compiler reorder and fuse arithmetic lets it use vector instructions.
+_vectorised = partial(inner, fastmath={"reassoc", "contract"}, forceinline=True)
+
+
+@_vectorised
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    """b may be the longer."""
     total = 0.0
-    for j in range(size):
+    for j in range(len(a)):
         total += a[j] * b[j]
     return total
 
 
-# Letting the compiler reorder the sum lets it use vector instructions.
-_dot = inner(_dot, fastmath={"reassoc", "contract"}, forceinline=True)
+@_vectorised
+def _add_multiple(a: np.ndarray, factor: float, b: np.ndarray) -> None:
+    """a += factor * b"""
+    for j in range(len(a)):
+        a[j] += factor * b[j]
+
+
+@_vectorised
+def leverage_bound(fit: RecursiveFit) -> float:
+    """At the fit's `offset`, d'Pd is at most (sum of |d_j| sqrt(P_jj))^2, which costs only O(p)."""
+    total = 0.0
+    for j in range(len(fit.variances)):
+        total += abs(fit.offset[j]) * np.sqrt(fit.variances[j])
+    return total * total
 
 
 @inlined
-def _whiten(fit: RecursiveFit, intercept: float, root_weight: float) -> float:
-    """Fill in `whitened` and `gain` from `centred`, and return the leverage, u' covariance u."""
-    q = len(fit.kept)
-    fit.whitened[0] = root_weight * intercept
-    for i in range(q):
-        fit.whitened[i + 1] = root_weight * _dot(fit.whitener[i], fit.centred, i + 1)
-    for i in range(q + 1):
-        fit.gain[i] = _dot(fit.covariance[i], fit.whitened, q + 1)
-    return _dot(fit.gain, fit.whitened, q + 1)
+def whiten(fit: RecursiveFit) -> float:
+    """Set u from the fit's `offset`, and return d'Pd."""
+    for i in range(len(fit.root)):
+        fit.whitened[i] = dot(fit.root[i, : fit.widths[i]], fit.offset)
+    return dot(fit.whitened, fit.whitened)
 
 
-@inner
-def sherman_morrison(address: int, row: np.ndarray, weight: float, sign: float) -> bool:
-    """Add a row to the pinned fit (UPDATE), or take one out (DOWNDATE).
+@_vectorised
+def _update_root(fit: RecursiveFit, w: float, a: float) -> None:
+    """From u and a_0. It leaves g in `gain`."""
+    g = fit.gain
+    for j in range(len(g)):
+        g[j] = 0.0
+    for i in range(len(fit.root)):
+        u = fit.whitened[i]
+        factor = w * u / a
+        previous = a
+        a += w * u * u  # (6)
+        scale = np.sqrt(previous / a)
+        row = fit.root[i]
+        for j in range(fit.widths[i]):  # (7)
+            cell = row[j]
+            row[j] = scale * (cell - factor * g[j])
+            g[j] += u * cell
 
-    `row` starts with the p covariates and the response. False means that this would lose accuracy, and that
-    the fit must not be used again.
+
+@inlined
+def apply_row(fit: RecursiveFit, row: np.ndarray, w: float) -> bool:
+    """Add a row or, if w is negative, take it out. After False the fit must not be used again.
+
+    `row` starts with the p covariates and the response.
     """
-    fit = recursive_fit_at(address)
-    q = len(fit.kept)
-    y = row[len(fit.coef)]
-    root_weight = np.sqrt(weight)
-    for i in range(q):
-        column = fit.kept[i]
-        fit.centred[i] = row[column] - fit.center[column]
+    p = len(fit.coef)
+    for j in range(p + 1):
+        fit.offset[j] = (row[j] - fit.origin[j]) - fit.shift[j]
+    for i in range(len(fit.relations)):
+        if np.sqrt(abs(w)) * abs(dot(fit.relations[i], fit.offset)) > fit.tolerance[i]:
+            return False  # the rank rises
 
-    # A row that breaks the relation between an aliased column and the kept ones raises the rank.
-    for i in range(len(fit.aliased)):
-        column = fit.aliased[i]
-        departure = row[column] - fit.center[column] - _dot(fit.alias_coef[i], fit.centred, q)
-        if root_weight * abs(departure) > fit.alias_tolerance[i]:
-            return False
-
-    # With covariance C and gain g = Cu, the inverse of (precision + sign * uu') is
-    # C - sign * gg' / (1 + sign * u'Cu).
-    denominator = 1 + sign * _whiten(fit, fit.intercept_scale[0], root_weight)
-    if denominator < _MIN_DENOMINATOR:
-        return False
-    covariance_change = _dot(fit.gain, fit.gain, q + 1) / denominator  # the norm of that correction
-
-    # Errors grow with the change to the precision, the change to the covariance, and the division.
-    precision_change = _dot(fit.whitened, fit.whitened, q + 1)
-    fit.amplification[0] += precision_change + covariance_change + 1 / denominator
-    if not fit.amplification[0] < _MAX_AMPLIFICATION:  # written so that NaN fails too
+    growth = 1 + w / fit.weight[0]
+    D = growth + w * whiten(fit)  # (1)
+    fit.amplification[0] += max(D, 1 / D)
+    # Near 0, the row that leaves is all that holds up some direction. Written so, NaN fails too.
+    if not (D > _MIN_SHARE_LEFT and fit.amplification[0] < _MAX_AMPLIFICATION):
         return False
 
-    # With e the row's weighted residual before the change, the rss changes by sign * e^2 / denominator.
-    initial_residual = y - fit.center[-1] - _dot(fit.initial_coef, fit.centred, q)
-    residual = root_weight * initial_residual - _dot(fit.coef_change, fit.whitened, q + 1)
-    rss_decrease = -sign * residual * residual / denominator
-    cancels = rss_decrease > _MAX_RSS_SHARE * fit.rss[0]  # as when an outlier leaves
-    if cancels and abs(residual) > _NEGLIGIBLE_RESIDUAL * root_weight * abs(y):
+    step = w / D
+    e = fit.offset[p] - dot(fit.coef, fit.offset)
+    rss = fit.rss[0] + step * e * e  # (3)
+    cancels = rss < _MIN_SHARE_LEFT * fit.rss[0]  # as when an outlier leaves
+    if np.isnan(rss) or (cancels and abs(e) > _NEGLIGIBLE_RESIDUAL * abs(row[p])):
         return False
-    fit.rss[0] -= rss_decrease
+    fit.rss[0] = max(rss, 0.0)
 
-    # An update can only shrink the covariance. A downdate adds at most its norm to an eigenvalue (Weyl).
-    if sign == DOWNDATE:
-        fit.eigenvalue_bound[0] += covariance_change
+    _update_root(fit, w, growth)
+    _add_multiple(fit.coef, step * e, fit.gain)  # (2)
+    fit.weight[0] += w
+    _add_multiple(fit.shift, w / fit.weight[0], fit.offset)  # (5)
 
-    # The coefficients change by sign * g * e / denominator.
-    for i in range(q + 1):
-        step = sign * fit.gain[i] / denominator
-        fit.coef_change[i] += step * residual
-        covariance_row = fit.covariance[i]
-        for j in range(q + 1):
-            covariance_row[j] -= step * fit.gain[j]
-    return True
-
-
-@inlined
-def refresh_coef(fit: RecursiveFit) -> None:
-    """Set `coef` from initial_coef + whitener' @ coef_change[1:]. Once is enough after several updates."""
-    q = len(fit.kept)
-    slopes = fit.centred  # which is free between updates
-    for j in range(q):
-        slopes[j] = fit.initial_coef[j]
-    for i in range(q):
-        change = fit.coef_change[i + 1]
-        whitener_row = fit.whitener[i]
-        for j in range(i + 1):
-            slopes[j] += change * whitener_row[j]
-    for j in range(q):
-        fit.coef[fit.kept[j]] = slopes[j]
-    # Each aliased column takes its share from the kept ones, as in `Aliasing.minimum_norm`.
-    for i in range(len(fit.aliased)):
-        share = _dot(fit.alias_shares[i], slopes, q)
-        fit.coef[fit.aliased[i]] = share
-        if share:
-            for j in range(q):
-                fit.coef[fit.kept[j]] -= share * fit.alias_coef[i, j]
-
-
-@inlined
-def tighten_eigenvalue_bound(fit: RecursiveFit) -> None:
-    """No eigenvalue of the covariance C exceeds 1 + |C - I|, in the Frobenius norm. This costs O(p^2)."""
-    squared_norm = 0.0
-    for i in range(len(fit.covariance)):
-        row = fit.covariance[i]
-        squared_norm += _dot(row, row, len(row)) - 2 * row[i] + 1
-    # Rounding can leave the sum just below 0.
-    fit.eigenvalue_bound[0] = min(fit.eigenvalue_bound[0], 1 + np.sqrt(abs(squared_norm)))
-
-
-@inlined
-def leverage_one(fit: RecursiveFit, offset: np.ndarray) -> float:
-    """The variance that the slopes give a prediction at an offset from the means, in units of the noise."""
-    q = len(fit.kept)
-    for j in range(q):
-        fit.centred[j] = offset[fit.kept[j]]
-    # The minimum-norm slopes predict what the kept ones do at the nearest point that keeps every relation.
-    for i in range(len(fit.aliased)):
-        departure = offset[fit.aliased[i]]
-        for j in range(q):
-            departure -= fit.alias_coef[i, j] * offset[fit.kept[j]]
-        for j in range(q):
-            fit.centred[j] += departure * fit.alias_shares[i, j]
-    return _whiten(fit, 0.0, 1.0)
-
-
-def leverage_many(fit: RecursiveFit, offsets: np.ndarray) -> np.ndarray:
-    """`leverage_one` at each row of `offsets`. This is plain NumPy, so it also takes a fixed fit."""
-    if len(fit.aliased):
-        on_kept = offsets[:, fit.kept]
-        offsets = on_kept + (offsets[:, fit.aliased] - on_kept @ fit.alias_coef.T) @ fit.alias_shares
-    whitened = offsets @ fit.whitener.T
-    return np.asarray((whitened @ fit.covariance[1:, 1:] * whitened).sum(axis=1))
+    is_accurate = True
+    for j in range(p):
+        fit.variances[j] -= step * fit.gain[j] * fit.gain[j]  # (4)
+        is_accurate &= fit.variances[j] <= fit.max_variances[j]
+    return is_accurate

@@ -1,23 +1,20 @@
-"""All that the river model asks of a model's `State`.
-
-The other modules hold a state, and read its `n`, `columns` and `skips`. Everything else is done here.
-"""
+"""All that the river model knows of a `State`'s store and sketch."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from iboss_stream import Selector
-from iboss_stream._api.base import wrap_state
-from iboss_stream._data.batch import Batch, Columns
-from iboss_stream._data.cells import Seconds
-from iboss_stream._data.choice import without_strays
+import numpy as np
+
+from iboss_stream._data.choice import HEAD_ROWS, census, holds_dates, holds_times
+from iboss_stream._data.column import NumberColumn
 from iboss_stream._options import check_integer
-from iboss_stream._sketch.sketch import Sketch
-from iboss_stream._state import saved
+from iboss_stream._sketch.crossproducts import CrossProducts
+from iboss_stream._sketch.kernels.heaps import Heaps, copy_heaps, used_slots
+from iboss_stream._sketch.kernels.pinned import Pinned
 from iboss_stream._state.grouped_store import MAX_BYTES, GroupedStore
 from iboss_stream._state.grouping import Grouping
 from iboss_stream._state.options import Options
@@ -30,16 +27,36 @@ from iboss_stream._windows.windows import RowWindows
 _PANES = 4
 
 
-class RefitInputs(NamedTuple):
-    """What a refit needs to know of the rows to fit. The sketch is the state's own, and must not change."""
+class Selection(NamedTuple):
+    """What it takes to follow IBOSS row by row, once it turns rows away."""
 
-    sketch: Sketch
-    fits_all_rows: bool
+    cascade: Pinned[Heaps]
+    """A copy of the state's."""
+    # Of all rows, for the intercept
+    means: np.ndarray
+    weight: float
     # The next row's identity
     stream: int
     position: int
     tie_salt: int
-    rows_until_stale: float  # how many more rows a running fit can take without another look at the state
+
+    @property
+    def n_fitted(self) -> int:
+        return len(used_slots(self.cascade.value))
+
+
+class FittedRows(NamedTuple):
+    """What predictions come from: `cross` if it is given, and otherwise the subdata."""
+
+    n: int
+    rows: np.ndarray
+    """The subdata, with the response last."""
+    weights: np.ndarray
+    rows_to_go: float
+    """How many more a running fit can take without another look at the state."""
+    cross: CrossProducts | None = None
+    selection: Selection | None = None
+    """None while all n rows are fitted."""
 
 
 def new(options: Options, window: int | None) -> State:
@@ -51,18 +68,20 @@ def new(options: Options, window: int | None) -> State:
     return State(options, store, times=()).with_features((), grow=True)
 
 
-def update(state: State, batch: Batch, threads: int | None) -> State:
-    """The state after a batch. The one that was given must not be used again."""
-    return state.update(batch, threads)[0]
-
-
 def with_features(
-    state: State, features: tuple[str, ...], times: Sequence[str], dates: Sequence[str], options: Options
+    state: State, features: tuple[str, ...], new_columns: Mapping[str, NumberColumn], options: Options
 ) -> State:
-    """The state on other features. `times` are the new columns that hold times, and `dates` some of those.
+    """The state on other features. The first values of `new_columns` tell which of them hold times.
 
     If there are no rows yet, k and the sample's size are settled anew from `options`.
     """
+    counts = {
+        name: census(NumberColumn(column.values[:HEAD_ROWS], (), column.timed[:HEAD_ROWS]))
+        for name, column in new_columns.items()
+        if column.timed is not None
+    }
+    times = [name for name in counts if holds_times(counts[name])]
+    dates = [name for name in counts if holds_dates(counts[name])]
     remaining = {*features, state.options.target}
     all_times = None if state.times is None else (*filter(remaining.__contains__, state.times), *times)
     state = replace(state, times=all_times, dates=(*filter(remaining.__contains__, state.dates), *dates))
@@ -80,60 +99,31 @@ def merge(mine: State, theirs: State, their_features: tuple[str, ...], features:
     return _resized(mine, features, k, sample_size).merged(_resized(theirs, features, k, sample_size))
 
 
-def copy(state: State) -> State:
-    return state.copy()
+def fitted(state: State) -> State[SingleStore]:
+    """The state of the rows that predictions come from: those of the latest window, or else all."""
+    return window_state(state, latest_start(state) or 0) if isinstance(state.store, GroupedStore) else state
 
 
-def dump(state: State) -> Any:
-    return saved.dump(state)
-
-
-def restore(dumped: Any) -> State:
-    return saved.restore(dumped, "the pickle")
-
-
-def to_selector(state: State, *, shared: bool) -> Selector:
-    """The fitted rows as a selector. If it is `shared`, it is only good until the next update."""
-    fitted = _fitted(state)
-    return wrap_state(Selector, fitted if shared else fitted.copy())
-
-
-def date_columns(state: State) -> tuple[str, ...]:
-    return state.dates
-
-
-def may_be_stray(state: State, name: str, number: float) -> bool:
-    """Whether a value is a time among numbers or a number among dates, so that `mark_strays` must see it."""
-    if isinstance(number, Seconds):
-        return state.times is not None and name not in state.times
-    return name in state.dates
-
-
-def mark_strays(state: State, batch: Batch, columns: Columns) -> Batch:
-    """The batch with a fault, and NaN, for each value that is of the wrong kind for its column."""
-    return without_strays(batch, columns, state.times, state.dates)
-
-
-def fitted_sketch(state: State) -> Sketch:
-    """Of the rows that predictions come from."""
-    sketch = _fitted(state).store.sketch
+def fitted_rows(state: State) -> FittedRows:
+    latest = fitted(state)
+    sketch = latest.store.sketch
     assert sketch is not None
-    return sketch
-
-
-def refit_inputs(state: State) -> RefitInputs:
-    fitted = _fitted(state)
-    sketch = fitted.store.sketch
-    assert sketch is not None
-    if fitted.own is None:
-        # A stream gets its salt from its first row, so only the state can take that row.
-        stream = tie_salt = 0
-        rows_until_stale = 0.0
-    else:
-        stream = fitted.own
-        tie_salt = fitted.salts[0, stream]
-        rows_until_stale = _rows_until_window_moves(state)
-    return RefitInputs(sketch, fitted.options.full, stream, fitted.position, tie_salt, rows_until_stale)
+    subdata = sketch.subdata()
+    # A stream gets its salt from its first row, so only the state can take that row.
+    rows_to_go = 0 if latest.own is None else _rows_until_window_moves(state)
+    found = FittedRows(sketch.n, subdata.rows, subdata.weights, rows_to_go)
+    holds_every_row = len(subdata.rows) == sketch.n
+    if latest.options.full:  # rows give twice the digits that cross-products do
+        return found if holds_every_row else found._replace(cross=sketch.total())
+    if holds_every_row and sketch.n < sketch.config.k:
+        return found._replace(rows_to_go=min(rows_to_go, sketch.config.k - sketch.n))
+    total = sketch.total()
+    stream = latest.own or 0
+    cascade = Pinned(copy_heaps(sketch.cascade))
+    selection = Selection(
+        cascade, total.means, total.weight, stream, latest.position, latest.salts[0, stream]
+    )
+    return found._replace(selection=selection)
 
 
 def _resized(state: State, features: tuple[str, ...], k: int | None, sample_size: int | None) -> State:
@@ -150,17 +140,8 @@ def _renamed(state: State, features: tuple[str, ...]) -> State:
     return replace(state, options=options, design=options.design(), times=times, dates=dates)
 
 
-def _windows(state: State) -> RowWindows | None:
-    return state.store.windows if isinstance(state.store, GroupedStore) else None
-
-
-def _fitted(state: State) -> State[SingleStore]:
-    """The state of the rows that predictions come from: those of the latest window, or else all."""
-    return window_state(state, latest_start(state) or 0) if _windows(state) else state
-
-
 def _rows_until_window_moves(state: State) -> float:
-    windows = _windows(state)
+    windows = state.store.windows if isinstance(state.store, GroupedStore) else None
     if windows is None:
         return math.inf
     until_window_is_full = windows.size - state.n
