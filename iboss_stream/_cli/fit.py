@@ -5,12 +5,13 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit
 
-from iboss_stream._cli.flags import flags_in, given, with_groups
+from iboss_stream._cli.flags import flag, given, with_groups
 from iboss_stream._cli.options import EstimateFlags, JsonFlag, ModelFlags
 from iboss_stream._cli.output import DetailFlags, Printer, check_outputs
 from iboss_stream._cli.read_flags import ReadFlags
@@ -24,25 +25,21 @@ if TYPE_CHECKING:
     from iboss_stream._data.batch import Batch
 
 
-_run = flags_in("Run")
+_run = partial(flag, "Run")
 
 
 @dataclass(frozen=True)
 class RunFlags:
-    every: Annotated[int | None, _run("Print an estimate every N rows.", metavar="N")] = None
-    seconds: Annotated[float | None, _run("Print an estimate this often, as rows arrive.", metavar="S")] = (
+    every: Annotated[int | None, _run("Print an estimate every N rows.", "N")] = None
+    seconds: Annotated[float | None, _run("Print an estimate this often, as rows arrive.", "S")] = None
+    save: Annotated[Path | None, _run("Save the state at the end, also after Ctrl-C.", "STATE")] = None
+    resume: Annotated[Path | None, _run("Add the rows to this saved state's.", "STATE")] = None
+    stream: Annotated[str | None, _run("Name the stream, so that merging it twice is refused.", "NAME")] = (
         None
     )
-    save: Annotated[Path | None, _run("Save the state at the end, also after Ctrl-C.", metavar="STATE")] = (
-        None
-    )
-    resume: Annotated[Path | None, _run("Add the rows to this saved state's.", metavar="STATE")] = None
-    stream: Annotated[
-        str | None, _run("Name the stream, so that merging it twice is refused.", metavar="NAME")
-    ] = None
-    strict: Annotated[bool, _run("Stop at the first unusable row; do not skip it.", "--strict")] = False
-    threads: Annotated[int | None, _run("The most threads to select with.", metavar="N")] = None
-    scheduler: Annotated[str | None, _run("Read the files on this Dask cluster.", metavar="ADDRESS")] = None
+    strict: Annotated[bool, _run("Stop at the first unusable row; do not skip it.", None, "--strict")] = False
+    threads: Annotated[int | None, _run("The most threads to select with.", "N")] = None
+    scheduler: Annotated[str | None, _run("Read the files on this Dask cluster.", "ADDRESS")] = None
 
 
 @with_groups

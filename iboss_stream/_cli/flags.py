@@ -41,11 +41,9 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def flags_in(panel: str) -> Callable[..., Any]:
-    """Makes the flags of one panel of a command's help, each from its help, any names and a `metavar`."""
-    return lambda text, *names, metavar=None: Option(
-        *names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False
-    )
+def flag(panel: str, text: str, metavar: str | None = None, *names: str, **more: Any) -> Any:
+    """A flag in one panel of a command's help. `names` are for one that its field's name does not give."""
+    return Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False, **more)
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:

@@ -8,9 +8,9 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from iboss_stream._cli.flags import with_groups
+from iboss_stream._cli.flags import flag, with_groups
 from iboss_stream._cli.kafka_display import Display
-from iboss_stream._cli.kafka_flags import ConnectionFlags, RegistryFlags, flag, pairs
+from iboss_stream._cli.kafka_flags import ConnectionFlags, RegistryFlags, pairs
 from iboss_stream._cli.kafka_log import logging_to_stderr
 from iboss_stream._cli.options import EstimateFlags, JsonFlag, ModelFlags, split_names
 from iboss_stream._cli.output import DetailFlags, Printer, check_outputs

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from iboss_stream._cli.output import Printer, say
+from iboss_stream._cli.output import Printer
+from iboss_stream._cli.terminal import say
 
 if TYPE_CHECKING:
     from iboss_stream import Window

@@ -11,8 +11,9 @@ from itertools import starmap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from typer import Context, Option
+from typer import Context
 
+from iboss_stream._cli.flags import flag
 from iboss_stream._daemon_options import DaemonOptions
 from iboss_stream._errors import OptionError, listing
 
@@ -22,10 +23,6 @@ if TYPE_CHECKING:
 _COMMANDS = ("consume", "produce")
 _PREFIX = "IBOSS_"
 _SECRET = "Better given in the environment."
-
-
-def flag(panel: str, text: str, metavar: str | None = None, *names: str, **more: Any) -> Any:
-    return Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False, **more)
 
 
 _connection = partial(flag, "Connection")

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
-from iboss_stream._cli.flags import with_groups
-from iboss_stream._cli.kafka_flags import ConnectionFlags, RegistryFlags, flag
+from iboss_stream._cli.flags import flag, with_groups
+from iboss_stream._cli.kafka_flags import ConnectionFlags, RegistryFlags
 from iboss_stream._cli.kafka_log import logging_to_stderr
 from iboss_stream._cli.options import split_names
-from iboss_stream._cli.output import say
 from iboss_stream._cli.read_flags import ReadFlags
+from iboss_stream._cli.terminal import say
 from iboss_stream._daemon_options import check_topic_name
 from iboss_stream._errors import InputError, OptionError
 

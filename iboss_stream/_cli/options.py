@@ -3,49 +3,46 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any
 
-from iboss_stream._cli.flags import flags_in, given
+from iboss_stream._cli.flags import flag, given
 from iboss_stream._errors import OptionError
 from iboss_stream._options import Cov, Method
 
-_model = flags_in("Model")
-answer_flag = flags_in("Answer")
+_model = partial(flag, "Model")
+answer_flag = partial(flag, "Answer")
 
 
 @dataclass(frozen=True)
 class ModelFlags:
-    target: Annotated[str | None, _model("The response column.", metavar="NAME")] = None
+    target: Annotated[str | None, _model("The response column.", "NAME")] = None
     features: Annotated[
-        str | None, _model("Covariates. For files, the default is every other numeric column.", metavar="A,B")
+        str | None, _model("Covariates. For files, the default is every other numeric column.", "A,B")
     ] = None
     formula: Annotated[
-        str | None, _model("In place of target and features: 'log(y) ~ a*b + C(g)'.", metavar="TEXT")
+        str | None, _model("In place of target and features: 'log(y) ~ a*b + C(g)'.", "TEXT")
     ] = None
-    k: Annotated[int | None, _model("Rows to keep. Default: max(1000, 10p); 0 for sums alone.", "--k")] = None
-    select_on: Annotated[str | None, _model("Select on these covariates, fit on all.", metavar="A,B")] = None
+    k: Annotated[
+        int | None, _model("Rows to keep. Default: max(1000, 10p); 0 for sums alone.", None, "--k")
+    ] = None
+    select_on: Annotated[str | None, _model("Select on these covariates, fit on all.", "A,B")] = None
     sample_size: Annotated[int | None, _model("Rows in the uniform sample. Default: k; 0 for none.")] = None
     bounds: Annotated[
         list[str] | None,
-        _model("Skip rows outside a range; either end may be empty. Repeatable.", metavar="NAME=LOW:HIGH"),
+        _model("Skip rows outside a range; either end may be empty. Repeatable.", "NAME=LOW:HIGH"),
     ] = None
-    weight: Annotated[
-        str | None, _model("A column of weights, as in weighted least squares.", metavar="NAME")
-    ] = None
-    cluster: Annotated[str | None, _model("Cluster the standard errors by this column.", metavar="NAME")] = (
-        None
-    )
-    absorb: Annotated[
-        str | None, _model("One to three columns of levels, as fixed effects.", metavar="A,B")
-    ] = None
+    weight: Annotated[str | None, _model("A column of weights, as in weighted least squares.", "NAME")] = None
+    cluster: Annotated[str | None, _model("Cluster the standard errors by this column.", "NAME")] = None
+    absorb: Annotated[str | None, _model("One to three columns of levels, as fixed effects.", "A,B")] = None
     where: Annotated[
         list[str] | None,
-        _model("Use only these rows: \"kind == 'sale' and price > 0\". Repeatable.", metavar="EXPRESSION"),
+        _model("Use only these rows: \"kind == 'sale' and price > 0\". Repeatable.", "EXPRESSION"),
     ] = None
     no_refine: Annotated[
-        bool, _model("Keep no sums of all rows, which leaves the IBOSS fit.", "--no-refine")
+        bool, _model("Keep no sums of all rows, which leaves the IBOSS fit.", None, "--no-refine")
     ] = False
-    full: Annotated[bool, _model("Keep exact cross-products, for --method full.", "--full")] = False
+    full: Annotated[bool, _model("Keep exact cross-products, for --method full.", None, "--full")] = False
     seed: Annotated[int | None, _model("Decides ties and the uniform sample. Default: 0.")] = None
 
     def selector_options(self) -> dict[str, Any]:
@@ -85,11 +82,12 @@ class EstimateFlags(AnswerFlags):
     """For the commands that print coefficients."""
 
     anytime: Annotated[
-        bool, answer_flag("Give wider intervals and p-values that hold however often you look.", "--anytime")
+        bool,
+        answer_flag("Give wider intervals and p-values that hold however often you look.", None, "--anytime"),
     ] = False
 
 
-JsonFlag = Annotated[bool, answer_flag("Print JSON, one object a line.", "--json")]
+JsonFlag = Annotated[bool, answer_flag("Print JSON, one object a line.", None, "--json")]
 
 
 def split_names(text: str | None) -> list[str] | None:

@@ -24,18 +24,20 @@ _MOST_IN_FULL = 3
 
 @dataclass(frozen=True)
 class DetailFlags:
-    diagnostics: Annotated[bool, answer_flag("Also list the most suspicious rows.", "--diagnostics")] = False
+    diagnostics: Annotated[
+        bool, answer_flag("Also list the most suspicious rows.", None, "--diagnostics")
+    ] = False
     subdata: Annotated[
         Path | None,
-        answer_flag("Write the selected rows as CSV, or as Parquet if OUT ends so.", metavar="OUT"),
+        answer_flag("Write the selected rows as CSV, or as Parquet if OUT ends so.", "OUT"),
     ] = None
     output: Annotated[
         Path | None,
         answer_flag(
             "Write groups and windows as one tidy table, .csv or .parquet, in place of printing them.",
+            "TABLE",
             "-o",
             "--output",
-            metavar="TABLE",
         ),
     ] = None
 

@@ -3,55 +3,40 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any
 
-from iboss_stream._cli.flags import flags_in, given
+from iboss_stream._cli.flags import flag, given
 from iboss_stream._cli.options import split_names
 from iboss_stream._options import TimeUnit
 
-_split = flags_in("Groups and windows")
+_split = partial(flag, "Groups and windows")
 
 
 @dataclass(frozen=True)
 class SplitFlags:
-    by: Annotated[str | None, _split("One model for each key in these columns.", metavar="A,B")] = None
+    by: Annotated[str | None, _split("One model for each key in these columns.", "A,B")] = None
     window: Annotated[
-        str | None, _split("One model for each window: 1h, 1d, 1w, 1mo, or a number of rows.", metavar="SIZE")
+        str | None, _split("One model for each window: 1h, 1d, 1w, 1mo, or a number of rows.", "SIZE")
     ] = None
-    step: Annotated[
-        str | None, _split("How far apart windows begin. Default: their size.", metavar="SIZE")
-    ] = None
-    time: Annotated[str | None, _split("The column of event times.", metavar="COLUMN")] = None
-    grace: Annotated[
-        str | None, _split("Close a window this long after its end, such as 2m.", metavar="TIME")
-    ] = None
-    timezone: Annotated[
-        str | None, _split("Where days, weeks and months begin. Default: UTC.", metavar="ZONE")
-    ] = None
-    time_unit: Annotated[
-        TimeUnit | None, _split("Of times that are numbers: s, ms, us or ns.", metavar="UNIT")
-    ] = None
-    offset: Annotated[str | None, _split("Shift where windows begin, such as 30m or 6h.", metavar="TIME")] = (
+    step: Annotated[str | None, _split("How far apart windows begin. Default: their size.", "SIZE")] = None
+    time: Annotated[str | None, _split("The column of event times.", "COLUMN")] = None
+    grace: Annotated[str | None, _split("Close a window this long after its end, such as 2m.", "TIME")] = None
+    timezone: Annotated[str | None, _split("Where days, weeks and months begin. Default: UTC.", "ZONE")] = (
         None
     )
-    time_format: Annotated[
-        str | None, _split("How times are written, as '%d/%m/%Y %H:%M'.", metavar="FORMAT")
-    ] = None
-    assume_timezone: Annotated[
-        str | None, _split("Of times that name no zone. Default: UTC.", metavar="ZONE")
-    ] = None
-    keep: Annotated[
-        int | None, _split("Keep each closed window for N more steps. Default: 10.", metavar="N")
-    ] = None
-    max_groups: Annotated[int | None, _split("Skip rows of further keys. Default: 10,000.", metavar="N")] = (
+    time_unit: Annotated[TimeUnit | None, _split("Of times that are numbers: s, ms, us or ns.", "UNIT")] = (
         None
     )
-    max_panes: Annotated[
-        int | None, _split("Skip rows of further open steps. Default: 10,000.", metavar="N")
-    ] = None
-    max_memory: Annotated[
-        int | None, _split("Skip rows that would need more. Default: 4 GiB.", metavar="BYTES")
-    ] = None
+    offset: Annotated[str | None, _split("Shift where windows begin, such as 30m or 6h.", "TIME")] = None
+    time_format: Annotated[str | None, _split("How times are written, as '%d/%m/%Y %H:%M'.", "FORMAT")] = None
+    assume_timezone: Annotated[str | None, _split("Of times that name no zone. Default: UTC.", "ZONE")] = None
+    keep: Annotated[int | None, _split("Keep each closed window for N more steps. Default: 10.", "N")] = None
+    max_groups: Annotated[int | None, _split("Skip rows of further keys. Default: 10,000.", "N")] = None
+    max_panes: Annotated[int | None, _split("Skip rows of further open steps. Default: 10,000.", "N")] = None
+    max_memory: Annotated[int | None, _split("Skip rows that would need more. Default: 4 GiB.", "BYTES")] = (
+        None
+    )
 
     def split_options(self) -> dict[str, Any]:
         """The keywords of `Grouped` and `Windowed` for the flags that were given."""
