@@ -23,6 +23,11 @@ class Page(HTMLParser):
         self.text.append(data.strip())
 
 
+def bars_of(figure):
+    """The ends of each row's interval in the first panel."""
+    return np.array(figure.axes[0].collections[0].get_segments())[:, :, 0]
+
+
 def test_the_page_is_self_contained_and_names_stay_text():
     names = ["<script>alert(1)</script>", "$\\frac{$", "{{ 7 * 7 }}"]
     sel = ib.Selector(features=names, target="</title><img src=x>", full=True, stream="<i>")
@@ -50,10 +55,7 @@ def test_figures_draw_the_selected_rows_over_the_sample():
     below, above = drawn["covariates"].axes[1].lines
     assert above.get_xdata().tolist() == sel.subdata().X[:, 1].tolist()
     assert below.get_ydata().tolist() == sel.sample().y.tolist()
-    assert (
-        drawn["coefficients"].axes[0].lines[0].get_xdata().tolist()
-        == sel.estimate("refined").conf_int()[0].tolist()
-    )
+    assert bars_of(drawn["coefficients"])[0].tolist() == sel.estimate().conf_int()[0].tolist()
 
 
 def test_each_block_is_drawn_with_the_slope_of_its_own_rows():
@@ -89,8 +91,8 @@ def test_a_slope_far_from_the_refined_one_is_marked():
 def test_the_page_and_its_plots_use_the_method_and_errors_of_the_answer(asked, errors):
     stores = fed(ib.Grouped(template(k=50), "store"), sales(["a", "b"]))
     total, drawn = stores.total().estimate(**asked), figures(stores, **asked)
-    assert drawn["coefficients"].axes[0].lines[0].get_xdata() == pytest.approx(total.conf_int()[0])
-    bars = np.array(drawn["across_groups"].axes[0].collections[0].get_segments())[:, :, 0]
+    assert bars_of(drawn["coefficients"])[0] == pytest.approx(total.conf_int()[0])
+    bars = bars_of(drawn["across_groups"])
     assert bars == pytest.approx(np.array([fit.conf_int()[0] for fit in stores.estimate(**asked).values()]))
     text = " ".join(Page(render(stores, **asked)).text)
     assert f"The answer is the {total.method} fit, with {errors} errors" in text
@@ -139,7 +141,9 @@ def test_groups_are_drawn_with_the_slopes_and_intervals_of_their_own_rows():
     (panel,) = figures(fed(ib.Grouped(template(), "store"), frame), cov="classic")["across_groups"].axes
     oracles = [ols(rows.x.to_numpy(), rows.y.to_numpy()) for _, rows in frame.groupby("store")]
     assert [label.get_text() for label in panel.get_yticklabels()] == ["a", "b", "c"]
-    assert panel.lines[0].get_xdata() == pytest.approx([fit.params[1] for fit in oracles])
+    assert panel.collections[1].get_offsets()[:, 0].tolist() == pytest.approx(
+        [fit.params[1] for fit in oracles]
+    )
     bars = np.array(panel.collections[0].get_segments())[:, :, 0]
     assert bars == pytest.approx(np.array([fit.conf_int()[1] for fit in oracles]))
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._api.answers import Estimate, check_answerable
+from iboss_stream._api.answers import Answers, Estimate, check_answerable
 from iboss_stream._api.base import wrap_state
 from iboss_stream._api.predicting import Assignment
 from iboss_stream._api.segmented import SegmentedModel, name_of_key
@@ -39,25 +39,24 @@ class _GroupFits:
     def __init__(self, state: GroupedState) -> None:
         self.state = state
         self._shared = shared_state(state)
-        self._selectors: dict[KeyName, Selector] = {}
+        self._answers: dict[KeyName, Answers] = {}
 
     def selector(self, name: KeyName, threads: int | None = None, copied: bool = False) -> Selector:
         state = group_state(self.state, self._shared, name)
         return wrap_state(Selector, state.copy() if copied else state, threads)
 
-    def kept(self, name: KeyName) -> Selector:
-        """The same selector each time, and so with its cached answers."""
-        if name not in self._selectors:
-            self._selectors[name] = self.selector(name)
-        return self._selectors[name]
+    def answers(self, name: KeyName) -> Answers:
+        """They may be asked without the lock."""
+        if name not in self._answers:
+            self._answers[name] = Answers(group_state(self.state, self._shared, name))
+        return self._answers[name]
 
     def assign(
         self, name: KeyName, batch: Batch, rows: np.ndarray, method: Method | None, cov: Cov | None
     ) -> Iterator[Assignment]:
-        if name in group_names(self.state) and (selector := self.kept(name)).n:
-            yield Assignment(
-                rows, selector.estimate(method, cov), Segment(selector, group_key(self.state, name))
-            )
+        if name in group_names(self.state) and (selector := self.selector(name)).n:
+            segment = Segment(selector, group_key(self.state, name))
+            yield Assignment(rows, self.answers(name).estimate(method, cov), segment)
 
 
 class _ByKey(dict[Any, Any]):
@@ -196,8 +195,9 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
         with self._intake.lock:
             if not self.n:
                 raise no_data(self._intake.current())
-            selectors = {key: self._fits().kept(name) for key, (name, n) in self._by_key().items() if n}
-            return _ByKey({key: selector.estimate(method, cov) for key, selector in selectors.items()})
+            fits = self._fits()
+            copies = {key: fits.answers(name) for key, (name, n) in self._by_key().items() if n}
+        return _ByKey({key: answers.estimate(method, cov) for key, answers in copies.items()})
 
     def _segments(self, copied: bool) -> Iterator[Segment]:
         with self._intake.lock:

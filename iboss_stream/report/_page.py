@@ -15,6 +15,7 @@ from iboss_stream import Grouped, OptionError, Selector, Windowed
 from iboss_stream._errors import require
 from iboss_stream._options import Cov, Method
 from iboss_stream.report._content import Content
+from iboss_stream.report._panels import slopes_of
 from iboss_stream.report._selector_plots import MOST_PANELS
 from iboss_stream.report._slice_plots import MOST_TERMS, terms_of
 from iboss_stream.report._slices import MOST_LINES
@@ -81,7 +82,9 @@ def render(
         undefined=jinja.StrictUndefined,
         trim_blocks=True,
     )
-    environment.filters.update(number=_number, thousands="{:,}".format, edge=_edge, terms=terms_of)
+    environment.filters.update(
+        number=_number, thousands="{:,}".format, edge=_edge, terms=terms_of, slopes=slopes_of
+    )
     environment.globals.update(
         pictures=pictures, most_panels=MOST_PANELS, most_terms=MOST_TERMS, most_lines=MOST_LINES
     )

@@ -1,12 +1,14 @@
-"""What the report's plots share: a grid of panels, colours, and users' text as labels."""
+"""What the report's plots share: panels, slopes with their intervals, colours, and users' text as labels."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from iboss_stream import Estimate
 from iboss_stream._errors import require
 
 if TYPE_CHECKING:
@@ -68,6 +70,42 @@ def shortened(name: str) -> str:
 
 def set_title(panel: Any, name: str) -> None:
     panel.set_title(shortened(name), parse_math=False, fontsize=10, y=1.0)
+
+
+def slopes_of(fit: Estimate | None) -> dict[str, tuple[float, float, float]]:
+    """Each slope that could be estimated, with the ends of its interval."""
+    rows = () if fit is None else zip(fit.features, fit.coef, *fit.conf_int().T, strict=True)
+    return {name: (coef, low, high) for name, coef, low, high in rows if not math.isnan(coef)}
+
+
+def by_term(fits: Sequence[Estimate | None], terms: Sequence[str]) -> np.ndarray:
+    """For each term, its slopes, their lower ends and their upper ends. NaN where a fit lacks the term."""
+    found = [[slopes.get(term, (np.nan,) * 3) for term in terms] for slopes in map(slopes_of, fits)]
+    return np.reshape(found, (len(fits), len(terms), 3)).transpose(1, 2, 0)
+
+
+def forest(
+    labels: Sequence[str],
+    fits: Sequence[Estimate | None],
+    colours: Sequence[str],
+    terms: Sequence[str],
+    reference: Estimate,
+) -> Figure:
+    """A panel for each term, with a row for each fit, and a grey line at the slope of the reference."""
+    labels = list(map(shortened, labels))
+    left = max(0.85, 0.3 + 0.075 * max(map(len, labels)))  # 0.075 inches a character
+    figure, panels = grid(len(terms), 0.9 + 0.18 * max(len(fits), 2), left=left)
+    rows = range(len(fits))
+    lines = by_term([reference], terms)[:, 0, 0]
+    for at, (panel, (coef, low, high)) in enumerate(zip(panels, by_term(fits, terms), strict=True)):
+        panel.hlines(rows, low, high, colors=colours, linewidth=2)
+        panel.scatter(coef, rows, s=20, c=colours, zorder=3)
+        panel.axvline(lines[at], color=GREY, linewidth=0.8, zorder=0)
+        panel.set_ylim(len(fits) - 0.4, -0.6)
+        panel.set_yticks(rows, labels if at % ACROSS == 0 else [""] * len(fits), parse_math=False)
+        keep_in_view(panel.set_xlim, coef, low, high)
+        set_title(panel, terms[at])
+    return figure
 
 
 def keep_in_view(set_limits: Any, coef: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -17,9 +16,8 @@ from iboss_stream.report._panels import (
     BLUE,
     GREEN,
     GREY,
-    ORANGE,
-    PURPLE,
     VERMILION,
+    forest,
     grid,
     set_title,
     shortened,
@@ -30,11 +28,12 @@ if TYPE_CHECKING:
 
 MOST_PANELS = 60
 _MOST_POINTS = 5000
-_METHOD_COLOURS = (GREEN, VERMILION, BLUE, GREY, BLACK, PURPLE)
 _SELECTED = VERMILION
 _SAMPLED = GREY
 _ON_KEPT_ROWS = [spec.name for spec in METHODS.values() if spec.has_errors and spec.rows != REFINED.rows]
 _COMPARED = [REFINED.name, *_ON_KEPT_ROWS]  # "full", where there is one, equals "refined"
+# A method keeps its colour whichever others the state can give.
+_COLOURS: dict[str, str] = dict(zip(_COMPARED, (GREEN, VERMILION, BLUE, GREY), strict=False))
 
 
 def fits_beside(answer: Estimate, selector: Selector) -> dict[str, Estimate]:
@@ -48,7 +47,10 @@ def fits_beside(answer: Estimate, selector: Selector) -> dict[str, Estimate]:
 
 def draw(fits: dict[str, Estimate], diagnostics: Diagnostics | None, selector: Selector) -> dict[str, Figure]:
     shown = _shown(fits)
-    drawn = {"coefficients": _coefficients(fits, shown)}
+    answer = next(iter(fits.values()))
+    colours = [_COLOURS.get(method, BLACK) for method in fits]
+    terms = [answer.features[j] for j in shown]
+    drawn = {"coefficients": forest(list(fits), list(fits.values()), colours, terms, answer)}
     if diagnostics is not None:
         drawn["covariates"] = _covariates(diagnostics.subdata, selector.sample(), shown)
         drawn["residuals"] = _residuals(diagnostics)
@@ -62,24 +64,6 @@ def _shown(fits: dict[str, Estimate]) -> list[int]:
     with np.errstate(all="ignore"):
         gap = np.nan_to_num(np.abs(iboss.coef - other.coef) / np.hypot(iboss.stderr, other.stderr))
     return sorted(np.argsort(-gap, kind="stable")[:MOST_PANELS].tolist())
-
-
-def _coefficients(fits: dict[str, Estimate], shown: list[int]) -> Figure:
-    figure, panels = grid(len(shown), 0.8 + 0.18 * len(fits))
-    intervals = {method: fit.conf_int() for method, fit in fits.items()}
-    answer = next(iter(fits.values()))
-    # A method keeps its colour whichever others the state can give.
-    colours: dict[str, str] = dict(zip(_COMPARED, itertools.cycle(_METHOD_COLOURS)))
-    for at, (panel, j) in enumerate(zip(panels, shown, strict=True)):
-        for row, (method, fit) in enumerate(fits.items()):
-            colour = colours.get(method, ORANGE)
-            panel.plot(intervals[method][j], [row, row], color=colour, linewidth=2)
-            panel.plot(fit.coef[j], row, "o", color=colour, markersize=5)
-        panel.axvline(answer.coef[j], color=GREY, linewidth=0.6, zorder=0)
-        panel.set_ylim(len(fits) - 0.4, -0.6)
-        panel.set_yticks(range(len(fits)), list(fits) if at % ACROSS == 0 else [""] * len(fits))
-        set_title(panel, answer.features[j])
-    return figure
 
 
 def _dots(panel: Any, x: np.ndarray, y: np.ndarray, colour: str) -> None:

@@ -11,14 +11,14 @@ import numpy as np
 from iboss_stream import Estimate
 from iboss_stream._errors import require
 from iboss_stream.report._panels import (
-    ACROSS,
     BLACK,
     BLUE,
     GREEN,
-    GREY,
     ORANGE,
     PURPLE,
     VERMILION,
+    by_term,
+    forest,
     grid,
     keep_in_view,
     set_title,
@@ -30,9 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_TERMS = 12
-_LINES = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, BLACK)
-_MARKERS = "os^Dv>"
-_UNKNOWN = (np.nan,) * 3
+_STYLES = ((BLUE, "o"), (VERMILION, "s"), (GREEN, "^"), (PURPLE, "D"), (ORANGE, "v"), (BLACK, ">"))
 
 
 def terms_of(slices: Sequence[Slice]) -> list[str]:
@@ -41,26 +39,8 @@ def terms_of(slices: Sequence[Slice]) -> list[str]:
 
 def across_groups(groups: Sequence[Slice], total: Estimate) -> Figure:
     terms = terms_of(groups)[:MOST_TERMS]
-    labels = [shortened(group.key or "") for group in groups]
-    left = max(0.85, 0.3 + 0.075 * max(map(len, labels), default=0))  # 0.075 inches a character
-    figure, panels = grid(len(terms), 0.9 + 0.18 * max(len(groups), 2), left=left)
-    slopes = [group.slopes() for group in groups]
-    overall = dict(zip(total.features, total.coef, strict=True))
-    rows = range(len(groups))
-    for at, (panel, term) in enumerate(zip(panels, terms, strict=True)):
-        coef, low, high = np.array([each.get(term, _UNKNOWN) for each in slopes]).T
-        panel.plot(coef, rows, "o", color=_LINES[0], markersize=4)
-        panel.hlines(rows, low, high, color=_LINES[0], linewidth=1.5)
-        if term in overall:
-            panel.axvline(overall[term], color=GREY, linewidth=0.8, zorder=0)
-        panel.set_ylim(len(groups) - 0.4, -0.6)
-        if at % ACROSS == 0:
-            panel.set_yticks(rows, labels, parse_math=False)
-        else:
-            panel.set_yticks([])
-        keep_in_view(panel.set_xlim, coef, low, high)
-        set_title(panel, term)
-    return figure
+    labels = [group.key or "" for group in groups]
+    return forest(labels, [group.fit for group in groups], [BLUE] * len(groups), terms, total)
 
 
 def over_time(lines: Sequence[Sequence[Slice]]) -> Figure:
@@ -68,11 +48,10 @@ def over_time(lines: Sequence[Sequence[Slice]]) -> Figure:
     terms = terms_of([window for line in lines for window in line])[:MOST_TERMS]
     keyed = lines[0][0].key is not None
     figure, panels = grid(len(terms), 2.4, across=2, top=0.85 if keyed else 0.35, width=11.0)
-    slopes = [[window.slopes() for window in line] for line in lines]
-    for panel, term in zip(panels, terms, strict=True):
-        values = np.array([[each.get(term, _UNKNOWN) for each in line] for line in slopes])
+    by_line = np.array([by_term([window.fit for window in line], terms) for line in lines])
+    for panel, term, values in zip(panels, terms, by_line.swapaxes(0, 1), strict=True):
         drawn = [_line(panel, line, values[at], at) for at, line in enumerate(lines)]
-        keep_in_view(panel.set_ylim, *values.reshape(-1, 3).T)
+        keep_in_view(panel.set_ylim, *np.hstack(list(values)))
         _time_axis(panel, lines[0])
         set_title(panel, term)
     if keyed and terms:
@@ -87,9 +66,8 @@ def over_time(lines: Sequence[Sequence[Slice]]) -> Figure:
 
 def _line(panel: Any, windows: Sequence[Slice], values: np.ndarray, at: int) -> Any:
     ends = np.array([window.end for window in windows])
-    coef, low, high = values.T
-    colour = _LINES[at]
-    marker = _MARKERS[at]
+    coef, low, high = values
+    colour, marker = _STYLES[at]
     (line,) = panel.plot(ends, coef, color=colour, marker=marker, markersize=3, linewidth=1)
     panel.vlines(ends, low, high, color=colour, alpha=0.35, linewidth=2)
     filling = np.array([not window.full for window in windows])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import heapq
 import itertools
-import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -35,13 +34,6 @@ class Slice(NamedTuple):
     end: Any = None
     full: bool = True
     """False for a window that may yet get more rows."""
-
-    def slopes(self) -> dict[str, tuple[float, float, float]]:
-        """Each slope's estimate and interval. Groups that find their own levels have their own terms."""
-        if self.fit is None:
-            return {}
-        rows = zip(self.fit.features, self.fit.coef, self.fit.conf_int(), strict=True)
-        return {name: (coef, low, high) for name, coef, (low, high) in rows if not math.isnan(coef)}
 
 
 class Slicer(NamedTuple):
