@@ -226,7 +226,7 @@ def test_ctrl_c_as_the_kernel_returns_leaves_a_consistent_selector(source, monke
 
     def interrupted(*arguments, scan=driver.scan):
         failures = scan(*arguments)
-        if sel._intake._state.n:
+        if sel._intake._state.position:
             signal.raise_signal(signal.SIGINT)
         return failures
 
