@@ -58,7 +58,7 @@ class ReadKeywords(TypedDict, total=False):
     skip_lines: int
     missing: Sequence[str | float]
     sheet: str | None
-    totals: bool
+    totals: bool | None
 
 
 class FitKeywords(ModelKeywords, ReadKeywords, total=False):

@@ -1,13 +1,13 @@
 """Tables that tempt the file reader to a wrong guess, for the tests and the benchmark of false alarms."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
-from iboss_stream._data.batch import Batch, Columns
+from iboss_stream._data.batch import Columns
+from iboss_stream._errors import InputError
 from iboss_stream._read.files.read import read_files
 
+SAME, LOST, REFUSED, DIFFERENT = OUTCOMES = "As pandas", "A row is skipped", "Refused", "Other values"
 STATISTICS = ["Sum", "Total", "Average", "Mean", "Min", "Max", "Count", "All", "Low", "High", "Spr", "Aut"]
 
 
@@ -63,17 +63,15 @@ def numeric_columns(frame):
     ]
 
 
-@dataclass
-class Outcome:
-    lost: int
-    """The complete rows that pandas reads, less those of the package."""
-    notes: list
-
-
 def against_pandas(path, names):
-    """Read the named columns of a CSV file, the last as the target."""
-    parts = list(read_files([path], Columns(tuple(names[:-1]), names[-1])))
-    tables = [np.column_stack([part.matrix(), part.y]) for part in parts if isinstance(part, Batch)]
-    ours = sum(int((~np.isnan(table)).all(axis=1).sum()) for table in tables)
-    theirs = len(pd.read_csv(path, usecols=names).dropna())
-    return Outcome(theirs - ours, [note for part in parts for note in part.notes])
+    """How the named columns of a CSV file read, the last as the target."""
+    try:
+        parts = list(read_files([path], Columns(tuple(names[:-1]), names[-1])))
+    except InputError:
+        return REFUSED
+    ours = np.vstack([np.column_stack([part.matrix(), part.y]) for part in parts])
+    ours = ours[~np.isnan(ours).any(axis=1)]
+    theirs = pd.read_csv(path, usecols=names)[names].dropna().to_numpy(float)
+    if len(ours) < len(theirs):
+        return LOST
+    return SAME if ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-12, atol=0) else DIFFERENT

@@ -154,7 +154,7 @@ class Model:
             Arrow stream; or any iterable of dicts, `(x, y)` pairs or batches.
         **read_options
             How to read files, where detection fails: `format`, `delimiter`, `decimal`, `encoding`, `header`,
-            `columns`, `skip_lines`, `missing` and `sheet`. With `totals=False`, no row is taken for a total.
+            `columns`, `skip_lines`, `missing` and `sheet`. `totals` says whether to skip a doubtful total.
 
         Raises
         ------

@@ -32,7 +32,7 @@ class ReadFlags:
     sheet: Annotated[str | None, _reading("The sheet of an xlsx workbook.", "NAME")] = None
     totals: Annotated[
         bool | None,
-        _reading("Whether to skip rows of totals. On by default.", "", "--totals/--no-totals"),
+        _reading("Skip a row that may be a total, or skip none.", "", "--totals/--no-totals"),
     ] = None
 
     def read_options(self) -> dict[str, Any]:

@@ -90,7 +90,7 @@ def first_rows(
     """The empty model with the columns that one pass would choose: those of the first file with rows."""
     choice = Choice(columns_of(blank), reading)
     for path in paths:
-        with contextlib.closing(file_batches(_open(path), choice, reading)) as batches:  # type: ignore[type-var]
+        with contextlib.closing(file_batches(_open(path), choice)) as batches:  # type: ignore[type-var]
             for batch in batches:
                 if isinstance(batch, Batch) and batch.size:
                     return with_chosen_columns(blank, batch.cut(0, HEAD_ROWS), notes=notes), choice
@@ -106,13 +106,13 @@ def _open(path: str) -> Source:
 
 
 def piece_state(
-    blank: bytes, piece: _Piece, choice: Choice, reading: ReadOptions, threads: int | None
+    blank: bytes, piece: _Piece, choice: Choice, threads: int | None
 ) -> bytes:
     """The saved state of the empty model `blank` after the rows of one piece."""
     intake = open_shard(blank, piece.name, threads)
     source = _open(piece.path)
     choice = copy.deepcopy(choice)  # it remembers which columns it has reported
-    for batch in file_batches(source, choice, reading, piece.row_groups):
+    for batch in file_batches(source, choice, piece.row_groups):
         # Only a file's first piece says where it begins; once merged, origins count from there.
         if piece.start:
             batch = replace(batch, source=None)

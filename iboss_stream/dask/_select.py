@@ -101,7 +101,7 @@ def select_files(paths: Any, *, scheduler: Any = None, **options: Unpack[ShardFi
     with computing(scheduler) as compute:
         first = partial(first_rows, model.to_bytes(), list(map(os.path.abspath, files)), notes, reading)
         blank, choice = compute(delayed(first)())
-        tasks = (partial(piece_state, blank, piece, choice, reading, model.threads) for piece in pieces)
+        tasks = (partial(piece_state, blank, piece, choice, model.threads) for piece in pieces)
         return _result(model, blank, compute(_tree([delayed(task)() for task in tasks])))
 
 

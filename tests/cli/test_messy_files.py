@@ -46,7 +46,7 @@ def written(write):
 
 SAVED = {
     "Excel in Germany": lambda: (
-        ("sep=;\nUmsätze\n\n" + EUROPEAN + ";;\n").replace("\n", "\r\n").encode("cp1252")
+        ("sep=;\nUmsätze\n\n" + EUROPEAN + ";;\n").replace("\n", "\r\n").encode("utf-8-sig")
     ),
     "Unicode text": lambda: FRAME.to_csv(index=False, sep="\t", float_format="{:,}".format).encode("utf-16"),
     "pandas with its index": lambda: gzip.compress(FRAME.to_csv().encode()),

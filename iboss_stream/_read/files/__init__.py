@@ -1,1 +1,1 @@
-"""Files as people save them, read as batches in bounded memory, and CSV written back."""
+"""Files as batches. `read.py` finds the format, whose reader is a `table.Table`."""

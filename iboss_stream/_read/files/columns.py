@@ -1,24 +1,19 @@
-"""Which columns of a file are the ones asked for, and the batches made from them."""
+"""Which columns of a file are the ones asked for."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from urllib.parse import unquote
 
-import numpy as np
-
 from iboss_stream._data import choice as rule
-from iboss_stream._data.batch import MALFORMED, Batch, Columns, FilterColumns
-from iboss_stream._data.column import Fault, Labels, NumberColumn
-from iboss_stream._data.spelling import EMPTY, NUMBER, TEXT, TIME, fold, read_number
+from iboss_stream._data.batch import Columns, FilterColumns
+from iboss_stream._data.spelling import EMPTY, NUMBER, TEXT, TIME, fold
 from iboss_stream._errors import InputError, listing, option, unknown_column
 from iboss_stream._read.files.missing import Missing
-from iboss_stream._read.files.options import FREE_CELLS, MAX_CELLS_PER_BYTE, MAX_COLUMNS, ReadOptions
-from iboss_stream._read.files.source import Source
+from iboss_stream._read.files.options import MAX_COLUMNS, ReadOptions
 
 UNNAMED = "is unnamed like a row index"
 HOLDS_TEXT = "holds text"
@@ -34,24 +29,6 @@ _FOLDER_KEY = re.compile(r"(?<![^/\\])([^/\\=]+)=([^/\\]*)(?=[/\\])")
 def check_width(width: int, where: str) -> None:
     if width > MAX_COLUMNS:
         raise InputError(f"{where} has more columns than the limit of {MAX_COLUMNS:,}")
-
-
-def check_density(cells: int, size: int, where: str) -> None:
-    """Refuse to lay out `cells` for a text of `size` bytes that holds almost none of them."""
-    if cells > FREE_CELLS + MAX_CELLS_PER_BYTE * size:
-        raise InputError(
-            f"most rows of {where} lack most columns: they would fill more than the limit of "
-            f"{MAX_CELLS_PER_BYTE} cells for each byte; name the few columns to use with {option('features')}"
-        )
-
-
-def ambiguous(cell: str, name: str, where: str) -> InputError:
-    """The error for a cell such as 1,234, which may be above or below 2."""
-    point, comma = (f"{read_number(cell, mark):g} with {option('decimal', mark)}" for mark in ".,")
-    return InputError(
-        f"{where}: {cell!r} in column {name!r} is {point} and {comma} and the columns in use do not tell "
-        "which; give one of the two"
-    )
 
 
 def folder_keys(path: str) -> dict[str, str]:
@@ -75,15 +52,18 @@ def renamed(names: Sequence[str], options: ReadOptions, where: str) -> Sequence[
 class Header:
     """The names of a file's columns, made unique. The third is column_3 if it has none."""
 
-    def __init__(self, cells: Sequence[str], where: str) -> None:
+    def __init__(self, cells: Sequence[str], where: str, hint: str = "") -> None:
+        """The `hint` ends the error for a column that is not there."""
         check_width(len(cells), where)
         self.where = where
+        self._hint = hint
         self.names: list[str] = []
         self.unfit: dict[str, str] = {}
         """Columns that become features only when named, each with the reason."""
         self.repeats: dict[str, str] = {}
         """For each later column of the same name, the first one."""
-        taken, times = {cell.strip() for cell in cells}, defaultdict[str, int](int)
+        taken = {cell.strip() for cell in cells}
+        times = Counter[str]()
         for number, cell in enumerate(cells, 1):
             name = first = cell.strip() or f"column_{number}"
             times[first] += 1
@@ -97,10 +77,11 @@ class Header:
                 self.unfit[name] = UNNAMED
             self.names.append(name)
             taken.add(name)
-        self.constants = {name: value for name, value in folder_keys(where).items() if name not in taken}
-        self.unfit |= dict.fromkeys(self.constants, "is a folder key that counts only if named")
+        self.places = {name: at for at, name in enumerate(self.names)}
+        self.keys = {name: value for name, value in folder_keys(where).items() if name not in taken}
+        self.unfit |= dict.fromkeys(self.keys, "is a folder key that counts only if named")
         self._folded = defaultdict[str, list[str]](list)
-        for name in (*self.names, *self.constants):
+        for name in (*self.names, *self.keys):
             self._folded[fold(name)].append(name)
 
     def has(self, name: str) -> bool:
@@ -109,7 +90,8 @@ class Header:
     def find(self, name: str) -> str:
         close = self._folded.get(fold(name))
         if not close:
-            raise unknown_column(name, [*self.names, *self.constants], self.where)
+            error = unknown_column(name, [*self.names, *self.keys], self.where)
+            raise InputError(f"{str(error).rstrip('?')}. {self._hint}") if self._hint else error
         if name.strip() in close:
             return name.strip()
         if len(close) > 1:
@@ -117,107 +99,42 @@ class Header:
         return close[0]
 
 
-@dataclass
-class ColumnMapping:
-    """What is taken from one file."""
+class Plan:
+    """What is taken from one file. Its lists have the names that the file has, and no keys of folders."""
 
-    wanted: Columns
-    found: dict[str, str]
-    """For each name asked for, the name in the file."""
-    constants: dict[str, str]
-    left_out: dict[str, str]
-    missing: Missing
+    def __init__(self, wanted: Columns, header: Header, left_out: dict[str, str]) -> None:
+        self.wanted = wanted
+        self.left_out = left_out
+        self.found = {name: header.find(name) for name in wanted.names}
 
-    def __post_init__(self) -> None:
-        self.numbers, self.labels = (
-            [name for name in dict.fromkeys(map(self.found.__getitem__, names)) if name not in self.constants]
-            for names in (self.wanted.numbers, self.wanted.labels)
-        )
-        self.used = list(dict.fromkeys([*self.numbers, *self.labels]))
-        """The columns to decode, under their names in the file, as are `numbers` and `labels`."""
+        def in_file(names: Iterable[str]) -> list[str]:
+            return [
+                name for name in dict.fromkeys(map(self.found.__getitem__, names)) if name in header.places
+            ]
 
-    def batch(
-        self,
-        size: int,
-        numbers: Mapping[str, NumberColumn],
-        labels: Mapping[str, Labels],
-        locate: Callable[[int], str],
-        mark: Callable[[str], str | None] = lambda name: None,
-    ) -> Batch:
-        """Assemble the columns of the file. `mark` gives the decimal mark of those that were text."""
-
-        def number(name: str, found: str) -> NumberColumn:
-            if found in self.constants:
-                value = self.missing.read(self.constants[found])
-                return NumberColumn.of([self.constants[found]] * size, name, lambda _: value)
-            column = self.missing.numbers(numbers[found], mark(found))
-            return column._replace(faults=[replace(fault, column=name) for fault in column.faults])
-
-        def label(found: str) -> Labels:
-            if found in self.constants:
-                return self.missing.labels(Labels.encoded(np.zeros(size, np.int64), [self.constants[found]]))
-            return self.missing.labels(labels[found])
-
-        return Batch.of(
-            self.wanted,
-            size,
-            {name: number(name, self.found[name]) for name in self.wanted.numbers},
-            {name: label(self.found[name]) for name in self.wanted.labels},
-            left_out=self.left_out,
-            locate=locate,
-        )
-
-    def empty_batch(self) -> Batch:
-        numbers = dict.fromkeys(self.numbers, NumberColumn(np.empty(0)))
-        return self.batch(0, numbers, dict.fromkeys(self.labels, Labels.of([])), str)
-
-
-def with_broken(batch: Batch, wanted: Columns, broken: Mapping[int, str]) -> Batch:
-    """The batch with these rows emptied and counted as malformed, each with what is wrong."""
-    if not broken:
-        return batch
-    rows, gone = sorted(broken), np.zeros(batch.size, bool)
-    gone[rows] = True
-    numbers = {
-        name: column._replace(values=np.where(gone, np.nan, column.values))
-        for name, column in batch.numbers(wanted).items()
-    }
-    fault = Fault(MALFORMED, None, np.array(rows), [broken[row] for row in rows])
-    return replace(batch, faults=[fault, *batch.faults]).with_numbers(wanted, numbers)
-
-
-class Mark(NamedTuple):
-    """The decimal mark with which a file's column was read."""
-
-    sign: str
-    where: str
-    guessed: bool
-
-
-class FilePreview(rule.Preview):
-    """The cells of a file. A pipe is not waited for, except briefly for a column that is still empty."""
-
-    def __init__(self, source: Source, blocks: Callable[[list[str]], Iterator[rule.PreviewBlock]]) -> None:
-        self.is_live = not source.repeatable
-        self._source = source
-        self._blocks = blocks
-
-    def blocks(self, names: list[str]) -> Iterator[rule.PreviewBlock]:
-        return self._blocks(names)
-
-    def may_look_further(self) -> bool:
-        return self._source.may_look_further()
+        self.numbers = in_file(wanted.numbers)
+        self.labels = in_file(wanted.labels)
+        self.used = in_file(wanted.names)
+        fitted = replace(wanted, filter=FilterColumns())
+        self.summed = in_file(replace(fitted, time=None).numbers)
+        """Those that a row of totals would add up."""
+        times = Counter(self.found[name] for name in fitted.numbers)
+        if twice := [name for name in fitted.numbers if times[self.found[name]] > 1]:
+            raise InputError(f"{listing(twice)} name the same column of {header.where}")
 
 
 class Choice:
-    """What the files of one reading share: the features, from the first file with rows, and decimal marks."""
+    """What the files of one reading share: the options, and the features of the first file with rows."""
 
-    def __init__(self, wanted: Columns, options: ReadOptions) -> None:
+    def __init__(self, wanted: Columns, options: ReadOptions, total_bytes: int = 0) -> None:
         self._optional_weight = wanted.weight if wanted.weight_is_optional else None
         self.wanted = replace(wanted, weight=None) if wanted.weight_is_optional else wanted
         self.discovers = wanted.features is None
-        self.missing = Missing(options)
-        self.marks: dict[str, Mark] = {}
+        self.is_predicting = wanted.target is None and not self.discovers
+        """Then each row is owed a line of the output, whatever it holds."""
+        self.options = options
+        self.total_bytes = total_bytes
+        self.missing = Missing(options.missing)
         self._known: set[str] = set()
 
     @property
@@ -228,31 +145,23 @@ class Choice:
         """The folded names that a file itself must have."""
         return set(map(fold, self.wanted.names)) - set(map(fold, folder_keys(where)))
 
-    def plan(
-        self, header: Header, preview: FilePreview, types: Mapping[str, str] | None = None
-    ) -> ColumnMapping:
+    def plan(self, header: Header, preview: rule.Preview, types: Mapping[str, str] | None) -> Plan:
         """What to take from a file. `types` has the kind of each column, where the format declares it."""
         if self.is_open:
             wanted, left_out = self._choose(header, preview, types)
-        else:
-            wanted = self.wanted
-            if self._optional_weight is not None and header.has(self._optional_weight):
-                wanted = replace(wanted, weight=self._optional_weight)
-            left_out = self.late(header.names, header.where)
-        found = {name: header.find(name) for name in wanted.names}
-        fitted = replace(wanted, filter=FilterColumns()).numbers
-        times = Counter(found[name] for name in fitted)
-        if twice := [name for name in fitted if times[found[name]] > 1]:
-            raise InputError(f"{listing(twice)} name the same column of {header.where}")
-        return ColumnMapping(wanted, found, header.constants, left_out, self.missing)
+            return Plan(wanted, header, left_out)
+        wanted = self.wanted
+        if self._optional_weight is not None and header.has(self._optional_weight):
+            wanted = replace(wanted, weight=self._optional_weight)
+        return Plan(wanted, header, self.late(header.names, header.where))
 
     def _choose(
-        self, header: Header, preview: FilePreview, types: Mapping[str, str] | None
+        self, header: Header, preview: rule.Preview, types: Mapping[str, str] | None
     ) -> tuple[Columns, dict[str, str]]:
         """The columns with this file's features, and those left out, each with its reason."""
         found = {name: header.find(name) for name in self.wanted.names}
         named = {found[name] for name in self.wanted.reserved}
-        names = [*header.names, *header.constants]
+        names = [*header.names, *header.keys]
         # A column of numbers may be empty and one of text may spell numbers. Any other type is a verdict.
         known = {name: kind for name, kind in (types or {}).items() if kind not in (NUMBER, TEXT)}
         candidates = [name for name in names if name not in named]

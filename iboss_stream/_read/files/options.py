@@ -13,12 +13,8 @@ from iboss_stream._options import Format
 FORMATS = get_args(Format)
 SPACES = " "
 """The delimiter that stands for any run of spaces and tabs."""
-TYPED, SECONDS = "\x1f", "\x1e"
-"""In the text made from a sheet, these start a cell that was a number, or a duration or time of day.
-No workbook can hold them, and Python strips them as it does spaces."""
 
 MAX_LINE_BYTES = 16 << 20
-MAX_CELL_LINES = 10_000
 MAX_LINES_ABOVE = 1000
 MAX_COLUMNS = 50_000
 MAX_NESTING = 32
@@ -49,8 +45,8 @@ class ReadOptions:
     """Further spellings of an empty cell. One that is a number or a date matches by value."""
     sheet: str | None = None
     """The sheet of a workbook, or the dotted name of a table inside a JSON object."""
-    totals: bool = True
-    """Whether rows of totals in a text file or a sheet are looked for, and skipped."""
+    totals: bool | None = None
+    """True skips a row that may be a total, which otherwise stops the reading. False uses every row."""
 
     def __post_init__(self) -> None:
         delimiter = _DELIMITER_NAMES.get(self.delimiter or "", self.delimiter)
@@ -63,10 +59,9 @@ class ReadOptions:
             raise OptionError(f"delimiter must be one ASCII character, 'tab' or 'space', not {delimiter!r}")
         if self.decimal not in (None, ".", ","):
             raise OptionError(f"decimal must be '.' or ',', not {self.decimal!r}")
-        if self.header not in (None, True, False):
-            raise OptionError(f"header must be True, False or None, not {self.header!r}")
-        if self.totals not in (True, False):
-            raise OptionError(f"totals must be True or False, not {self.totals!r}")
+        for name in ("header", "totals"):
+            if getattr(self, name) not in (None, True, False):
+                raise OptionError(f"{name} must be True, False or None, not {getattr(self, name)!r}")
         if isinstance(self.columns, str):
             raise OptionError(f"columns must be a list of names, not the string {self.columns!r}")
         if not isinstance(self.skip_lines, int) or self.skip_lines < 0:

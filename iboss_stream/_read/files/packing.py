@@ -5,7 +5,6 @@ from __future__ import annotations
 import bz2
 import functools
 import gzip
-import io
 import lzma
 import re
 import zipfile
@@ -44,7 +43,7 @@ def unpack(source: Source, layers: int = 0) -> Iterator[Source]:
     head = source.head()
     opener = next((opener for magic, opener in _OPENERS.items() if re.match(magic, head)), None)
     if opener is not None:
-        start = functools.partial(_inflate, source.name, lambda: opener(_file(source)))
+        start = functools.partial(_inflate, source.name, lambda: opener(ChunkFile(source.chunks())))
         inner = Source(source.name, start, source.meter, source.repeatable, notes=source.notes)
         yield from unpack(inner, layers + 1)
     elif head.startswith(ZIP):
@@ -53,10 +52,6 @@ def unpack(source: Source, layers: int = 0) -> Iterator[Source]:
                 yield from [member] if member.path else unpack(member, layers + 1)
     else:
         yield source
-
-
-def _file(source: Source) -> io.RawIOBase:
-    return ChunkFile(source.chunks())
 
 
 def _inflate(name: str, opener: Callable[[], Any]) -> Iterator[bytes]:
@@ -86,9 +81,9 @@ def _members(source: Source, path: str) -> Iterator[Source]:
                 for chunk in _inflate(source.name, lambda: archive.open(name)):
                     source.meter.done = file.tell()
                     yield chunk
+            except InputError:
+                raise
             except (RuntimeError, ValueError) as error:  # a password, or a rare method of compression
-                if isinstance(error, InputError):
-                    raise
                 raise InputError(f"cannot unpack {source.name}: {error}") from error
 
         names, notes = choose_data(names, source.name)

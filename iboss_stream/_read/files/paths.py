@@ -18,9 +18,10 @@ _DATA = re.compile(
 )
 _PROSE = re.compile(r"(readme|licen[cs]e).*|.*\.(md|pdf|html?|docx?|png|jpe?g|crc)")
 _TABLE_LOG = re.compile(
-    r"(?:^|/)(?:(_delta_log)|(\.hoodie)|(metadata/[^/]*\.metadata\.json)(?:\.gz)?)(?:/|$)"
+    r"(?:^|/)(?:(?P<delta>_delta_log)|(?P<hudi>\.hoodie)"
+    r"|(?P<iceberg>metadata/[^/]*\.metadata\.json)(?:\.gz)?)(?:/|$)"
 )
-_TABLE_KINDS = ("a Delta Lake", "a Hudi", "an Iceberg")
+_TABLE_KINDS = {"delta": "a Delta Lake", "hudi": "a Hudi", "iceberg": "an Iceberg"}
 
 
 def expand(paths: Iterable[str | os.PathLike[str]]) -> tuple[list[str], list[str]]:
@@ -30,7 +31,6 @@ def expand(paths: Iterable[str | os.PathLike[str]]) -> tuple[list[str], list[str
     for given in paths:
         for path in _matches(os.fspath(given), notes):
             if path != STDIN and os.path.isdir(path):
-                _check_not_in_table([path])
                 inside, remarks = choose_data(_walk(path), path)
                 files += [os.path.join(path, name) for name in inside]
                 notes += remarks
@@ -40,9 +40,7 @@ def expand(paths: Iterable[str | os.PathLike[str]]) -> tuple[list[str], list[str
         raise InputError("no file to read; give a path, or - for standard input")
     if files.count(STDIN) > 1:
         raise InputError("standard input (-) can be read only once")
-    named = {os.path.dirname(path) for path in files if path != STDIN}
-    if table := _table_around(named):
-        notes.append(f"{table}, so the files given may hold rows that were deleted or replaced")
+    _check_not_in_table({os.path.dirname(path) for path in files if path != STDIN})
     if again := [path for path, times in Counter(map(os.path.normpath, files)).items() if times > 1]:
         notes.append(f"given more than once, so their rows count more than once: {listing(again)}")
     return files, notes
@@ -51,8 +49,7 @@ def expand(paths: Iterable[str | os.PathLike[str]]) -> tuple[list[str], list[str
 def choose_data(names: Iterable[str], where: str) -> tuple[list[str], list[str]]:
     """The data files among the contents of a folder or an archive, and a note on the others."""
     names = list(names)
-    if log := next(filter(None, map(_TABLE_LOG.search, names)), None):
-        raise _refusal(_table(os.path.join(where, log.string[: log.start()]).rstrip("/"), log))
+    _refuse_table_log(names, where)
     visible = sorted((name for name in names if not any(map(_hidden, name.split("/")))), key=_natural)
     data = [name for name in visible if _DATA.search(name.lower())] or [
         name for name in visible if not _PROSE.fullmatch(os.path.basename(name).lower())
@@ -81,12 +78,10 @@ def _matches(given: str, notes: list[str]) -> list[str]:
     found = [name for name in found if not any(map(_hidden, name.split("/")))]
     folders = {name for name in found if os.path.isdir(os.path.join(root, name))}
     files = [name for name in found if name not in folders]
-    folders = (
-        set() if "**" in path else folders
-    )  # it has matched the files inside every folder that it matched
+    if "**" in path:  # it has matched the files inside every folder that it matched
+        folders = set()
     if not files and not folders:
         raise InputError(f"no file matches {given}")
-    _check_not_in_table({os.path.dirname(os.path.join(root, name)) for name in files})
     if files and not (folders and all(_PROSE.fullmatch(os.path.basename(name).lower()) for name in files)):
         files, remarks = choose_data(files, given)
         notes += remarks
@@ -95,34 +90,23 @@ def _matches(given: str, notes: list[str]) -> list[str]:
     return [os.path.join(root, name) for name in sorted([*files, *folders], key=_natural)]
 
 
-def _table_around(folders: Iterable[str]) -> str | None:
-    """What to say if a table's log lies in one of these folders, or in one above."""
-    for folder in sorted(
-        {up for each in folders for up in (Path(each).resolve(), *Path(each).resolve().parents)}
-    ):
-        logs = [name for name in ("_delta_log", ".hoodie") if os.path.isdir(folder / name)]
-        logs += [
-            name.replace(os.sep, "/") for name in glob.glob("metadata/*.metadata.json*", root_dir=folder)
-        ]
-        if log := next(filter(None, map(_TABLE_LOG.search, logs)), None):
-            return _table(str(folder), log)
-    return None
-
-
-def _table(folder: str, log: re.Match[str]) -> str:
-    return f"{folder} is {_TABLE_KINDS[(log.lastindex or 1) - 1]} table"
-
-
 def _check_not_in_table(folders: Iterable[str]) -> None:
-    if table := _table_around(folders):
-        raise _refusal(table)
+    """Look for a table's log in each of these folders, and in all above them."""
+    resolved = [Path(folder).resolve() for folder in folders]
+    for folder in sorted({above for each in resolved for above in (each, *each.parents)}):
+        patterns = ("_delta_log", ".hoodie", "metadata/*.metadata.json*")
+        logs = (log for pattern in patterns for log in glob.glob(pattern, root_dir=folder))
+        _refuse_table_log((log.replace(os.sep, "/") for log in logs), str(folder))
 
 
-def _refusal(table: str) -> InputError:
-    return InputError(
-        f"{table}: only its log tells which of its rows are live. Export the current version as Parquet, "
-        "or read it with the table's own library and pass the batches to consume()"
-    )
+def _refuse_table_log(names: Iterable[str], where: str) -> None:
+    if log := next(filter(None, map(_TABLE_LOG.search, names)), None):
+        table = os.path.join(where, log.string[: log.start()]).rstrip("/")
+        raise InputError(
+            f"{table} is {_TABLE_KINDS[str(log.lastgroup)]} table: only its log tells which of its rows are "
+            "live. Export the current version as Parquet, or read it with the table's own library and pass "
+            "the batches to consume()"
+        )
 
 
 def _walk(folder: str) -> Iterable[str]:

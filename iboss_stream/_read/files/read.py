@@ -10,12 +10,15 @@ from dataclasses import replace
 from typing import IO, Any
 
 from iboss_stream._data.batch import Batch, Columns, Remarks
-from iboss_stream._errors import IBOSSError, InputError, listing, option
+from iboss_stream._errors import InputError, listing, option
+from iboss_stream._read.files.binary.npy import read_npy
 from iboss_stream._read.files.columns import Choice
+from iboss_stream._read.files.delimited.reader import read_delimited
+from iboss_stream._read.files.delimited.workbook import read_workbook
+from iboss_stream._read.files.json.reader import read_json
 from iboss_stream._read.files.options import ReadOptions
 from iboss_stream._read.files.packing import ZIP, unpack
 from iboss_stream._read.files.paths import STDIN, expand
-from iboss_stream._read.files.shortcut import expect_files
 from iboss_stream._read.files.source import (
     Meter,
     Source,
@@ -82,9 +85,11 @@ def read_files(
     if not are_open:
         files, notes = expand(files)
         sizes = [os.path.getsize(path) if is_regular(path) else None for path in files]
-    total = None if None in sizes else sum(filter(None, sizes))
-    expect_files(len(files), total or 0)
-    choice, told, done = Choice(wanted, options), set[str](), 0
+    known_bytes = sum(filter(None, sizes))
+    total = None if None in sizes else known_bytes
+    choice = Choice(wanted, options, known_bytes)
+    told: set[str] = set()
+    done = 0
     waiting: Batch | None = None
     any_batch = False
 
@@ -97,11 +102,11 @@ def read_files(
     for path, size in zip(files, sizes, strict=True):
         meter = Meter()
         source = source_of(path, meter) if are_open else open_source(path, meter)
-        for batch in file_batches(replace(source, notes=notes), choice, options):
+        for batch in file_batches(replace(source, notes=notes), choice):
             if progress is not None:
                 progress(done + min(meter.done, size or meter.done), total)
             if batch.size or not choice.is_open:
-                waiting, any_batch = None, True
+                any_batch = True
                 yield with_news(batch)
             else:  # a header without rows cannot tell numbers from text, so a later file may choose
                 waiting = batch
@@ -117,63 +122,38 @@ def read_files(
         progress(done, total)
 
 
-def file_batches(
-    file: Source, choice: Choice, options: ReadOptions, row_groups: range | None = None
-) -> Iterator[Batch]:
+def file_batches(file: Source, choice: Choice, row_groups: range | None = None) -> Iterator[Batch]:
     """The rows of one file or, if it is Parquet, of some of its row groups."""
     try:
         for source in unpack(file):
             empty = True
-            for batch in _batches(source, choice, options, row_groups):
+            for batch in _batches(source, choice, row_groups) if source.head() else ():
                 empty = False
                 yield replace(batch, source=source.name)
             if empty:
-                source.note("is empty")
+                source.notes.append(f"{source.name}: is empty")
     except OSError as error:
         raise InputError(f"cannot read {file.name}: {error.strerror or error}") from error
 
 
-def _batches(
-    source: Source, choice: Choice, options: ReadOptions, row_groups: range | None
-) -> Iterator[Batch]:
-    if not source.head():
-        return
-    text = Text(source, options)
-    format = options.format or _format_of(source, text)
+def _batches(source: Source, choice: Choice, row_groups: range | None) -> Iterator[Batch]:
+    text = Text(source, choice.options)
+    format = choice.options.format or _format_of(source, text)
     for key in _UNUSED_OPTIONS[format]:
         note = f"{option(key)} does not apply to {format} files"
-        if getattr(options, key) != getattr(_DEFAULTS, key) and note not in source.notes:
+        if getattr(choice.options, key) != getattr(_DEFAULTS, key) and note not in source.notes:
             source.notes.append(note)
     if format == "csv":
-        from iboss_stream._read.files.delimited import read_delimited
+        return read_delimited(text, choice)
+    if format == "json":
+        return read_json(text, choice)
+    if format == "npy":
+        return read_npy(source, choice)
+    if format == "xlsx":
+        return read_workbook(source, choice)
+    from iboss_stream._read.files.binary.arrow import read_columnar  # pyarrow is slow to import
 
-        yield from read_delimited(text, choice, options)
-    elif format == "json":
-        from iboss_stream._read.files.jsonl import read_json
-
-        yield from read_json(text, choice, options)
-    elif format == "npy":
-        from iboss_stream._read.files.npy import read_npy
-
-        yield from read_npy(source, choice, options)
-    elif format == "xlsx":
-        from iboss_stream._read.files.workbook import read_workbook
-
-        yield from read_workbook(source, choice, options)
-    else:
-        import pyarrow as pa
-
-        from iboss_stream._read.files.columnar import read_arrow, read_parquet
-
-        try:
-            if format == "parquet":
-                yield from read_parquet(source, choice, options, row_groups)
-            else:
-                yield from read_arrow(source, choice, options)
-        except IBOSSError:
-            raise
-        except (pa.ArrowException, OSError, ValueError) as error:
-            raise InputError(f"{source.name} is not a readable {format.title()} file: {error}") from error
+    return read_columnar(source, choice, format, row_groups)
 
 
 def _format_of(source: Source, text: Text) -> str:
@@ -200,11 +180,10 @@ def _format_of(source: Source, text: Text) -> str:
     opening = _JSON_START.match(start) or re.match(rb'(?m).*\n(?=(\{".*\}$))', start)
     if opening and not _is_first_cell(start[opening.start(1) :].partition(b"\n")[0]):
         return "json"
-    controls = len(re.findall(rb"[\x00-\x08\x0e-\x19]", head))
-    if text.encoding is None and controls > len(head) / 20 and head.count(b"\n") < controls / 8:
+    if b"\0" in start.partition(b"\n")[0]:
         raise InputError(
-            f"{source.name} is not CSV, JSON, Parquet, Arrow, xlsx or npy; "
-            f"if it is text, give {option('encoding')}"
+            f"{source.name} is not CSV, JSON, Parquet, Arrow, xlsx or npy; if it is text, "
+            f"name its encoding, such as {option('encoding', 'utf-16-le')}"
         )
     named = (format for format, suffix in _SUFFIXES.items() if re.search(suffix, source.name.lower()))
     return next(named, "csv")

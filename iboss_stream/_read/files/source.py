@@ -62,10 +62,6 @@ class Source:
         """Whether to read ahead. A pipe might keep a thread waiting, and one chunk is not worth one."""
         return self.repeatable and (self.size is None or self.size > FIRST_CHUNK)
 
-    def note(self, text: str) -> None:
-        if (note := f"{self.name}: {text}") not in self.notes:
-            self.notes.append(note)
-
     def chunks(self) -> Iterator[bytes]:
         """All the bytes. No preview may follow."""
         if self.repeatable:
@@ -142,7 +138,8 @@ def open_source(path: str, meter: Meter) -> Source:
         with contextlib.nullcontext(sys.stdin.buffer) if path == STDIN else open(path, "rb") as file:
             done = 0
             for chunk in _line_chunks(file) if regular else _arrivals(file):
-                meter.done = done = done + len(chunk)
+                done += len(chunk)
+                meter.done = done
                 yield chunk
 
     return Source(
@@ -177,7 +174,7 @@ def source_of(file: Any, meter: Meter) -> Source:
     def from_origin() -> Iterator[bytes]:
         """Previews and the reading itself share the file, so each keeps its own place."""
         place = origin
-        for size in itertools.chain([FIRST_CHUNK], itertools.repeat(CHUNK)):
+        for size in _chunk_sizes():
             with lock:
                 file.seek(place)
                 chunk = file.read(size)
@@ -195,39 +192,43 @@ def source_of(file: Any, meter: Meter) -> Source:
 
 
 def read_chunks(file: IO[AnyStr]) -> Iterator[AnyStr]:
-    """The first chunk is small, because detection reads it too."""
-    return itertools.takewhile(len, map(file.read, itertools.chain([FIRST_CHUNK], itertools.repeat(CHUNK))))
+    return itertools.takewhile(len, map(file.read, _chunk_sizes()))
+
+
+def _chunk_sizes() -> Iterator[int]:
+    """The first chunk is small, because previews read it too."""
+    return itertools.chain([FIRST_CHUNK], itertools.repeat(CHUNK))
 
 
 def _line_chunks(file: IO[bytes]) -> Iterator[bytes]:
     """Chunks that end with a line where one ends nearby, so that text need not be copied into whole lines."""
-    start, size = 0, FIRST_CHUNK
-    while True:
+    start = 0
+    for size in _chunk_sizes():
         file.seek(start + size)
-        size += len(file.readline(size // 64))
+        rest_of_line = file.readline(size // 64)
         file.seek(start)
-        if not (chunk := file.read(size)):
+        if not (chunk := file.read(size + len(rest_of_line))):
             return
         yield chunk
-        start, size = start + len(chunk), CHUNK
+        start += len(chunk)
 
 
 def _arrivals(pipe: Any) -> Iterator[bytes]:
     """What a pipe has delivered, gathered for a moment so that a fast writer fills whole chunks."""
-    ended = False
-    while not ended:
+    piece = None
+    while piece != b"":
         # Waiting in select, not in read, lets Ctrl-C through: polars has interrupted reads restarted.
         while _ready(pipe, 0.2) is False:
             pass
-        pieces, size, deadline = [], 0, time.monotonic() + _GATHER_SECONDS
-        while True:
-            pieces.append(pipe.read1(1 << 16))
-            size += len(pieces[-1])
-            ended, left = not pieces[-1], deadline - time.monotonic()
-            if ended or size >= CHUNK or left <= 0 or not _ready(pipe, left):
+        chunk = bytearray()
+        deadline = time.monotonic() + _GATHER_SECONDS
+        while piece := pipe.read1(1 << 16):
+            chunk += piece
+            seconds_left = deadline - time.monotonic()
+            if len(chunk) >= CHUNK or seconds_left <= 0 or not _ready(pipe, seconds_left):
                 break
-        if size:
-            yield b"".join(pieces)
+        if chunk:
+            yield bytes(chunk)
 
 
 def _ready(pipe: Any, seconds: float) -> bool | None:

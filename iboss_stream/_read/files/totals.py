@@ -1,186 +1,196 @@
-"""Rows of totals in a text table or a sheet. Left in, a total would be the most extreme row of all.
+"""Rows of totals. Left in, a total would be the most extreme row of all.
 
-A real row that is lost does more harm still, as nothing shows it. So a row is skipped only if every column
-in use matches the rows above, chance does not explain that, and either a cell is wholly a total's label or
-no data row follows. A row in doubt is used, with a warning.
+A row is skipped if it has a total's label and every column in use adds up, or if they add up exactly and it
+is so large that it needs no label. Where only part of that holds, reading stops, and the user must say.
 """
 
 from __future__ import annotations
 
-import itertools
+import functools
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from iboss_stream._data.batch import Batch, Columns, FilterColumns
-from iboss_stream._errors import option
-from iboss_stream._read.files.columns import with_broken
-from iboss_stream._read.files.framing import TextBlock
-from iboss_stream._read.files.sums import CERTAIN, LIKELY, ColumnSums
+from iboss_stream._errors import InputError, option
+from iboss_stream._jit import kernel
+from iboss_stream._read.files.columns import Choice
+from iboss_stream._read.files.part import Rows
 
-_TOTAL = r"(?:sub-? ?|grand )?tota(?:ls?|le|al)|sum(?:m[ae])?|(?:ins)?gesamt(?:summe)?|all"
-_STATISTIC = r"(?:grand |overall )?(?:average|avg|mean)|median|min(?:imum)?|max(?:imum)?|count|st\w*\.? ?dev"
-_LABEL = re.compile(rf"(?:(?P<total>{_TOTAL})|(?P<statistic>{_STATISTIC}))(?: \(.*\))?:?")
-_LABEL_IN_LINE = re.compile(rf"\b(?:{_TOTAL}|{_STATISTIC})\b".encode())
-_FOOT_ROWS = 10
-"""The most rows that a table's foot may have."""
-_NEARBY_ROWS = 30
-"""A label that is also on an ordinary row this near is a level of the data."""
-_SUBTOTALS = 32
-"""The most subtotals that a total may span, unless it goes back to the top."""
-_ADDS_UP = "adds up the rows above like a total"
-_USED = f"{_ADDS_UP}, but it was used"
+_LABEL = re.compile(
+    r"(?:(?P<total>(?:sub-? ?|[^,]+ )?tota(?:ls?|le|al)|sum(?:m[ae])?|(?:ins)?gesamt(?:summe)?|all)"
+    r"|average|avg|mean|median|min(?:imum)?|max(?:imum)?|count|st\w*\.? ?dev)(?: \(.*\))?:?"
+)
+_ROUNDING = 0.01  # the most by which a total may differ from the sum of rounded cells, as a share of it
+_FOOT_ROWS = 4  # a total, and the statistics below it
+_SEARCHED_ROWS = 10_000
+"""So many rows below the top or a total are all searched. Further down, only the foot of each part is."""
+_WINDOW_ROWS = 1024
+_MAX_COLUMNS = 8  # so many tell a total as well as all would
+_MAX_SUBTOTALS = 32  # that a total may span, unless it goes back to the top
 
 
-def without_totals(
-    parts: Iterator[tuple[Batch, TextBlock]], wanted: Columns, note: Callable[[str], None]
-) -> Iterator[Batch]:
-    """The batches, with totals counted as malformed. `note` takes a remark that starts with a line number."""
-    names = list(replace(wanted, time=None, filter=FilterColumns()).numbers)
-    finder = _TotalFinder(len(names), note, needs_label=wanted.target is None)
-    held: list[tuple[Batch, dict[int, str]]] = []
-    for batch, rows in parts:
-        numbers = batch.numbers(wanted)
-        table = np.array([numbers[name].values for name in names], float).reshape(len(names), batch.size)
-        table[[name in batch.timed for name in names]] = np.nan
-        held.append((batch, finder.search(table, rows)))
-        if len(held) > _FOOT_ROWS:  # so many blocks without a data row: the table has ended
-            finder.settle(at_foot=True)
-        # A batch waits only while it may end in a foot, so the rows of a pipe are not held up.
-        if not any(suspect.reason for suspect in finder.suspects):
-            yield from (with_broken(batch, wanted, skipped) for batch, skipped in held)
-            held = []
-    finder.settle(at_foot=True)
-    yield from (with_broken(batch, wanted, skipped) for batch, skipped in held)
+class _Row(NamedTuple):
+    rows: Rows
+    at: int
+    values: np.ndarray
+
+    def label(self, above: int = 0) -> re.Match[str] | None:
+        cells = (cell for cell in self.rows.cells_of(self.at - above) if isinstance(cell, str))
+        return next(filter(None, (_LABEL.fullmatch(cell.strip().lower()) for cell in cells)), None)
+
+    def is_level(self, label: str) -> bool:
+        """Whether one of the ten rows above has the same label, and is an ordinary row."""
+        steps = (above for above in range(1, min(self.at, 10) + 1) if self.at - above not in self.rows.broken)
+        return any(other and other[0] == label for other in map(self.label, steps))
 
 
-class _Suspect(NamedTuple):
-    """A row whose fate depends on whether a data row follows it."""
+class Totals:
+    def __init__(self, names: Sequence[str], choice: Choice, locate: Callable[[int], str]) -> None:
+        self._names = names[-_MAX_COLUMNS:]
+        self._skips_doubts = choice.options.totals is True
+        self._is_predicting = choice.is_predicting  # a total does the other predictions no harm
+        self._locate = locate
+        # Of the ordinary rows so far:
+        self._count = 0
+        self._sums = np.zeros(len(self._names))
+        self._largest = np.zeros(len(self._names))  # among those that were searched
+        self._starts = [self._sums]
+        """The sums at the top and at each of the latest totals: a total goes back to one of those."""
+        self._count_at_total = 0
+        self._first: _Row | None = None
+        """A first row with a total's label, which only the end of the table can judge."""
+        self._foot: tuple[_Row, int] | None = None
+        """A row that is in doubt if it turns out to be in the foot, and the rows above it."""
 
-    skipped: dict[int, str]  # the rows of its block to skip
-    row: int
-    line: int
-    values: np.ndarray | None  # what it adds to the sums if it is used
-    reason: str = ""  # why it is skipped if it is in the foot
-    if_foot: str = ""  # the remark to make then
-    if_followed: str = ""  # or else
-
-
-class _TotalFinder:
-    def __init__(self, width: int, note: Callable[[str], None], needs_label: bool) -> None:
-        self._note = note
-        self._needs_label = needs_label
-        # What a row may be the total of: all ordinary rows, then those since each of the latest totals.
-        self._spans = [ColumnSums.of(np.empty((width, 0)))]
-        self._summed: ColumnSums | None = None  # what the last total added up, until a data row follows it
-        self._row_above = np.zeros(width)
-        self._rows_above = 0  # in earlier blocks, readable or not, less the totals
-        self._blocks: list[tuple[TextBlock, dict[int, str]]] = []  # the latest, each with its rows to skip
-        self._first_lines: dict[str, int] = {}  # by remark, as each is made once
-        self.suspects: list[_Suspect] = []
+    def marked(self, parts: Iterator[Rows], most_held: int) -> Iterator[Rows]:
+        """The same parts, with their totals among the broken rows. Some wait for a first row's verdict."""
+        held: list[Rows] = []
+        seen = 0
+        for seen, rows in enumerate(parts, 1):
+            self._search(rows)
+            held.append(rows)
+            if self._first and seen == most_held + 1 and not self._skips_doubts:
+                del self._first.rows.broken[self._first.at]  # it is used for now
+            if not self._first or seen > most_held:
+                yield from held
+                held = []
+        if self._foot and self._count - self._foot[1] <= _FOOT_ROWS:
+            self._doubt(self._foot[0], "may be the total of the rows above")
+        if first := self._first:
+            some, every = self._adds_up(first.values)
+            is_total = (held and every) or (some and self._doubt(first, "may be the total of the rows below"))
+            if held and not is_total:
+                del first.rows.broken[first.at]
+        yield from held
 
     @np.errstate(all="ignore")
-    def search(self, table: np.ndarray, rows: TextBlock) -> dict[int, str]:
-        """The rows to skip, to which `settle` may add. `table` has one row for each column."""
-        while sum(len(block.lines) for block, _ in self._blocks[1:]) >= _NEARBY_ROWS:
-            del self._blocks[0]
-        self._blocks.append((rows, skipped := dict[int, str]()))
-        places = np.flatnonzero(np.isfinite(table).any(axis=0))
-        table = table if len(places) == table.shape[1] else table.take(places, axis=1)
-        # The block may be the last, so its end is always judged row by row.
-        has_labels = bool(_LABEL_IN_LINE.search(b"\n".join(rows.last_lines(_FOOT_ROWS)).lower()))
-        foot = len(places) - (_FOOT_ROWS if has_labels else 1)
+    def _search(self, rows: Rows) -> None:
+        columns = [rows.numbers[name].values for name in self._names]
+        foot = len(rows.lines) - _FOOT_ROWS
         at = 0
-        while at < len(places):
-            if at < foot and not self.suspects and self._summed is None:
-                # Each subtotal starts the search again, so the window grows with the rows since the last,
-                # up to what stays in the cache.
-                window = table[:, at:foot][:, : min(4 * self._spans[-1].cells.max() + 256, 1 << 15)]
-                own = ColumnSums.of(window)
-                outermost = self._spans[:: max(len(self._spans) - 1, 1)]  # the first and the last
-                plain = min(span.rows_before_sum(window, own) for span in outermost)
-                self._add(own if plain == window.shape[1] else ColumnSums.of(window[:, :plain]))
-                at += plain
-                if plain == window.shape[1]:
-                    continue
-            self._row_above = table[:, at - 1] if at else self._row_above
-            self._judge(table[:, at], int(places[at]), has_labels and at >= foot)
-            self._row_above = table[:, at]
-            at += 1
-        self._rows_above += len(rows.lines) - len(skipped)
-        return skipped
+        while at < len(rows.lines):
+            if at < foot and self._count - self._count_at_total > _SEARCHED_ROWS:
+                self._sums = self._sums + [_finite_sum(column[at:foot]) for column in columns]
+                self._count += foot - at
+                at = foot
+            window = np.array([column[at : at + _WINDOW_ROWS] for column in columns], np.float64)
+            at = self._search_window(window, rows, at)
 
-    def settle(self, at_foot: bool) -> None:
-        """The table has ended, or else a data row has come and the suspects are used."""
-        for suspect in self.suspects:
-            if at_foot and suspect.reason:
-                suspect.skipped[suspect.row] = suspect.reason
-            elif suspect.values is not None:
-                self._add(ColumnSums.of(suspect.values[:, None]))
-            remark = suspect.if_foot if at_foot else suspect.if_followed
-            if remark and self._first_lines.setdefault(remark, suspect.line) == suspect.line:
-                self._note(f"{suspect.line} {remark}")
-        self.suspects = []
-        self._summed = None
+    def _search_window(self, window: np.ndarray, rows: Rows, start: int) -> int:
+        """Judge rows up to the first that is no ordinary one. Returns the place of the next in `rows`."""
+        known = np.isfinite(window)
+        places = np.flatnonzero(known.any(axis=0))
+        table = np.where(known, window, 0).take(places, axis=1)
+        above = self._sums[:, None] + np.cumsum(table, axis=1) - table
 
-    def _add(self, more: ColumnSums) -> None:
-        self._spans = [ColumnSums(*map(np.add, span, more)) for span in self._spans]
+        # Labels are slow to look up, so the numbers choose the suspects.
+        is_sum = _is_near(table, above) | _is_near(table, above - self._starts[-1][:, None])
+        suspects = (is_sum & (table != 0)).any(axis=0)
+        suspects[:1] |= self._count == self._count_at_total
+        foot = np.searchsorted(start + places, len(rows.lines) - _FOOT_ROWS)
+        suspects[foot:] |= _is_large(window[:, places[foot:]], above[:, foot:])
 
-    def _judge(self, values: np.ndarray, row: int, may_have_label: bool) -> None:
-        rows, skipped = self._blocks[-1]
-        matches = ((span.evidence(values, self._row_above), span) for span in self._spans)
-        evidence, span = max(matches, key=lambda match: match[0])
-        # Finding a row's cells costs a pass over its block.
-        label, kind = self._label(row) if evidence or may_have_label or self._summed else ("", "")
-        by_numbers = not label and not self._needs_label  # `predict` owes an unlabelled row its prediction
-        # A label needs two rows to add up, unless subtotals have shown that a group may have only one.
-        by_label = kind == "total" and evidence and (span.cells.max() > 1 or len(self._spans) > 1)
-        may_be_statistic = kind == "statistic" or (by_numbers and self._summed)
-        suspect = _Suspect(skipped, row, int(rows.lines[row]), values)
+        done = 0
+        for at in np.flatnonzero(suspects).tolist():
+            self._add(table[:, done:at])
+            done = at
+            row = _Row(rows, start + int(places[at]), window[:, places[at]])
+            if self._is_total(row):
+                rows.broken[row.at] = "a row of totals"
+                self._starts[1:] = [*self._starts[1:][-_MAX_SUBTOTALS:], self._sums]
+                self._count_at_total = self._count
+                return row.at + 1
+        self._add(table[:, done:])
+        return start + window.shape[1]
 
-        if by_label or (by_numbers and evidence == CERTAIN):
-            remark = "" if label else f"{_ADDS_UP}; {option('totals', False)} keeps it"
-            suspect = suspect._replace(reason="a row of totals", if_foot=remark, if_followed=_USED)
-            self._summed = span
-            if (evidence >= LIKELY or len(self._spans) > 1) and all(s.values is None for s in self.suspects):
-                # Later totals leave this row out, whether or not it is used, and may start below it.
-                self._spans[1:] = [*self._spans[1:][-_SUBTOTALS:], ColumnSums.of(np.empty((len(values), 0)))]
-                suspect = suspect._replace(values=None)
-        elif kind == "total" and self._spans[0].fall_short_of(values, self._rows_above + row - len(skipped)):
-            suspect = suspect._replace(reason="a row of totals")
-        elif may_be_statistic and (self._summed or self._spans[0]).has_statistic(values, not self._summed):
-            follows_total = label and self._summed and not self.suspects
-            suspect = suspect._replace(reason="a summary row", values=None if follows_total else values)
-        elif label:
-            suspect = suspect._replace(if_foot=f"is labelled {label!r}, but does not add up, so it was used")
-        elif by_numbers and evidence == LIKELY:
-            suspect = suspect._replace(if_foot=_USED)
+    def _add(self, table: np.ndarray) -> None:
+        self._count += table.shape[1]
+        self._sums = self._sums + table.sum(axis=1)
+        self._largest = np.maximum(self._largest, np.abs(table).max(axis=1, initial=0))
 
-        if label and suspect.values is None:  # it is no ordinary row, whatever follows
-            skipped[row] = suspect.reason
-        else:
-            self.suspects.append(suspect)
-            if not (suspect.reason or suspect.if_foot) or len(self.suspects) > _FOOT_ROWS:
-                self.settle(at_foot=False)
+    def _is_total(self, row: _Row) -> bool:
+        label = row.label()
+        if label is None:
+            return self._count > 2 and not self._is_predicting and self._is_unlabelled_total(row)
+        if not self._count:
+            self._first = self._first or (row if label["total"] else None)
+            return self._first is row
+        if row.is_level(label[0]):
+            return False
+        if not label["total"]:  # a statistic, if it follows a total. Max is also a first name.
+            is_max = bool(_is_near(row.values, self._largest).any())
+            return self._count == self._count_at_total and (label[0] != "max" or is_max)
+        some, every = self._adds_up(row.values)
+        if every or some:
+            return every or self._doubt(row, f"is labelled {label[0]!r}, but only some columns in use add up")
+        return self._count > 2 and _is_large(row.values, self._sums) and self._doubt_at_foot(row)
 
-    def _label(self, row: int) -> tuple[str, str | None]:
-        """The cell that is wholly a label, and whether it names a "total", a "statistic" or a "level"."""
-        cells = map(str.lower, self._blocks[-1][0].cells(row))
-        for cell, cell_above in itertools.zip_longest(cells, next(self._cells_above(row), []), fillvalue=""):
-            if cell == f"{cell_above} total":  # as a spreadsheet writes below each group
-                return cell, "total"
-            if found := _LABEL.fullmatch(cell):
-                if not any(cell in each for each in itertools.islice(self._cells_above(row), _NEARBY_ROWS)):
-                    return cell, found.lastgroup
-                if "total" in cell and cell != cell_above:  # they may be subtotals, so a warning is due
-                    return cell, "level"
-        return "", None
+    def _is_unlabelled_total(self, row: _Row) -> bool:
+        """Real rows add up too, as in 10, 20, 30 or a series that doubles, but do not stand out so."""
+        sizes = np.nan_to_num(np.abs(row.values) / self._largest, posinf=0)
+        if sizes.max() < 2.2 or np.count_nonzero(sizes) < 2 or not self._adds_up(row.values)[1]:
+            return False
+        return (sizes.max() > 5 and self._adds_up(row.values, 1e-7)[1]) or self._doubt_at_foot(row)
 
-    def _cells_above(self, row: int) -> Iterator[list[str]]:
-        """Of the rows that were not skipped, the nearest first."""
-        for age, (block, skipped) in enumerate(reversed(self._blocks)):
-            above = reversed(range(len(block.lines) if age else row))
-            yield from ([cell.lower() for cell in block.cells(at)] for at in above if at not in skipped)
+    def _adds_up(self, values: np.ndarray, tolerance: float = _ROUNDING) -> tuple[bool, bool]:
+        """Whether some columns hold a sum that is not 0, and whether all the others do too or are empty.
+
+        The first is too likely by chance with fewer than three rows to add, and the second with one.
+        """
+        is_sum = _is_near(values, self._sums - np.array(self._starts), tolerance)
+        some = (is_sum & (values != 0)).any(axis=1)
+        every = some & (is_sum | ~np.isfinite(values)).all(axis=1)
+        return self._count > 2 and some.any(), self._count > 1 and every.any()
+
+    def _doubt_at_foot(self, row: _Row) -> bool:
+        self._foot = row, self._count
+        return self._skips_doubts
+
+    def _doubt(self, row: _Row, why: str) -> bool:
+        """Whether to skip the row, if the user has said."""
+        if not (self._skips_doubts or self._is_predicting):
+            raise InputError(
+                f"{self._locate(row.rows.lines[row.at])} {why}; skip it with {option('totals', True)}, "
+                f"or use it with {option('totals', False)}"
+            )
+        return self._skips_doubts
+
+
+def _is_near(values: np.ndarray, others: np.ndarray, tolerance: float = _ROUNDING) -> np.ndarray:
+    return np.abs(values - others) <= tolerance * np.abs(values) + 1e-9
+
+
+def _is_large(values: np.ndarray, sums: np.ndarray) -> Any:
+    """As a total is that also covers other rows, or cells that could not be read."""
+    return ~(np.abs(values) < 0.8 * np.abs(sums)).any(axis=0)
+
+
+@functools.partial(kernel, fastmath={"reassoc"})
+def _finite_sum(values: np.ndarray) -> float:
+    """NumPy takes six times as long to pass over the gaps."""
+    total = 0.0
+    for at in range(len(values)):
+        total += values[at] if abs(values[at]) < np.inf else 0.0
+    return total

@@ -23,23 +23,18 @@ class Scan:
     plain: np.ndarray
     numbers: dict[str, NumberColumn]
     labels: dict[str, Labels]
-    fractions: set[str]
-    """The columns with a decimal mark that cannot be a separator of thousands. In JSON, inside a string."""
-    three_decimals: set[str]
-    """Those with one that could be, as in 1.234."""
-    marks: Mapping[str, str]
-    """The decimal marks that were assumed, where they are no point."""
+    mark: str
+    """The decimal mark that was assumed."""
+    has_fractions: bool
+    """Whether a cell has it where it cannot be a separator of thousands. In JSON, only strings count."""
+    has_three_decimals: bool
+    """Whether one has it where it could be, as in 1.234."""
     shapes: Sequence[Any]
     """For each shape of plain JSON records, one with its keys but not its values."""
 
     @property
     def size(self) -> int:
         return len(self.plain)
-
-    def text_of(self, text: bytes, records: np.ndarray) -> list[bytes]:
-        """These records of the text that was scanned, each with its newline."""
-        spans = zip(self.starts[records].tolist(), self.starts[records + 1].tolist(), strict=True)
-        return [text[start:end] for start, end in spans]
 
     def take(self, records: np.ndarray) -> Cells:
         """A copy of the cells of these records."""

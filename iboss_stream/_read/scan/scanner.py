@@ -40,11 +40,11 @@ _scratch = threading.local()
 
 
 class _Scanner:
-    def __init__(self, numbers: Sequence[str], labels: Sequence[str], times: bool) -> None:
+    def __init__(self, numbers: Sequence[str], labels: Sequence[str], times: bool, mark: str = ".") -> None:
         self._numbers = list(dict.fromkeys(numbers))
         self._labels = list(dict.fromkeys(labels))
         self._times = times
-        self._marks: Mapping[str, str] = {}
+        self._mark = mark
 
     def scan(self, text: bytes | np.ndarray, starts: np.ndarray | None = None) -> Scan | None:
         """Read valid UTF-8 in which a newline follows each record. None means that it would be no use.
@@ -87,9 +87,9 @@ class _Scanner:
             out.plain,
             numbers,
             labels,
-            fractions={name for name, bits in shown.items() if bits & FRACTION},
-            three_decimals={name for name, bits in shown.items() if bits & THREE_DECIMALS},
-            marks=self._marks,
+            mark=self._mark,
+            has_fractions=any(bits & FRACTION for bits in shown.values()),
+            has_three_decimals=any(bits & THREE_DECIMALS for bits in shown.values()),
             shapes=shapes,
         )
 
@@ -111,8 +111,8 @@ class _Scanner:
 class CsvScanner(_Scanner):
     """For records of `width` cells, and then `spare` more separators.
 
-    `numbers` and `labels` have the place of each column in use. `marks` has the decimal marks that are no
-    point. With `times` off, a record with a time among its numbers is not plain.
+    `numbers` and `labels` have the place of each column in use. `mark` is the decimal mark.
+    With `times` off, a record with a time among its numbers is not plain.
     """
 
     def __init__(
@@ -123,19 +123,17 @@ class CsvScanner(_Scanner):
         labels: Mapping[str, int],
         times: bool = True,
         *,
-        marks: Mapping[str, str] | None = None,
+        mark: str = ".",
         spare: int = 0,
     ) -> None:
-        super().__init__(list(numbers), list(labels), times and separator != b":")
+        super().__init__(list(numbers), list(labels), times and separator != b":", mark)
         self._separator = separator
         self._width = width
         self._spare = spare
-        self._marks = marks or {}
         number_at = {place: at for at, place in enumerate(numbers.values())}
         label_at = {place: at for at, place in enumerate(labels.values())}
-        mark_at = {numbers[name]: mark for name, mark in self._marks.items()}
         steps = [
-            (place, number_at.get(place, UNUSED), label_at.get(place, UNUSED), ord(mark_at.get(place, ".")))
+            (place, number_at.get(place, UNUSED), label_at.get(place, UNUSED), ord(mark))
             for place in sorted(number_at.keys() | label_at.keys())
         ]
         self._steps = np.array(steps, STEP)

@@ -4,11 +4,14 @@ import contextlib
 import math
 from dataclasses import dataclass
 
+import numpy as np
+import openpyxl
+import polars as pl
 import pytest
 
 from iboss_stream._data.batch import Batch, Columns
 from iboss_stream._errors import naming_flags
-from iboss_stream._read.files import shortcut, source
+from iboss_stream._read.files import lines, source
 from iboss_stream._read.files.options import ReadOptions
 from iboss_stream._read.files.read import read_files
 
@@ -55,6 +58,21 @@ def save(folder, content, name="t.csv"):
     return path
 
 
+def write(folder, format, **columns):
+    path, frame = folder / f"t.{format}", pl.DataFrame(columns)
+    folder.mkdir(parents=True, exist_ok=True)
+    if format == "xlsx":
+        book = openpyxl.Workbook()
+        for row in [frame.columns, *frame.rows()]:
+            book.active.append(row)
+        book.save(path)
+    elif format == "npy":
+        np.save(path, frame.to_numpy(structured=True))
+    else:
+        getattr(frame, "write_" + {"jsonl": "ndjson", "arrow": "ipc"}.get(format, format))(path)
+    return path
+
+
 @contextlib.contextmanager
 def chunked(size):
     """Read files `size` bytes at a time, so that small ones span many blocks."""
@@ -68,6 +86,5 @@ def chunked(size):
 def scanner(on):
     """Offer every block to the compiled scanner, or none."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(shortcut, "_bytes_until_worthwhile", 0 if on else math.inf)
-        patch.setattr(shortcut, "_PAUSE_BLOCKS", 0)
+        patch.setattr(lines, "_MIN_SCAN_BYTES", 0 if on else math.inf)
         yield

@@ -10,7 +10,7 @@ import pytest
 
 from iboss_stream._data.batch import Columns
 from iboss_stream._errors import InputError
-from iboss_stream._read.files import columnar
+from iboss_stream._read.files.binary import arrow
 from iboss_stream._read.files.columns import Choice
 from iboss_stream._read.files.options import ReadOptions
 from iboss_stream._read.files.read import file_batches
@@ -84,7 +84,7 @@ def test_a_compressed_file_is_read_and_a_cut_one_refused(path, tmp_path):
 def test_nulls_stay_in_place_across_batches(tmp_path, kind):
     values = [None if i % 5 == 0 else float(i) for i in range(2500)]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(columnar, "_BATCH_CELLS", 1)
+        patch.setattr(arrow, "_BATCH_CELLS", 1)
         got = read(write(pa.table({"y": values}), tmp_path / "t", kind))
     assert got.rows == [[value] for value in values]
 
@@ -92,7 +92,7 @@ def test_nulls_stay_in_place_across_batches(tmp_path, kind):
 def test_a_range_of_row_groups_is_located_from_the_start_of_the_file(tmp_path):
     path = str(write(pa.table({"y": range(30)}), tmp_path / "t", "parquet"))
     choice = Choice(Columns((), "y"), ReadOptions())
-    (batch,) = file_batches(open_source(path, Meter()), choice, ReadOptions(), range(1, 3))
+    (batch,) = file_batches(open_source(path, Meter()), choice, range(1, 3))
     assert (batch.y.tolist(), batch.locate(0)) == (list(range(7, 21)), f"{path}, row 8")
 
 

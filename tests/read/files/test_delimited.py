@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from iboss_stream._errors import InputError, OptionError
-from tests.read.files.reading import chunked, read, save
+from tests.read.files.reading import chunked, read, save, scanner
 
 CLEAN = "a,b,y\n1234.5,2,3.5\n0.25,-3,4\n7,1e3,-1\n"
 ROWS = [[1234.5, 2, 3.5], [0.25, -3, 4], [7, 1000, -1]]
@@ -16,7 +16,6 @@ SAME = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
-    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "utf-32": CLEAN.encode("utf-32"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -49,12 +48,21 @@ SAME = {
     "trailing separator on header": CLEAN.replace("y", "y,,"),
     "trailing separator on one row": CLEAN.replace("3.5", "3.5,,"),
     "spaces in names": CLEAN.replace("a,b,y", " a , b,Y "),
+    "a title": "Sales, by region, 2024\n\n" + CLEAN,
+    "the target as a title": "Y\n2024\n" + EUROPEAN,
+    "a title with the target in it": "Report on y\nYear 2024\n" + CLEAN,
+    "padded details": "Report,,\n,,\nRows,3,\n" + CLEAN,
+    "details that name the target": "Response,y\nExported,2024-01-01\n" + CLEAN,
+    "names of groups": "inputs,,output\n" + CLEAN,
+    "many settings": "".join(f"setting {i},{i}\n" for i in range(200)) + CLEAN,
+    "a comment with the target in it": CLEAN.replace("y\n", "y\n# x, y, z\n"),
     "header again": CLEAN.replace("\n7", "\n\ufeffa,b,y\n7"),
     "typographic minus": CLEAN.replace("-", "\u2212"),
     "accounting": CLEAN.replace("-3", "(3)").replace("-1", "1-").replace("1234.5", '"$1,234.50"'),
     "per cent": CLEAN.replace("0.25", "25%"),
     "fortran": CLEAN.replace("1e3", "1.0D+03"),
 }
+KNOWN_BY_NAMES = {"many settings", "commented header", "numpy savetxt"}
 
 
 @pytest.mark.parametrize("chunk", [9, 1 << 20])
@@ -67,21 +75,41 @@ def test_a_variant_reads_as_the_clean_file(tmp_path, name, chunk):
     assert (got.features, got.rows, got.faults, got.left_out, got.notes) == (("a", "b"), ROWS, [], {}, "")
 
 
+def test_lines_above_the_header_count_in_line_numbers(tmp_path):
+    got = read(save(tmp_path, "Sales\n\n" + CLEAN + "x,1,1\n"))
+    assert got.faults == [("t.csv, line 7", "not_numeric", "a", "x")]
+
+
 @pytest.mark.parametrize(
-    ("top", "count"),
+    "text",
     [
-        ("Sales, by region, 2024\n\n", "1 line"),
-        ("Report,,\n,,\nRows,3,\n", "2 lines"),
-        ("Response,y\nExported,2024-01-01\n", "2 lines"),
-        ("inputs,,output\n", "1 line"),
-        ("".join(f"setting {i},{i}\n" for i in range(200)), "200 lines"),
+        CLEAN,
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", ",\n"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", "  "),
+        CLEAN.replace("\n0", "\n\n,,\n0"),
+        EUROPEAN,
+        EUROPEAN.replace(";", " | "),
     ],
 )
-def test_lines_above_the_header_are_passed_over_and_noted(tmp_path, top, count):
-    got = read(save(tmp_path, top + CLEAN + "x,1,1\n"))
-    assert (got.features, got.rows[:3]) == (("a", "b"), ROWS)
-    assert f"passed over {count} above" in got.notes
-    assert got.faults == [(f"t.csv, line {top.count(chr(10)) + 5}", "not_numeric", "a", "x")]
+@pytest.mark.parametrize("top", ["", "# made today\n\n"])
+def test_a_variant_without_a_header_reads_as_the_clean_file(tmp_path, text, top):
+    encoding = "utf-8" if isinstance(text, str) else "utf-16" if text[0] == 0xFF else "utf-8-sig"
+    rows = (text if isinstance(text, str) else text.decode(encoding)).partition("\n")[2]
+    path = save(tmp_path, (top + rows).encode(encoding))
+    for got in (read(path, columns=["a", "b", "y"]), read(path, "column_3")):
+        assert (got.rows, got.faults, got.left_out, got.notes) == (ROWS, [], {}, "")
+
+
+@pytest.mark.parametrize("name", sorted(SAME.keys() - KNOWN_BY_NAMES))
+def test_a_variant_reads_as_the_clean_file_when_no_name_is_asked_for(tmp_path, name):
+    """So does `produce` read it. Without a name, a header can be told from titles only by its looks."""
+    got = read(save(tmp_path, SAME[name]), None)
+    assert [name.lower() for name in got.features] == ["a", "b", "y"]
+    assert got.rows == ROWS
 
 
 def test_skipped_lines_still_count_in_line_numbers(tmp_path):
@@ -135,7 +163,8 @@ def test_spaces_and_commas_in_text_do_not_mislead_the_detection(tmp_path):
         ",a,y\n0,5,6\n1,7,8\n",
         "Unnamed: 0,a,y\n0,5,6\n1,7,8\n",
         '"a" "y"\n"1" 5 6\n"2" 7 8\n',
-        "a\ty\nu\t5\t6\nv\t7\t8\n",
+        '"a"\t"y"\n"u"\t5\t6\n"v"\t7\t8\n',
+        "   a  y\n0  5  6\n1  7  8\n",
     ],
 )
 def test_an_unnamed_index_is_reported_and_no_covariate(tmp_path, text):
@@ -172,16 +201,24 @@ def test_a_misspelt_name_gets_a_suggestion(tmp_path):
         read(save(tmp_path, "Title\nsize;price\n1,5;2\n2;3\n"), target="prize")
 
 
-def test_a_legacy_code_page_is_noted_and_can_be_named(tmp_path):
-    got = read(save(tmp_path, "größe,y\n1,2\n".encode("cp1252")))
-    assert got.features == ("größe",)
-    assert "--encoding" in got.notes
-    path = save(tmp_path, "a,цена\n1,2\n".encode("cp1251"))
-    with pytest.raises(InputError, match="--encoding"):
-        read(path, "цена")
-    assert read(path, "цена", encoding="cp1251").rows == [[1, 2]]
-    with pytest.raises(InputError, match="is not utf-8 text"):
-        read(path, "цена", encoding="utf-8")
+@pytest.mark.parametrize("encoding", ["cp1251", "koi8-r", "shift_jis", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("city", ["Омск", "Omsk"])
+def test_another_encoding_must_be_named_unless_the_text_is_the_same_in_utf_8(tmp_path, encoding, city):
+    text = "city,a,y\n" + "Kiel,1,2\n" * 50 + f"{city},3,4\n"
+    path = save(tmp_path, text.encode(encoding))
+    if text.encode(encoding) != text.encode():
+        with chunked(64), pytest.raises(InputError, match="--encoding"):
+            read(path, labels=["city"])
+    assert read(path, labels=["city"], encoding=encoding).labels["city"][-1] == city
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+def test_a_character_may_span_chunks_but_not_be_cut_short(tmp_path, encoding):
+    data = ("a,y,g\n" + "1,2,é€😀\n" * 9 + "1,2,€").encode(encoding)
+    with chunked(11):
+        assert read(save(tmp_path, data), labels=["g"]).labels["g"] == ["é€😀"] * 9 + ["€"]
+        with pytest.raises(InputError, match="--encoding"):
+            read(save(tmp_path, data[:-1]))
 
 
 @pytest.mark.parametrize("text", ['a,y\n5,1\n"1,234",2\n', "a;y\n5;1\n1,234;2\n", "a;y\n5;1\n1.234;2\n"])
@@ -192,8 +229,24 @@ def test_an_ambiguous_number_names_its_line_and_the_flag(tmp_path, text):
     assert {read(path, decimal=mark).rows[1][0] for mark in ".,"} == {1234, 1.234}
 
 
-def test_a_slip_does_not_turn_thousands_into_fractions(tmp_path):
-    got = read(save(tmp_path, 'a,y\n"1,234",0.5\n"5,678",1\n"12,34",2\n'))
+@pytest.mark.parametrize("scanned", [True, False])
+@pytest.mark.parametrize("chunk", [16, 1 << 20])
+@pytest.mark.parametrize(
+    "text",
+    [
+        'a,y\n"1,234",0.5\n"5,678",1\n"12,34",2\n',
+        "a;y\n" + "1,5;2\n" * 9 + "3;2.5\n",
+        "a,y\n" + "1.125,2\n" * 9 + '3,"2,5"\n',
+        "a,y\n" + '3,"2,5"\n' * 9 + "1.125,2\n",
+    ],
+)
+def test_two_decimal_marks_in_one_file_are_refused(tmp_path, text, chunk, scanned):
+    with chunked(chunk), scanner(scanned), pytest.raises(InputError, match=r"line \d+: .*another.*--decimal"):
+        read(save(tmp_path, text))
+
+
+def test_under_a_given_mark_a_cell_with_the_other_is_no_number(tmp_path):
+    got = read(save(tmp_path, 'a,y\n"1,234",0.5\n"5,678",1\n"12,34",2\n'), decimal=".")
     assert got.rows == [[1234, 0.5], [5678, 1], [None, 2]]
     assert got.faults == [("t.csv, line 4", "not_numeric", "a", "12,34")]
 
@@ -238,7 +291,7 @@ def test_times_are_left_out_unless_named(tmp_path):
 
 @pytest.mark.parametrize("chunk", [16, 1 << 20])
 def test_broken_lines_keep_their_place_and_their_line_number(tmp_path, chunk):
-    text = 'a,y,note\n1,2,"two\nlines"\n\n3\n5,6,5" disk\n7,8,9,x\n#9,1,x\n2,3,"open\n4,5,ok\n6,7'
+    text = 'a,y,note\n1,2,"two\nlines"\n\n3\n5,6,5" disk\n7,8,9,x\n#9,1,x\n2,3,"a" b\n4,5,ok\n6,7'
     with chunked(chunk):
         got = read(save(tmp_path, text), features=["a"])
     gone = [None, None]
@@ -278,44 +331,30 @@ def test_without_a_target_a_row_of_empty_cells_keeps_its_place(tmp_path):
     assert read(save(tmp_path, 'a\n1\n""\n\n3\n'), None, ["a"]).rows == [[1], [None], [None], [3]]
 
 
-def test_rows_swallowed_by_two_stray_quotes_are_noted(tmp_path):
-    assert "stray quote (first at line 3)" in read(save(tmp_path, 'a,y,c\n1,2,x\n3,4,"\n5,6,"\n')).notes
+@pytest.mark.parametrize("scanned", [True, False])
+@pytest.mark.parametrize("chunk", [64, 1 << 20])
+@pytest.mark.parametrize("between", [0, 1, 600])
+@pytest.mark.parametrize("closing", ['5,6,"\n', '5,6,5" disk\n', '5,6,"a, b"\n', "5,6,x\n"])
+def test_a_stray_quote_that_would_swallow_rows_is_refused(tmp_path, closing, between, chunk, scanned):
+    text = "a,y,c\n" + "1,2,x\n" * 9 + '3,4,"oops\n' + "1,2,x\n" * between + closing + "7,8,x\n"
+    with chunked(chunk), scanner(scanned), pytest.raises(InputError, match="line 11 has a stray quote"):
+        read(save(tmp_path, text))
 
 
-def test_comments_that_look_like_rows_are_noted_once(tmp_path):
-    got = read(save(tmp_path, "id,a,y\n# 1,1,3\n# 2,2,5\nx,3,7\n"))
-    assert (got.rows, got.notes.count("read as"), "first at line 2" in got.notes) == ([[3, 7]], 1, True)
+@pytest.mark.parametrize("scanned", [True, False])
+@pytest.mark.parametrize("chunk", [16, 1 << 20])
+@pytest.mark.parametrize("cell", ["5 Main St, 2\nLeeds, UK", "a list:\n1,2,3\nand so on\n\n# no comment"])
+def test_a_quoted_cell_may_span_lines_that_have_commas_and_numbers(tmp_path, cell, chunk, scanned):
+    text = "a,c,y\n" + "1,x,2\n" * 9 + f'3,"{cell}",4\n5,x,6\n'
+    with chunked(chunk), scanner(scanned):
+        got = read(save(tmp_path, text), labels=["c"])
+    assert (got.rows[9:], got.labels["c"][9]) == ([[3, 4], [5, 6]], cell)
 
 
-@pytest.mark.parametrize("header", ["a,c,y", "c,b,y"])
-def test_a_second_header_with_other_names_is_refused(tmp_path, header):
-    with pytest.raises(InputError, match="line 4 is a header with other names"):
-        read(save(tmp_path, f"a,b,y\n1,2,9\n2,1,8\n{header}\n1,200,9\n"))
-
-
-@pytest.mark.parametrize("footer", ["Total,4,6\nAverage,2,3\n", "Mean,2,3\nSum,4,6"])
-def test_several_rows_of_totals_are_all_skipped(tmp_path, footer):
-    got = read(save(tmp_path, "who,a,y\nu,1,2\nMean Streets,3,4\n" + footer))
-    assert (got.rows, len(got.faults)) == ([[1, 2], [3, 4], [None, None], [None, None]], 2)
-
-
-def test_a_last_row_of_totals_is_skipped_but_a_level_called_total_is_not(tmp_path):
-    got = read(save(tmp_path, "who,a,y\nu,1,2\nv,3,4\nTotal,4,6\n,,\n"))
-    assert (got.rows[2:], got.faults) == (
-        [[None, None]],
-        [("t.csv, line 4", "malformed", None, "a row of totals")],
-    )
-    got = read(save(tmp_path, "who,a,y\nSummer,1,2\nv,3,4\nSum (2 rows),4,6\n\nSource: us"))
-    assert [(place, value) for place, _, _, value in got.faults] == [
-        ("t.csv, line 4", "a row of totals"),
-        ("t.csv, line 6", "1 cell instead of 3"),
-    ]
-    assert read(save(tmp_path, "who,a,y\nTotal,1,2\nShell,3,4\nTotal,4,6")).faults == []
-
-
-def test_joined_files_with_other_column_orders_are_refused(tmp_path):
-    with pytest.raises(InputError, match="line 5 is a header with the columns in another order"):
-        read(save(tmp_path, CLEAN + "y,b,a\n1,2,3\n"))
+def test_a_comment_with_the_shape_of_a_row_is_counted(tmp_path):
+    got = read(save(tmp_path, "id,a,y\n# 1,1,3\n#2,2,5\nx,3,7\n"))
+    assert got.rows == [[None, None], [2, 5], [3, 7]]
+    assert got.faults == [("t.csv, line 2", "malformed", None, "a row that starts like a comment")]
 
 
 def test_labels_stay_text_and_may_be_numbers_too(tmp_path):

@@ -50,7 +50,7 @@ def test_whatever_the_csv_module_writes_is_read_back(tmp_path):
         assert got.labels["s"] == [row["s"].replace("\r\n", "\n") for row in rows], seed
 
 
-def test_a_damaged_line_costs_no_other_row(tmp_path):
+def test_a_damaged_line_costs_no_other_row_or_else_is_named(tmp_path):
     for seed in SEEDS:
         rng = random.Random(seed)
         lines = [f"{i},n{i},{i + 0.5}\n" for i in range(30)]
@@ -58,7 +58,12 @@ def test_a_damaged_line_costs_no_other_row(tmp_path):
         cut = rng.randrange(len(lines[at]))
         lines[at] = lines[at][:cut] + junk + lines[at][cut:]
         with chunked(rng.choice([50, 1 << 20])):
-            got = read(save(tmp_path, "a,s,y\n" + "".join(lines)), features=["a"])
+            try:
+                got = read(save(tmp_path, "a,s,y\n" + "".join(lines)), features=["a"])
+            except InputError as error:
+                if f"line {at + 2} has a stray quote" in str(error) and '"' in junk:
+                    continue
+                raise
         if len(got.rows) == 30:
             del got.rows[at]
         else:

@@ -80,11 +80,12 @@ def test_a_field_that_starts_late_is_read_if_named_and_reported_if_not(tmp_path)
     assert (got.features, list(got.left_out)) == (("a",), ["b"])
 
 
-def test_an_array_cut_short_keeps_its_whole_records(tmp_path):
-    text = json.dumps(RECORDS, indent=1)
-    got = read(save(tmp_path, text[:-12], "t.json"))
-    assert (got.rows[:2], got.faults) == (ROWS[:2], [("t.json, line 12", "malformed", None, "cut short")])
-    assert "never closed" in read(save(tmp_path, text[:-1], "t.json")).notes
+@pytest.mark.parametrize("indent", [None, 1])
+def test_an_array_cut_short_anywhere_is_refused(tmp_path, indent):
+    text = json.dumps(RECORDS, indent=indent)
+    for size in range(1, len(text)):
+        with pytest.raises(InputError, match=r"line \d+: the JSON is cut short"):
+            read(save(tmp_path, text[:size], "t.json"))
 
 
 def test_a_syntax_error_inside_an_array_names_its_line(tmp_path):

@@ -6,7 +6,7 @@ import pytest
 import iboss_stream as ib
 from iboss_stream._data.batch import Columns
 from iboss_stream._errors import InputError
-from iboss_stream._read.files import npy
+from iboss_stream._read.files.binary import npy
 from iboss_stream._read.files.options import ReadOptions
 from iboss_stream._read.files.read import read_files
 from tests.read.files.reading import read, save

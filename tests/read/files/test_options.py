@@ -4,30 +4,14 @@ import datetime as dt
 import json
 
 import numpy as np
-import openpyxl
 import polars as pl
 import pytest
 
 import iboss_stream as ib
 from iboss_stream._errors import InputError
-from tests.read.files.reading import read, save
+from tests.read.files.reading import read, save, write
 
 FORMATS = ["csv", "jsonl", "parquet", "arrow", "xlsx", "npy"]
-
-
-def write(folder, format, **columns):
-    path, frame = folder / f"t.{format}", pl.DataFrame(columns)
-    folder.mkdir(parents=True, exist_ok=True)
-    if format == "xlsx":
-        book = openpyxl.Workbook()
-        for row in [frame.columns, *frame.rows()]:
-            book.active.append(row)
-        book.save(path)
-    elif format == "npy":
-        np.save(path, frame.to_numpy(structured=True))
-    else:
-        getattr(frame, "write_" + {"jsonl": "ndjson", "arrow": "ipc"}.get(format, format))(path)
-    return path
 
 
 @pytest.mark.parametrize("format", FORMATS)
@@ -97,16 +81,14 @@ def test_a_column_not_in_use_has_no_say_in_the_decimal_mark(tmp_path):
     assert read(path, features=["x"], decimal=",").rows == [[100, 201], [1200, 2401]]
 
 
-def test_files_share_their_decimal_mark_and_report_when_they_differ(tmp_path):
+def test_each_file_must_show_its_own_decimal_mark(tmp_path):
     commas = save(tmp_path, "x\ty\n1,5\t4,5\n", "a.tsv")
-    unclear = save(tmp_path, "x\ty\n100\t201\n700\t1.401\n", "b.tsv")
-    got = read([commas, unclear])
-    assert (got.rows[-1], "'1.401' was read with the decimal mark ','" in got.notes) == ([700, 1401], True)
-    for paths in ([unclear], [save(tmp_path, "x\ty\n1.200\t2.401\n", "c.tsv"), commas]):
-        with pytest.raises(InputError, match="--decimal"):
-            read(paths)
     got = read([commas, save(tmp_path, "x,y\n0.5,2.5\n")])
-    assert (got.rows[-1], "its decimal mark is '.', but that of" in got.notes) == ([0.5, 2.5], True)
+    assert (got.rows, got.notes) == ([[1.5, 4.5], [0.5, 2.5]], "")
+    unclear = save(tmp_path, "x\ty\n1.200\t2.401\n", "b.tsv")
+    with pytest.raises(InputError, match=r"b.tsv, line 2.*--decimal"):
+        read([commas, unclear])
+    assert read([commas, unclear], decimal=",").rows[-1] == [1200, 2401]
 
 
 @pytest.mark.parametrize("cells", [["1,234"], ["1.234", "0,5"], ["0,5", "1.234"]])

@@ -16,7 +16,7 @@ import zstandard
 from iboss_stream._data.batch import Columns
 from iboss_stream._errors import InputError
 from iboss_stream._read.files.read import read_files
-from tests.read.files.reading import chunked, read, save
+from tests.read.files.reading import chunked, read, save, write
 
 TEXT = b"a,y\n" + b"".join(b"%d,%d\n" % (i, i * i) for i in range(300))
 ROWS = [[i, i * i] for i in range(300)]
@@ -120,10 +120,11 @@ def tarred():
         (b"\n \n# nothing\n", "is empty"),
         (b"<!DOCTYPE html><p>Not found", "HTML"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), "save it as xlsx"),
-        (bytes(range(256)) * 9, "is not CSV, JSON"),
+        (bytes(range(128)) * 9, "is not CSV, JSON"),
+        (bytes(range(256)) * 9, "is not utf-8 text"),
         (tarred(), "tar archive"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_what_is_no_table_is_named(tmp_path, data, message):
     with pytest.raises(InputError, match=message):
@@ -151,8 +152,9 @@ def test_a_pipe_yields_whole_rows_as_they_arrive(pipe, first, second):
 
 
 def test_a_stray_quote_does_not_stall_a_pipe(pipe):
-    pipe(b'a,y,note\n1,2,"oops\n' + b"3,4,x\n" * 12)
-    assert next(read_files(["-"], Columns(("a",), "y"))).size == 13
+    pipe(b'a,y,note\n1,2,x\n1,2,"oops\n' + b"3,4,x\n" * 12)
+    with pytest.raises(InputError, match="line 3 has a stray quote"):
+        list(read_files(["-"], Columns(("a",), "y")))
 
 
 def test_an_empty_column_of_a_short_pipe_is_left_out(stdin):
@@ -196,10 +198,9 @@ def test_a_table_with_a_log_is_refused_however_it_is_reached(tmp_path, log, kind
     part = save(tmp_path, TEXT, "lake/t/data/part-0.csv")
     save(tmp_path, "{}", f"lake/t/{log}")
     packed = save(tmp_path, zipped({f"t/{log}": "{}", "t/part-0.csv": TEXT}), "t.zip")
-    for path in ["lake", "lake/t", "lake/t/data", "lake/**/*.csv", "lake/t/data/*", packed]:
+    for path in ["lake", "lake/t", "lake/t/data", "lake/**/*.csv", "lake/t/data/*", part, packed]:
         with pytest.raises(InputError, match=rf"t is an? {kind}.*Export"):
             read(tmp_path / path)
-    assert "may hold rows that were deleted" in read(part).notes
 
 
 @pytest.mark.parametrize("pattern", ["", "**/*.csv", "**", "*", "*/*"])
@@ -215,12 +216,21 @@ def test_a_glob_skips_what_a_folder_skips(tmp_path, pattern):
     assert read(tmp_path / "_out" / pattern).rows == ROWS
 
 
+def test_a_parquet_file_is_fitted_without_a_data_frame_library(tmp_path):
+    path = write(tmp_path, "parquet", g=["a", "b", "c"], a=[1, 2, 4], y=[1, 3, 2])
+    code = f"""
+import sys, iboss_stream as ib
+print(ib.fit({str(path)!r}, target="y").n, *{{"polars", "pandas"}} & set(sys.modules))"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["3"]
+
+
 def test_a_large_plain_file_is_fitted_without_a_data_frame_library(tmp_path):
     lines = "".join(f'{i % 9}.5,"k{i % 3}",{i % 7 or "NA"}\n' for i in range(1000))
     path = save(tmp_path, "a,g,y\n" + lines * 400)
     code = f"""
 import sys, iboss_stream as ib
-fitted = ib.fit({str(path)!r}, formula="y ~ a + C(g)")
+fitted = ib.fit({str(path)!r}, target="y", features=["a"], absorb="g")
 print(fitted.n, *{{"polars", "pandas", "pyarrow"}} & set(sys.modules))"""
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout.split() == [str(857 * 400)]

@@ -41,7 +41,6 @@ def test_a_sheet_reads_like_a_table_with_its_row_numbers(tmp_path):
 def test_the_sheet_is_the_only_one_with_the_columns_or_must_be_named(tmp_path):
     got = read(workbook(tmp_path, About=[["Read me"]], Data=[["a", "y"], [1, 2]]))
     assert got.rows == [[1, 2]]
-    assert "read only the sheet 'Data'" in got.notes
     path = workbook(tmp_path, One=[["a", "y"], [1, 2]], Two=[["a", "y"], [3, 4]])
     with pytest.raises(InputError, match="'One', 'Two'; choose one with --sheet"):
         read(path)
@@ -82,11 +81,13 @@ def test_the_stored_size_of_a_sheet_is_not_believed(tmp_path):
     assert read(rewritten(path, rb'<dimension ref="[^"]*"', b'<dimension ref="A1"')).rows == [[1, 3], [2, 5]]
 
 
-def test_totals_a_second_table_and_a_far_cell_stay_out(tmp_path):
+def test_a_total_and_a_far_cell_stay_out_and_a_second_table_is_refused(tmp_path):
     rows = [[x + 0.5, 2 * x] for x in range(1, 7)]
-    more = [[24, 42], [], ["height", "weight", "age"], [170, 60, 30], {16384: "stray"}]
-    got = read(workbook(tmp_path, Data=[["x", "y"], *rows, *more]), features=["x"])
-    assert (got.rows[:6], len(got.rows), len(got.faults)) == (rows, 9, 3)
+    table = [["x", "y"], *rows, [24, 42, "Total"], {16384: "stray"}]
+    got = read(workbook(tmp_path, Data=table), features=["x"])
+    assert (got.rows, len(got.faults)) == ([*rows, [None, None]], 1)
+    with pytest.raises(InputError, match="row 10 starts a second table"):
+        read(workbook(tmp_path, Data=[*table, ["height", "weight", "age"], [170, 60, 30]]), features=["x"])
 
 
 def test_strict_open_xml_is_named(tmp_path):

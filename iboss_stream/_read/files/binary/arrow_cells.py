@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ import pyarrow as pa
 
 from iboss_stream._data.column import Labels, NumberColumn
 from iboss_stream._errors import InputError
-from iboss_stream._read.files.lazy import pl
 from iboss_stream._read.frames import arrow_labels
+from iboss_stream._read.scan.result import Scan
 
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _FEW_CELLS = 1024
@@ -29,22 +30,20 @@ def as_event_times(column: Any) -> np.ndarray:
 
 def as_floats(column: Any) -> np.ndarray:
     """The column as floats, in place if it can be. pyarrow's own to_numpy would import pandas."""
-    type, types, scale = column.type, pa.types, 1.0
+    type = column.type
     if column.null_count == len(column):
         return np.full(len(column), np.nan)
-    if types.is_decimal(type):
+    if pa.types.is_decimal(type):
         column = column.cast(pa.string()).cast(pa.float64())  # the direct cast is not correctly rounded
-    elif types.is_boolean(type):
+    elif pa.types.is_boolean(type):
         column = column.cast(pa.uint8())
-    elif types.is_temporal(type):
-        scale = _PER_SECOND["ms" if types.is_date64(type) else getattr(type, "unit", "s")]
     stored = values = _stored(column)
-    if types.is_timestamp(type) and type.unit == "ns":  # as in `seconds_since_1970`
+    if pa.types.is_timestamp(type) and type.unit == "ns":  # as in `seconds_since_1970`
         values = values // 1000 / 1e6
-    elif types.is_date32(type):
+    elif pa.types.is_date32(type):
         values = values * 86_400.0
-    elif scale != 1:
-        values = values / scale
+    elif pa.types.is_temporal(type):
+        values = values / _PER_SECOND["ms" if pa.types.is_date64(type) else type.unit]
     elif values.dtype not in (np.float32, np.float64):
         values = values.astype(np.float64)
     if column.null_count:
@@ -64,13 +63,8 @@ def _stored(column: Any) -> np.ndarray:
 def _present(column: Any) -> np.ndarray:
     """Which cells have a value, of an array in which some have none."""
     bits = np.frombuffer(column.buffers()[0], np.uint8)
-    return np.unpackbits(bits, count=column.offset + len(column), bitorder="little")[column.offset :].view(
-        bool
-    )
-
-
-def as_text(column: Any) -> Any:
-    return pl.Series(column.dictionary_decode() if _is_encoded_text(column) else column).cast(pl.String)
+    present = np.unpackbits(bits, count=column.offset + len(column), bitorder="little")
+    return present[column.offset :].view(bool)
 
 
 def _is_encoded_text(column: Any) -> bool:
@@ -81,8 +75,8 @@ def is_string(type: Any) -> bool:
     return bool(pa.types.is_string(type) or pa.types.is_large_string(type))
 
 
-def iso_times(column: Any) -> NumberColumn | None:
-    """A column of text, if the scanner finds nothing in it but times and empty cells."""
+def scanned(column: Any, mark: str, accepts: Callable[[Scan], bool]) -> NumberColumn | None:
+    """A column of text, if the scanner can read every cell of it."""
     from iboss_stream._read.scan.scanner import CsvScanner
 
     is_encoded = pa.types.is_dictionary(column.type)
@@ -100,16 +94,18 @@ def iso_times(column: Any) -> NumberColumn | None:
         return None
     edges = edges - edges[0]
     lines = np.insert(text, edges[1:], ord("\n"))
-    scan = CsvScanner(1, b"\t", {"": 0}, {}).scan(lines, edges + np.arange(len(edges)))
-    if scan is None or (times := scan.numbers[""]).timed is None or not (times.timed | (sizes == 0)).all():
+    scan = CsvScanner(1, b"\t", {"": 0}, {}, mark=mark).scan(lines, edges + np.arange(len(edges)))
+    if scan is None or not (scan.plain | (sizes == 0)).all() or not accepts(scan):
         return None
+    numbers = scan.numbers[""]
     if not is_encoded:
-        return times
+        return numbers
     codes = _stored(column.indices)
     if not column.null_count:
-        return times.take(codes)
-    empty = np.flatnonzero(~(present := _present(column)))
-    return times.take(np.where(present, codes, 0)).patched(empty, NumberColumn(np.full(len(empty), np.nan)))
+        return numbers.take(codes)
+    present = _present(column)
+    empty = np.flatnonzero(~present)
+    return numbers.take(np.where(present, codes, 0)).patched(empty, NumberColumn(np.full(len(empty), np.nan)))
 
 
 def as_labels(column: Any) -> Labels:

@@ -9,56 +9,41 @@ from iboss_stream._data.choice import HEAD_ROWS
 from iboss_stream._data.records import field_names, fields
 from iboss_stream._data.spelling import fold
 from iboss_stream._errors import InputError, listing, option
-from iboss_stream._read.files.jsontext import Records
-from iboss_stream._read.files.options import MAX_NESTING, ReadOptions
-from iboss_stream._read.files.source import Source
+from iboss_stream._read.files.json.records import Records
+from iboss_stream._read.files.options import MAX_NESTING
 
 
 class Unwrapper:
     """If a file's first record holds a table with the columns asked for, so do all, in the same place."""
 
-    def __init__(self, asked: set[str], options: ReadOptions, source: Source) -> None:
-        self._asked, self._sheet, self._source = asked, options.sheet, source
-        self._decided = False
-        self._place: str | None = None
-
-    @property
-    def is_wrapped(self) -> bool:
-        return self._place is not None
+    def __init__(self, first: list[dict[str, Any]], asked: set[str], sheet: str | None, where: str) -> None:
+        self._asked = asked
+        self.place = self._choose(first, sheet, where)
+        """The table's dotted name, or None if the records are the rows."""
 
     def rows(self, outer: Records) -> Records:
-        if not self._decided:
-            self._place, self._decided = self._choose(outer.objects), True
-        if self._place is None:
+        if self.place is None:
             return outer
-        records = Records(size=outer.size)
+        records = Records(text_bytes=outer.text_bytes)
         for at, (whole, line) in enumerate(zip(outer.objects, outer.lines, strict=True)):
-            tables = (rows for place, rows in self._tables(whole, ()) if place == self._place)
+            tables = (rows for place, rows in self._tables(whole, ()) if place == self.place)
             for row in next(tables, [None]):
                 records.add(row, line, outer.broken.get(at, "not a JSON object with rows"))
         return records
 
-    def _choose(self, objects: list[dict[str, Any]]) -> str | None:
-        tables, name = (
-            {place: rows for place, rows in self._tables(objects[0], ()) if rows},
-            self._source.name,
-        )
-        if self._sheet is not None and (
-            named := [place for place in tables if fold(place) == fold(self._sheet)]
-        ):
+    def _choose(self, objects: list[dict[str, Any]], sheet: str | None, where: str) -> str | None:
+        tables = {place: rows for place, rows in self._tables(objects[0], ()) if rows}
+        if named := [place for place in tables if sheet is not None and fold(place) == fold(sheet)]:
             return named[0]
         own = {fold(key) for key, cell in fields(objects[0]) if not isinstance(cell, list)}
         if self._asked <= own and len(objects) > 1:
             return None
-        fitting = [
-            p for p, rows in tables.items() if self._asked <= set(map(fold, field_names(rows[:HEAD_ROWS])))
-        ]
+        names = {place: set(map(fold, field_names(rows[:HEAD_ROWS]))) for place, rows in tables.items()}
+        fitting = [place for place in tables if self._asked <= names[place]]
         if not fitting and len(tables) == 1 and not self._asked & own and len(objects) == 1:
             return next(iter(tables))  # so that the error lists its columns
         if len(fitting) > 1:
-            raise InputError(f"{name} has the tables {listing(fitting)}; choose one with {option('sheet')}")
-        if fitting and (len(tables) > 1 or self._asked <= own):
-            self._source.note(f"read only the table {fitting[0]!r}; choose another with {option('sheet')}")
+            raise InputError(f"{where} has the tables {listing(fitting)}; choose one with {option('sheet')}")
         return fitting[0] if fitting else None
 
     def _tables(self, whole: dict[str, Any], path: tuple[str, ...]) -> Iterator[tuple[str, list[Any]]]:
@@ -74,7 +59,8 @@ class Unwrapper:
 
     def _as_table(self, whole: dict[str, Any]) -> list[Any] | None:
         """The rows of names beside lists of cells, or of columns like those that are asked for."""
-        names, data = whole.get("columns"), whole.get("data", whole.get("rows"))
+        names = whole.get("columns")
+        data = whole.get("data", whole.get("rows"))
         if isinstance(names, list) and isinstance(data, list) and list in map(type, data[:1]):
             keys = [str(name.get("name") if isinstance(name, dict) else name) for name in names]
             whole_rows = (row if isinstance(row, list) and len(row) == len(keys) else None for row in data)

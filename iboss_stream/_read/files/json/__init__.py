@@ -1,0 +1,1 @@
+"""JSON Lines, arrays of records, and tables inside an object."""
