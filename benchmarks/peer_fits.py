@@ -27,7 +27,7 @@ def iboss(batches, method="iboss", **options):
 
     selector = ib.Selector(**options)
     selector.consume(batches)
-    return selector.estimate(method).coef
+    return selector.estimate(method, "classic").coef  # as the peers work out no robust errors either
 
 
 def cross_products(batches):

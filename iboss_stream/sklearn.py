@@ -119,7 +119,7 @@ class IBOSSRegressor(RegressorMixin, BaseEstimator):
         self.partial_fit(X, y, sample_weight)
         if not self.selector_.n:
             raise InputError(f"no row is usable, as when every weight is zero: {self.selector_.skipped}")
-        self.estimate()  # so that a method which cannot be used fails here, and not in `predict`
+        self._line()  # so that a method which cannot be used fails here, and not in `predict`
         return self
 
     def partial_fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
@@ -201,12 +201,12 @@ class IBOSSRegressor(RegressorMixin, BaseEstimator):
     @property
     def coef_(self) -> np.ndarray:
         """The slopes. If the columns are collinear they have the minimum norm, as in `LinearRegression`."""
-        return self.estimate()._predictor.minimum_norm_fit[0].copy()
+        return self._line()[0].copy()
 
     @property
     def intercept_(self) -> float:
         """The intercept, which takes the fit through the means of all rows."""
-        return self.estimate()._predictor.minimum_norm_fit[1]
+        return self._line()[1]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -215,6 +215,10 @@ class IBOSSRegressor(RegressorMixin, BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "selector_")
+
+    def _line(self) -> tuple[np.ndarray, float]:
+        """The slopes and intercept. They do not depend on the errors, and classic ones cost least."""
+        return self.estimate(cov="classic")._predictor.minimum_norm_fit
 
     def _new_selector(self, name: object) -> Selector:
         if hasattr(self, "feature_names_in_"):

@@ -103,7 +103,8 @@ class SegmentedModel(Model):
             If an earlier window was used, which it names, or if none has enough rows. Also as
             `Estimate.predict` does.
         """
-        return self._predictor(method, cov).predict(X)[0].warned().mean
+        # The mean does not depend on the errors, of which classic ones cost least.
+        return self._predictor(method, cov or "classic").predict(X)[0].warned().mean
 
     def predict_interval(
         self,
