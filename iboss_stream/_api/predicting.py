@@ -34,7 +34,7 @@ class Assignment(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Predictor:
+class ModelPredictor:
     columns: Columns
     """The model's raw columns."""
     assign: Callable[[Batch], Iterable[Assignment]]
@@ -64,12 +64,12 @@ class Predictor:
         return None if self.columns.weight is None else weights_in(X, self.columns.weight)
 
 
-def predictor(model: Any, method: Method | None, cov: Cov | None, key: Any = None) -> Predictor:
+def predictor(model: Any, method: Method | None, cov: Cov | None, key: Any = None) -> ModelPredictor:
     """Predicts each row by its own group or that of `key`, in the latest window that can support a fit."""
     if not isinstance(model, Selector):
         return model._predictor(method, cov, key)
     estimate = model.estimate(method, cov)
-    return Predictor(
+    return ModelPredictor(
         model.wanted, lambda batch: [Assignment(np.arange(batch.size), estimate, Segment(model))]
     )
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from iboss_stream._api.answers import IntervalRequest, check_answerable
 from iboss_stream._api.base import Model
-from iboss_stream._api.predicting import Assignment, Predictor
+from iboss_stream._api.predicting import Assignment, ModelPredictor
 from iboss_stream._api.segments import Segment
 from iboss_stream._api.tidy import tidy_frame
 from iboss_stream._data.batch import Batch
@@ -132,7 +132,7 @@ class SegmentedModel(Model):
         """
         return self._predictor(method, cov).predict(X, IntervalRequest(level, kind, w))[0].warned().bounds
 
-    def _predictor(self, method: Method | None, cov: Cov | None, key: Any = None) -> Predictor:
+    def _predictor(self, method: Method | None, cov: Cov | None, key: Any = None) -> ModelPredictor:
         """With a `key`, all rows are that group's."""
         check_answerable(self, method, cov)
         with self._intake.lock:
@@ -150,7 +150,7 @@ class SegmentedModel(Model):
                 yield from assigned
 
         keyless = state.options.key_columns.wanted(state.design.wanted)
-        return Predictor(state.columns if rows_have_keys else keyless, assign)
+        return ModelPredictor(state.columns if rows_have_keys else keyless, assign)
 
     def _fits(self) -> Any:
         """The `_new_fits` of the present state. The lock must be held to get it, and to use it."""
