@@ -40,8 +40,8 @@ def consume(
     split: SplitFlags,
     answer: EstimateFlags,
     as_json: JsonFlag = False,
-    registry: RegistryFlags,
     flags: DaemonFlags,
+    registry: RegistryFlags,
     save: Annotated[
         Path | None, flag("Output", "On exit, save the merged state for `show` and `report`.", "FILE")
     ] = None,

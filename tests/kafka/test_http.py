@@ -1,5 +1,6 @@
 import json
 import socket
+import struct
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -10,7 +11,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import iboss_stream as ib
 from iboss_stream.report import render
-from tests.kafka.support import Feed, request, wait_for
+from tests.kafka.support import Feed, least_squares, request, wait_for
+from tests.kafka.windows import FOR_EVER, START
 
 AWKWARD = '<b>"z"\n'
 
@@ -32,7 +34,8 @@ def test_it_listens_on_loopback_unless_told_otherwise(served):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"cov": "hc3"}, {"method": "weighted"}, {"method": "full"}, {"method": "ridge"}]
+    "options",
+    [{}, {"method": "iboss", "cov": "hc3"}, {"method": "weighted"}, {"method": "full"}, {"method": "ridge"}],
 )
 def test_the_estimate_comes_by_any_method(served, options):
     member, selector = served
@@ -205,3 +208,30 @@ def test_prediction_intervals_take_each_rows_weight(feed):
     assert (answer["upper"], answer["warnings"]) == (pytest.approx(expected[:, 1]), [])
     status, refusal = request(url, b'{"z1": 1, "z2": 2, "z3": 3}')
     assert status == 400 and "'w'" in json.loads(refusal)["error"]
+
+
+@pytest.mark.parametrize("is_split", [False, True], ids=["selector", "groups in windows"])
+def test_with_no_kept_rows_it_resumes_and_answers_all_but_what_needs_them(new_feed, is_split):
+    feed = new_feed(k=0, configs=FOR_EVER)
+    model = ib.Windowed(ib.Grouped(feed.model(), "store"), "1m") if is_split else feed.model()
+    output = f"{feed.topic}-out"
+    feed.send(300, time=START, keys=["north"])
+    feed.drain(model, output_topic=output)
+    assert json.loads(feed.read(output)[-1].value)["n"] == 300
+    feed.send(300, time=START, keys=["north"])
+    member = feed.start(model)
+    wait_for(lambda: member.n() == 600)
+
+    table = np.array(list(feed.rows.values()))
+    expected = least_squares(table[:, :-1], table[:, -1])
+    answer = member.get("/estimate")
+    np.testing.assert_allclose([answer["intercept"], *answer["coef"].values()], expected)
+    row = b'{"z1": 1, "z2": 1, "z3": 1, "store": "north"}'
+    predicted = json.loads(request(member.url + "/predict?level=0.9", row)[1])
+    assert predicted["prediction"] == [pytest.approx(expected.sum())] and predicted["upper"][0]
+    assert f"iboss_intercept {answer['intercept']}" in request(member.url + "/metrics")[1].decode()
+    assert request(member.url + "/")[0] == 200
+    assert struct.pack("<d", table[:, 0].max()) not in request(member.url + "/state")[1]
+    for path in ("/subdata", "/diagnostics", "/estimate?method=iboss"):
+        status, refusal = request(member.url + path)
+        assert status == 400 and "k=0" in json.loads(refusal)["error"], path
