@@ -257,7 +257,7 @@ class Daemon:
         cluster = stack.enter_context(Cluster(options.bootstrap_servers, options.client))
         topic = self._retrying(lambda: cluster.require(options.topic), until_end)
         self._states = states = PartitionStates(options, self._template, cluster, topic)
-        _warm_up(self._messages.value_format)
+        _warm_up(self._messages.value_format, keeps_rows=self._template.options["k"] != 0)
         producer = None
         if options.output_topic or options.dead_letter_topic:  # both may be repeated, and wait out an outage
             producer = cluster.producer(
@@ -428,10 +428,10 @@ def _publish(publisher: Publisher, health: Health) -> None:
 
 
 @functools.cache
-def _warm_up(value_format: ValueFormat) -> None:
+def _warm_up(value_format: ValueFormat, keeps_rows: bool) -> None:
     """A first run compiles the kernels. Inside the consuming loop, that would hold up the whole group."""
     rows = np.random.default_rng(0).normal(size=(3, 100))
-    selector = Selector(k=4)
+    selector = Selector(k=4 if keeps_rows else 0)
     for turn in range(2):
         selector.update(rows[:2].T, rows[2], position=np.arange(100) + 100 * turn)
     compile_splitter()

@@ -45,7 +45,7 @@ def test_format_1_stays_readable():
     estimate = (first.model + second.model).estimate()  # 40 rows each of y = 1 + 2a - 3b
     assert estimate.n == 80
     np.testing.assert_allclose([estimate.intercept, *estimate.coef], [1, 2, -3])
-    assert list(read_frames(first.to_bytes() + second.to_bytes(), "format 2")) == [first, second]
+    assert list(read_frames(first.to_bytes() + second.to_bytes(), "rewritten")) == [first, second]
 
 
 def test_format_2_stays_readable():

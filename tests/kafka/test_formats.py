@@ -310,7 +310,7 @@ def test_csv_lines_and_the_error_that_leads_to_their_flags(feed):
     send(feed, 150, lambda row, _: ";".join(map(repr, row.values())).encode())
     done = cli(*feed.flags(), "--until-end", "--group", f"{feed.group}-first-try")
     assert done.returncode == 1
-    assert "give --value-format csv, --delimiter ;" in " ".join(done.stderr.partition("error:")[2].split())
+    assert "CSV needs --value-format csv" in " ".join(done.stderr.partition("error:")[2].split())
     flags = ["--value-format", "csv", "--delimiter", ";", "--columns", ",".join(feed.columns)]
     assert "n = 150" in cli(*feed.flags(), "--until-end", *flags).stdout
     feed.check(feed.drain(value_format="csv", columns=feed.columns, delimiter=";").selector)

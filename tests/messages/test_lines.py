@@ -91,6 +91,17 @@ def test_the_scanner_takes_the_plain_messages_and_changes_no_row(monkeypatch, li
     assert found == read(values, decoder(labels=["g"], columns=columns))
 
 
+@pytest.mark.parametrize("features", [["a"], ["d.a", "d.e.b"], ["d", "d.a"], ["a", "__op"]], ids=str)
+def test_the_shortcut_for_arrays_changes_no_row(monkeypatch, features):
+    row = {"a": 1, "d": {"a": 2, "e": {"b": "3"}}, "y": 4}
+    changes = [{}, {"d.a": 9}, {"d": 5}, {"d": {"A": 6}}, {"__op": "u"}, {"__deleted": "true"}, {"y": None}]
+    values = [json.dumps([row, row | change]).encode() for change in changes] + [b"[]", b"[1]"]
+    found = read(values, decoder(features))
+    assert found[4, 1] == "cdc_update" and len(found) == 15
+    monkeypatch.setattr(text.JsonReader, "read", Reader.read)
+    assert found == read(values, decoder(features))
+
+
 def shaped_lines(tags):
     """A line for each count of tags, which makes its shape. Those with an odd count lack `b`."""
     rows = [{"a": at, "y": -at, "tags": [0] * count} for at, count in enumerate(tags)]

@@ -24,10 +24,10 @@ class StateFile:
         self._path = Path(path).resolve()
         self._writing = threading.Lock()
         try:
+            folder = self._path.parent.resolve(strict=True)  # filelock would create one that was mistyped
             # The state file itself is replaced at each write, so it cannot carry the lock.
-            lock = f"{self._path.parent.resolve(strict=True) / self._path.name}.lock"
-            stack.enter_context(filelock.FileLock(lock, blocking=False))
-            for draft in self._path.parent.glob(f".{glob.escape(self._path.name)}.????????.tmp"):
+            stack.enter_context(filelock.FileLock(f"{self._path}.lock", blocking=False))
+            for draft in folder.glob(f".{glob.escape(self._path.name)}.????????.tmp"):
                 draft.unlink()  # left by a kill during a write
             data = self._path.read_bytes() if self._path.exists() else b""
         except filelock.Timeout:

@@ -29,7 +29,7 @@ FLAT_INSERTS = {"__op": (None, *INSERTS), "__deleted": (None, "false", False)}
 """The marks that Debezium can leave on a flattened event, with the values that a new row has."""
 MARKS: dict[str, tuple[Any, ...]] = {"op": INSERTS, **FLAT_INSERTS}
 ENVELOPE_FIELDS = ("payload", "before", "after")
-"""A column of such a name could be found in an envelope that has not been opened, and so not been judged."""
+"""A name that starts so could find a cell in an envelope that has not been opened, and so not judged."""
 JSON_ERRORS = (msgspec.DecodeError, ValueError, RecursionError)
 
 _CHANGES = {

@@ -6,9 +6,11 @@ import contextlib
 import csv
 import io
 import operator
+from collections import defaultdict
 from collections.abc import Callable, Sequence
+from itertools import chain
 from types import GenericAlias
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import msgspec
 import numpy as np
@@ -32,29 +34,54 @@ from iboss_stream.kafka._messages.table import Messages, is_metadata
 
 _MAX_PROBED = 8  # messages in which to look for an object that a scanner could take
 _MARK_PREFIX = "\0"  # keeps the mark of a change event apart from the row's own field of that name
+_USUAL_MARKS = {
+    key: Literal[tuple(word for word in usual if type(word) is not bool)]
+    for key, usual in FLAT_INSERTS.items()
+}
 
 
-def _plain_objects(names: Sequence[str]) -> Callable[[bytes], list[Any]]:
-    """What reads the cells of an object, or of an array of them, twice as fast as through dicts.
+def _plain_objects(names: Sequence[str]) -> Callable[[bytes], Sequence[Any]]:
+    """What reads the cells of an object, or of an array of them, at least twice as fast as through dicts.
 
-    It raises unless each object has all these fields, and no mark of an update or a delete. This function
+    That raises unless each object has all these fields, and no mark of an update or a delete. This function
     raises ValueError for names that msgspec does not take: a repeated one, or one with a quote.
     """
-    attributes = [f"cell{at}" for at in range(len(names))]
-    keys = dict(zip(attributes, names, strict=True))
-    fields: list[Any] = list(attributes)
-    for key, usual in FLAT_INSERTS.items():
-        keys[f"mark{key}"] = key
-        fields.append((f"mark{key}", Literal[tuple(word for word in usual if type(word) is not bool)], None))
-    row = msgspec.defstruct("Row", fields, rename=keys, gc=False)
+    row = _struct(names, _USUAL_MARKS)
     decode = msgspec.json.Decoder(row | GenericAlias(list, row)).decode
-    pick = operator.attrgetter(*attributes)
+    pick = operator.attrgetter(*(".".join(map(_attribute, name.split("."))) for name in names))
 
-    def cells(value: bytes) -> Any:
+    def cells(value: bytes) -> Sequence[Any]:
         found = decode(value)
-        return [cell for each in found for cell in pick(each)] if type(found) is list else pick(found)
+        return list(chain.from_iterable(map(pick, found))) if type(found) is list else pick(found)
 
     return cells
+
+
+def _struct(names: Sequence[str], optional: dict[str, Any]) -> Any:
+    """A type with a cell at each dotted name."""
+    below = defaultdict(list)
+    for name in names:
+        key, dot, rest = name.partition(".")
+        below[key].append(rest if dot else None)
+    if any(None in rests and len(rests) > 1 for rests in below.values()):
+        raise ValueError("a field is wanted twice")
+    fields: list[Any] = [
+        (_attribute(key), Any if rests == [None] else _struct(cast(list[str], rests), {}))
+        for key, rests in below.items()
+    ]
+    # A key with the dots in it comes before the nested field, so an object that has one must not fit.
+    optional = {name: _Absent for name in names if "." in name} | optional
+    fields += [(f"optional{at}", kind, None) for at, kind in enumerate(optional.values())]
+    keys = dict(zip((field[0] for field in fields), [*below, *optional], strict=True))
+    return msgspec.defstruct("Row", fields, rename=keys, gc=False)
+
+
+def _attribute(key: str) -> str:
+    return f"field{key.encode().hex()}"
+
+
+class _Absent:
+    """No JSON value has this type."""
 
 
 class _Layout(NamedTuple):
@@ -76,7 +103,7 @@ class JsonReader(Reader):
         names = self.packer.cells({name: name for name in columns.names})
         self._plain_cells = None
         is_simple = not any(
-            "." in name or name in ENVELOPE_FIELDS or is_metadata(name) for name in columns.names
+            name.partition(".")[0] in ENVELOPE_FIELDS or is_metadata(name) for name in columns.names
         )
         if columns.target is not None and len(names) > 1 and is_simple:
             with contextlib.suppress(ValueError):
