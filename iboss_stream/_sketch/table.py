@@ -63,8 +63,9 @@ class Table:
     @property
     def origin(self) -> np.ndarray:
         """A point among the data: the origin of the heaviest cell."""
-        heaviest = self.weights.argmax(axis=-1)[..., None, None]
-        return np.take_along_axis(self.origins, heaviest, axis=-2)[..., 0, :]
+        heaviest = self.weights.argmax(axis=-1)
+        tables = np.indices(heaviest.shape, sparse=True) if heaviest.ndim else ()
+        return self.origins[(*tables, heaviest)]
 
     @property
     def means(self) -> np.ndarray:

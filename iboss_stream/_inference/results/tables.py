@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,12 +21,15 @@ MEASURES = ("estimate", "stderr", "t", "pvalue", "lower", "upper")
 _BACKENDS = ("polars", "pandas", "pyarrow")
 
 
-class Errors(NamedTuple):
+@dataclass(frozen=True)
+class Errors:
     """The standard errors of the intercept and of every feature's slope, by one covariance."""
 
     stderr: np.ndarray
     df: Floats
     classic: bool = False
+    cap: Errors | None = None
+    """Other errors, whose intervals and p-values these may not exceed."""
 
 
 class Coefficients:
@@ -55,28 +59,27 @@ class Coefficients:
         intercept = means[..., -1:] - (center @ solution.coef[..., None])[..., 0]
         self.values = padded(intercept, solution.coef)
         self.stderr = stderr(solution.factor)
-        # Of several covariances the most cautious counts, but of those in one list the least so.
-        self._errors = [[Errors(self.stderr, solution.t_df, solution.cov_type == CLASSIC.name)]]
+        self._errors = [Errors(self.stderr, solution.t_df, solution.cov_type == CLASSIC.name)]
         if solution.floor is not None:
             floor = stderr(solution.floor)
-            self._errors.append([Errors(floor, solution.df, classic=True)])
+            self._errors.append(Errors(floor, solution.df, classic=True))
             self.stderr[..., places[list(solution.confined)]] = 0.0
             self.stderr = np.maximum(self.stderr, floor)
             if (drift := solution.drift) is not None:
                 caps = np.zeros(len(floor))
                 caps[places[drift.slopes]] = drift.caps
                 capped = Errors(floor * np.sqrt(caps), solution.df, classic=True)
-                widened = Errors(floor * np.sqrt(drift.ratio) * (caps > 0), drift.df)
-                self._errors.append([widened, capped])
+                widened = Errors(floor * np.sqrt(drift.ratio) * (caps > 0), drift.df, cap=capped)
+                self._errors.append(widened)
                 self.stderr = np.maximum(self.stderr, np.minimum(widened.stderr, capped.stderr))
         self.values.flags.writeable = False
         self.stderr.flags.writeable = False
 
     def table(self, level: float = 0.95, anytime: bool = False) -> np.ndarray:
-        """A column for each of `MEASURES`."""
+        """A column for each of `MEASURES`. Of several covariances, the most cautious counts."""
         half = pvalue = np.zeros(self.values.shape)
-        for bounded in self._errors:
-            halves, pvalues = np.min([self._inferred(each, level, anytime) for each in bounded], axis=0)
+        for errors in self._errors:
+            halves, pvalues = self._inferred(errors, level, anytime)
             half = np.maximum(half, halves)
             pvalue = np.fmax(pvalue, pvalues)
         t = self._over(self.stderr)
@@ -94,7 +97,11 @@ class Coefficients:
         critical = reference.critical(level)
         # An infinite interval stays so for an error of 0, which a product would turn into NaN.
         half = np.where(np.isinf(critical), errors.stderr + 1, errors.stderr) * critical
-        return half, reference.pvalues(self._over(errors.stderr))
+        pvalue = reference.pvalues(self._over(errors.stderr))
+        if errors.cap is None:
+            return half, pvalue
+        widest, largest = self._inferred(errors.cap, level, anytime)
+        return np.minimum(half, widest), np.minimum(pvalue, largest)
 
     def _over(self, stderr: np.ndarray) -> np.ndarray:
         return np.asarray(self.values / np.where(stderr > 0, stderr, np.nan))
