@@ -46,7 +46,7 @@ EXACT_CROSS_PRODUCTS = Need(
 )
 CROSS_PRODUCTS = Need(
     in_options=lambda options: options["refine"] or EXACT_CROSS_PRODUCTS.in_options(options),
-    in_data=lambda data: data.cross is not None or data.n == data.k,
+    in_data=lambda data: data.has_overall_fit,
     refusal=lambda: (
         "is not available: it needs sums kept from the first row on. "
         f"There are none with {option('refine', False)}, in a state saved by release 0.1.0 (format "

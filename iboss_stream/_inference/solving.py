@@ -141,7 +141,7 @@ def _lack(needs: tuple[Need, ...], data: FitData) -> str:
 
 
 def solve_overall(data: FitData) -> Solution:
-    """The fit to all rows that other fits are measured against. There is one if `data.overall_fit` is."""
+    """The fit to all rows that other fits are measured against. It needs `data.has_overall_fit`."""
     return REFINED.solver(data, REFINED.name).solution
 
 

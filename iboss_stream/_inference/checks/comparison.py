@@ -8,7 +8,7 @@ from scipy import special
 from iboss_stream._inference.fits.data import FitData
 from iboss_stream._inference.fits.refined import rounding_rss
 from iboss_stream._inference.fits.solution import Solution, spread
-from iboss_stream._inference.solving import IBOSS, ON_ALL_ROWS, solve, solve_overall
+from iboss_stream._inference.solving import IBOSS, solve, solve_overall
 
 LEVEL = 0.01
 """The most that the comparison fires, over all slopes together, when the model is right."""
@@ -18,7 +18,7 @@ _RELATION_TOLERANCE = 1e-10
 
 def far_from_refined(data: FitData, solution: Solution) -> dict[str, float]:
     """The refined slope wherever this fit is further from it than its standard error allows, worst first."""
-    if solution.method in ON_ALL_ROWS or solution.rows == data.n or data.overall_fit is None:
+    if solution.rows == data.n or not data.has_overall_fit:
         return {}
     # A penalised fit has no standard errors, and is meant to shrink. It is off where its rows are too.
     basis = solution if solution.penalty is None else solve(data, IBOSS.name, None)
@@ -51,10 +51,8 @@ def _further_variance(data: FitData) -> np.ndarray:
 
     Under the model, that variance is the other fit's, less the exact fit's, plus the sampling error.
     """
-    fit = data.overall_fit
-    assert fit is not None and data.cross is not None
     refined = solve_overall(data)
-    unit = fit.unit_variances
+    unit = data.overall_fit.unit_variances
     exact = refined.sigma2 * unit
     sampling = np.sum(refined.factor[1:] ** 2, axis=1) - exact
     # With no noise in the data, both variances vanish and only rounding separates the fits.
@@ -63,10 +61,10 @@ def _further_variance(data: FitData) -> np.ndarray:
 
 def lost_to_rounding(data: FitData) -> list[int]:
     """The columns that cross-products must alias, though the subdata shows them not to be collinear."""
-    overall = data.overall_fit
-    if overall is None or overall.aliasing is None or not data.k or len(overall.kept) >= len(data.fit.kept):
+    if not data.k or data.fitted_cross is None or data.overall_fit.aliasing is None:
         return []
-    return np.setdiff1d(data.fit.kept, overall.kept).tolist()
+    kept = data.overall_fit.kept
+    return np.setdiff1d(data.fit.kept, kept).tolist() if len(kept) < len(data.fit.kept) else []
 
 
 def aliased_only_here(data: FitData, solution: Solution) -> list[int]:
@@ -74,7 +72,7 @@ def aliased_only_here(data: FitData, solution: Solution) -> list[int]:
     if solution.aliasing is None or solution.rows == data.n:
         return []
     aliased = solution.aliasing.aliased
-    if data.overall_fit is not None:
+    if data.has_overall_fit:
         return np.intersect1d(aliased, data.overall_fit.kept).tolist()
     # A linear relation that held in every row would hold for the means of all rows too.
     departures = solution.aliasing.departures(data.means[None, :-1], _RELATION_TOLERANCE)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from iboss_stream._inference.covariances.jackknife import overall_jackknife
-from iboss_stream._inference.covariances.table import CLASSIC, CLUSTER, ROBUST
+from iboss_stream._inference.covariances.table import CLASSIC, CLUSTER, NO_ERRORS, ROBUST
 from iboss_stream._inference.fits.data import FitData
 from iboss_stream._inference.fits.solution import Solution, spread
 from iboss_stream._inference.solving import ON_ALL_ROWS, solve_overall
@@ -28,12 +28,11 @@ def too_narrow(data: FitData, solution: Solution) -> dict[str, float]:
     """
     if data.blocks is None or data.cross is None or len(data.blocks) < 2:
         return {}
-    if solution.cov_type == ROBUST.name or solution.penalty is not None or solution.t_df <= 0:
-        return {}
-    if solution.fallback:  # the rows are so few that the blocks were not to be believed
+    # With blocks, a fallback means that the rows are too few for those to be believed.
+    if solution.cov_type in (ROBUST.name, NO_ERRORS.name) or solution.fallback or solution.t_df <= 0:
         return {}
     fit = data.overall_fit
-    if fit is None or not fit.rss > _NO_NOISE * data.cross.response_scatter:
+    if not fit.rss > _NO_NOISE * data.cross.response_scatter:
         return {}
     is_classic = solution.cov_type == CLASSIC.name
     overall = solution if is_classic and solution.method in ON_ALL_ROWS else solve_overall(data)
@@ -53,8 +52,6 @@ def too_narrow(data: FitData, solution: Solution) -> dict[str, float]:
     ratio = squares / (jackknife.expected.sum(axis=0) * allowed)
     df = np.maximum(jackknife.effective_blocks - 1, 1.0)
     found = np.flatnonzero(tested & (special.chdtrc(df, df * ratio) * tested.sum() < LEVEL))
-    if not len(found):
-        return {}
     factors = np.linalg.norm(jackknife.factor[found + 1], axis=1) / np.sqrt(assumed[found])
     return {data.features[fit.kept[found[at]]]: float(factors[at]) for at in np.argsort(-factors)}
 

@@ -41,7 +41,7 @@ def _effective_clusters(data: FitData) -> list[float]:
     """
     clusters = data.clusters
     fit = data.overall_fit
-    assert clusters is not None and fit is not None
+    assert clusters is not None
     width = clusters.means.shape[1]
     inverse = np.zeros((width, len(fit.kept)))
     inverse[fit.kept] = fit.root @ fit.root.T / np.sqrt(fit.unit_variances)  # each slope's shares add up to 1

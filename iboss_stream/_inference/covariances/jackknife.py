@@ -66,7 +66,7 @@ class BlockFits(NamedTuple):
 @computed_once
 def overall_jackknife(data: FitData) -> Jackknife:
     """Of the fit to all rows. It needs blocks."""
-    assert data.blocks is not None and data.overall_fit is not None
+    assert data.blocks is not None
     return jackknife_of(data.blocks, data.overall_fit)
 
 
@@ -103,7 +103,7 @@ def block_fits(data: FitData, stderr: np.ndarray) -> BlockFits:
     """`stderr` holds every feature's classic error over all rows, whose residual variance blocks share."""
     blocks = data.blocks
     fit = data.overall_fit
-    assert blocks is not None and fit is not None
+    assert blocks is not None
     whitened = WhitenedBlocks(blocks, fit)
     coef = np.full((len(blocks), len(stderr)), np.nan)
     inflation = coef.copy()

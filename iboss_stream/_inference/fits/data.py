@@ -119,7 +119,6 @@ class FitData:
     @property
     def spare_rows(self) -> int:
         """n - K, where K counts the coefficients of `overall_fit`."""
-        assert self.overall_fit is not None
         return self.n - len(self.overall_fit.kept) - 1 - self.absorbed_df(self.n)
 
     def absorbed_df(self, rows: int) -> int:
@@ -150,14 +149,20 @@ class FitData:
         """Least squares on the subdata."""
         return least_squares(*self.selected.values)
 
+    @property
+    def has_overall_fit(self) -> bool:
+        return self.cross is not None or self.n == self.k
+
+    @property
+    def fitted_cross(self) -> CrossProducts | None:
+        """`cross`, unless all rows are kept. Rows hold twice the digits that their cross-products do."""
+        return self.cross if self.n > self.k else None
+
     @cached_property
-    def overall_fit(self) -> Fit | None:
-        """Least squares on all n rows, exact or refined, if there is any way to know it."""
-        if self.n == self.k:  # rows hold twice the digits that their cross-products do
-            return self.fit
-        if self.cross is None:
-            return None
-        return least_squares_from(self.cross.scatter, self.cross.means, self.weight)
+    def overall_fit(self) -> Fit:
+        """Least squares on all n rows, exact or refined. It needs `has_overall_fit`."""
+        cross = self.fitted_cross
+        return self.fit if cross is None else least_squares_from(cross.scatter, cross.means, self.weight)
 
 
 def computed_once(derive: Callable[[FitData], T]) -> Callable[[FitData], T]:

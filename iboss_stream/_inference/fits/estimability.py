@@ -44,6 +44,10 @@ class Aliasing:
         )
         return np.where(np.abs(departures) > tolerance, departures, 0.0)
 
+    def involved(self, aliased: np.ndarray | list[int]) -> np.ndarray:
+        """These aliased columns, and the kept ones that they depend on."""
+        return np.union1d(aliased, self.kept[self.relations[np.isin(self.aliased, aliased)].any(axis=0)])
+
     def shares(self, scale: np.ndarray) -> np.ndarray:
         """(aliased, kept): the aliased columns' slopes in the minimum-norm fit are shares @ kept slopes.
 

@@ -17,7 +17,6 @@ _LEAST_SAMPLED = 10
 def overall_rss(data: FitData) -> float:
     """That of the fit to all rows. If rounding hides it and no row is kept, it is the most that it can be."""
     fit = data.overall_fit
-    assert fit is not None
     least = _least_resolved_rss(data)
     if fit.rss >= least or not data.k:
         return max(float(fit.rss), least)
@@ -32,10 +31,9 @@ def unresolved_sd(data: FitData) -> float | None:
     It is None for a perfect fit too. Any misfit, however rare, would have moved the slopes by more than
     their rounding, and the kept rows would show that.
     """
-    fit = data.overall_fit
-    if fit is None or fit.rss >= (least := _least_resolved_rss(data)):
-        return None
-    return (least / data.n) ** 0.5 if overall_rss(data) > rounding_rss(data) else None
+    least = _least_resolved_rss(data)
+    is_unresolved = data.overall_fit.rss < least and overall_rss(data) > rounding_rss(data)
+    return (least / data.n) ** 0.5 if is_unresolved else None
 
 
 def rounding_rss(data: FitData) -> float:
@@ -45,7 +43,7 @@ def rounding_rss(data: FitData) -> float:
     taken out before the products are formed, so it counts for much less.
     """
     fit = data.overall_fit
-    assert fit is not None and data.cross is not None
+    assert data.cross is not None
     size = (
         data.cross.response_scatter
         + np.sum(fit.coef**2 / fit.unit_variances)
@@ -57,11 +55,9 @@ def rounding_rss(data: FitData) -> float:
 def _least_resolved_rss(data: FitData) -> float:
     """It is 0 where the fit is to the rows themselves."""
     fit = data.overall_fit
-    if fit is None or data.cross is None or data.n == data.k:
+    if (cross := data.fitted_cross) is None:
         return 0.0
-    squares = data.cross.scatter.diagonal()[fit.kept]
-    terms = fit.coef * np.sqrt(squares)
-    return float(_RESOLVED * (data.cross.response_scatter + terms @ terms))
+    return float(_RESOLVED * (cross.response_scatter + fit.coef**2 @ cross.scatter.diagonal()[fit.kept]))
 
 
 def sampling_factor(data: FitData) -> np.ndarray | None:
@@ -70,9 +66,7 @@ def sampling_factor(data: FitData) -> np.ndarray | None:
     It is None if the slopes are exact, or there are none.
     """
     fit = data.overall_fit
-    if fit is None or data.cross is None or data.n == data.k:
-        return None
-    rows = data.cross.error
+    rows = None if data.fitted_cross is None else data.fitted_cross.error
     if rows is None or not len(rows) or not len(fit.kept):
         return None
     # A picked row errs by its covariates times the gap between its epoch's pilot fit and the final one.

@@ -22,11 +22,6 @@ class RowSet(enum.Enum):
     POOLED = "the kept rows"
     ALL = "all rows"
 
-    @property
-    def representative(self) -> bool:
-        """Whether a fit to these rows aims at the fit to all rows, even if the model is wrong."""
-        return self is not RowSet.SUBDATA
-
     def observations(self, data: FitData) -> Observations:
         if self is RowSet.SUBDATA:
             return data.selected.values

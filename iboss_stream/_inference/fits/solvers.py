@@ -47,7 +47,6 @@ def fit_pooled(data: FitData, method: str) -> Regression:
 def fit_all_rows(data: FitData, method: str) -> Regression:
     """Fit the cross-products of all rows. Where they were sampled, that error is added to the classic one."""
     fit = data.overall_fit
-    assert fit is not None
     solution = _classic(data, method, fit, data.n, overall_rss(data), kappa=1.0)
     sampling = sampling_factor(data)
     if sampling is not None:

@@ -42,10 +42,8 @@ def warnings_for(
     yield from _aliasing(data, solution, rows)
     if far_from_refined:
         yield _far(data, solution, far_from_refined)
-    if too_narrow and solution.cov_type == CLUSTER.name:
-        yield _clusters_too_narrow(too_narrow)
-    elif too_narrow:
-        yield _too_narrow(too_narrow, rows)
+    if too_narrow:
+        yield _too_narrow(solution, rows, too_narrow)
     # Classic errors stand in for these. A note says so, and it is a warning once they have failed elsewhere.
     if solution.classic_only and heterogeneity.too_narrow(data, solve_overall(data)):
         names = listing(data.features[solution.kept[at]] for at in solution.classic_only)
@@ -59,7 +57,7 @@ def warnings_for(
         yield f"Standard errors are undefined: {solution.rows:,} row(s) leave no degrees of freedom."
     if not solution.converged:
         yield "The penalised fit did not converge, so its slopes are approximate."
-    from_cross_products = rows is RowSet.ALL and data.n > data.k
+    from_cross_products = rows is RowSet.ALL and data.fitted_cross is not None
     limit = _ILL_CONDITIONED_CROSS_PRODUCTS if from_cross_products else _ILL_CONDITIONED_ROWS
     if solution.condition > limit:
         yield (
@@ -90,15 +88,6 @@ def _limits_of_cross_products(data: FitData, solution: Solution) -> Iterator[str
         )
 
 
-def _way_out(data: FitData) -> str:
-    """The best fit to all rows that this state can give."""
-    if data.cross is not None:
-        return "the default fit"
-    if len(data.others.y):
-        return option("method", WEIGHTED.name)
-    return f"a state without {option('refine', False)}"
-
-
 def _misfit(data: FitData, rows: RowSet, told_how_far: bool) -> str:
     # Name the feature whose slopes differ most, and up to two more that differ by two standard errors.
     size = np.nan_to_num(np.abs(misfit_of(data).z))
@@ -106,12 +95,14 @@ def _misfit(data: FitData, rows: RowSet, told_how_far: bool) -> str:
     names = [data.features[j] for j in ranked if j == ranked[0] or size[j] > 2]
     pvalue = misfit_of(data).pvalue
     shown = f"= {pvalue:.2g}" if pvalue > 1e-16 else "< 1e-16"
-    if rows.representative:
+    if rows is not RowSet.SUBDATA:
         way_out = "This fit still aims at the best linear summary of all rows. To do better, look"
     elif told_how_far:
         way_out = "Look"
     else:
-        way_out = f"This fit may be far from a fit to all rows. Use {_way_out(data)}, look"
+        # The test has fired, so there are sampled rows for the weighted fit.
+        better = "the default fit" if data.has_overall_fit else option("method", WEIGHTED.name)
+        way_out = f"This fit may be far from a fit to all rows. Use {better}, look"
     return (
         f"The linear model does not hold at the extremes (misfit p {shown}): the selected rows and a "
         f"uniform sample give different slopes, most of all for {listing(names)}. {way_out} for "
@@ -122,7 +113,7 @@ def _misfit(data: FitData, rows: RowSet, told_how_far: bool) -> str:
 def _aliasing(data: FitData, solution: Solution, rows: RowSet) -> Iterator[str]:
     explained = aliased_only_here(data, solution)
     if explained:
-        advice = f"Use {_way_out(data)}." if data.cross is not None else f"Use a larger {option('k')}."
+        advice = "Use the default fit." if data.cross is not None else f"Use a larger {option('k')}."
         yield (
             f"Aliased in {rows.value} but not in the data, so not estimated: "
             f"{listing(data.features[j] for j in explained)}. The other slopes change meaning, since they "
@@ -141,41 +132,31 @@ def _aliasing(data: FitData, solution: Solution, rows: RowSet) -> Iterator[str]:
         else:
             yield f"{start} So this fit could not be checked against the refined fit to all rows."
     if aliased := sorted({*range(len(data.features))} - {*solution.kept, *explained, *absorbed_away(data)}):
-        why = "constant or collinear with earlier columns"
-        dependence = dependence_note(data.features, solution.aliasing, aliased)
-        if solution.df <= 0:
-            why = "too few rows, or collinear"
-            dependence = ""
+        assert solution.aliasing is not None
+        has_rows = solution.df > 0
+        why = "constant or collinear with earlier columns" if has_rows else "too few rows, or collinear"
+        dependence = dependence_note(data.features, solution.aliasing, aliased) if has_rows else ""
         names = listing(data.features[j] for j in aliased)
         yield f"{dependence} Aliased, so not estimated ({why}): {names}.".lstrip()
 
 
-def _robust_over(cov_name: str, factors: Mapping[str, float]) -> str:
-    (name, factor), *others = factors.items()
-    sizes = [f"{factor:.1f} times the {cov_name} ones for {name!r}"]
-    sizes += [f"{factor:.1f} for {name!r}" for name, factor in others[:2]]
-    more = f" (of {len(factors):,} such slopes)" if len(others) > 2 else ""
-    return f"robust errors are {', '.join(sizes)}{more}"
-
-
-def _clusters_too_narrow(factors: Mapping[str, float]) -> str:
-    return (
-        "The intervals are too narrow: the slopes vary along the stream more than they would for independent "
-        f"clusters. The {_robust_over('clustered', factors)}. Cluster by longer periods, or use "
-        f"{option('cov', ROBUST.name)}."
-    )
-
-
-def _too_narrow(factors: Mapping[str, float], rows: RowSet) -> str:
-    verdict = "are"
-    way_out = "the default errors"
-    if rows is not RowSet.ALL:  # its own errors are larger to begin with
-        verdict = "may be"
-        way_out = "the default fit and errors"
+def _too_narrow(solution: Solution, rows: RowSet, factors: Mapping[str, float]) -> str:
+    if solution.cov_type == CLUSTER.name:
+        others = "clustered"
+        assumed = "independent clusters. The"
+        way_out = f"Cluster by longer periods, or use {option('cov', ROBUST.name)}"
+    else:
+        others = "classic"
+        assumed = "independent rows with equal variances. Over all rows,"
+        way_out = "Use the default errors" if rows is RowSet.ALL else "Use the default fit and errors"
+    (name, factor), *further = factors.items()
+    sizes = [f"{factor:.1f} times the {others} ones for {name!r}"]
+    sizes += [f"{factor:.1f} for {name!r}" for name, factor in further[:2]]
+    more = f" (of {len(factors):,} such slopes)" if len(further) > 2 else ""
+    verdict = "are" if rows is RowSet.ALL else "may be"  # a fit to few rows has larger errors to begin with
     return (
         f"The intervals {verdict} too narrow: the slopes vary along the stream more than they would for "
-        "independent rows with equal variances. Over all rows, "
-        f"{_robust_over('classic', factors)}. Use {way_out}."
+        f"{assumed} robust errors are {', '.join(sizes)}{more}. {way_out}."
     )
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from iboss_stream._inference.checks.codes import suspected_codes
 from iboss_stream._inference.fits.data import FitData
 from iboss_stream._inference.fits.lstsq import LEVERAGE_MARGIN, triangle
-from iboss_stream._inference.results.subdata import Subdata, columns_of, frame_of, subdata_of
+from iboss_stream._inference.results.subdata import Subdata, columns_of, subdata_of
 from iboss_stream._inference.results.summary import Summary, number
-from iboss_stream._inference.results.tables import strict
+from iboss_stream._inference.results.tables import strict, to_native
 from iboss_stream._pickling import Versioned
 
 
@@ -118,7 +118,7 @@ class Diagnostics(Versioned):
         DataFrame or Table
             The columns of `Subdata.to_frame`, then one for each of this object's arrays.
         """
-        return frame_of(columns_of(self.subdata, self._measures()), backend)
+        return to_native(columns_of(self.subdata, self._measures()), backend)
 
     def summary(self, count: int = 10) -> Summary:
         """Make a table of the most suspicious rows.

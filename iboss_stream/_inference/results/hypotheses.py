@@ -60,13 +60,13 @@ def _rows_of(text: str, features: Sequence[str], kept: np.ndarray) -> list[np.nd
     return rows
 
 
-def _term(feature: str) -> str:
+def term_of(feature: str) -> str:
     return _LEVEL.sub("", feature)
 
 
 def _columns_of_term(text: str, features: Sequence[str]) -> list[int]:
     wanted = _factors(_CODING.sub(r"\1)", text))
-    return [j for j, name in enumerate(features) if _factors(_term(name)) == wanted]
+    return [j for j, name in enumerate(features) if _factors(term_of(name)) == wanted]
 
 
 def _factors(term: str) -> set[str]:
@@ -121,7 +121,7 @@ def _as_python(text: str, names: Sequence[str]) -> str:
 def _respelt(word: str, names: Sequence[str]) -> int:
     """The number of the name that a formula may spell as `word`: I(a**2), or C(g, Treatment('a'))[T.b]."""
     levels = _LEVEL.findall(word)
-    columns = _columns_of_term(_term(word), names)
+    columns = _columns_of_term(term_of(word), names)
     spelt_alike = [j for j in columns if _LEVEL.findall(names[j]) == levels]
     # Of an interaction of two categorical factors, the levels alone would not say which is whose.
     if len(spelt_alike) != 1 or len(levels) > 1:
@@ -136,7 +136,7 @@ def _unknown(word: str, names: Sequence[str]) -> OptionError:
         )
     if not re.search(r"\w", word):
         return OptionError(_HINT)
-    return OptionError(str(unknown_column(word, dict.fromkeys([*names, *map(_term, names)]), "the model")))
+    return OptionError(str(unknown_column(word, dict.fromkeys([*names, *map(term_of, names)]), "the model")))
 
 
 def _linear(node: ast.expr, width: int) -> np.ndarray:

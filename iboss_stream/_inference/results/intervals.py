@@ -5,8 +5,6 @@ The degrees of freedom and the counts may be arrays, for many fits at once.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
@@ -33,23 +31,22 @@ def _alpha(level: float) -> float:
     return 1 - level
 
 
-@dataclass(frozen=True)
 class StudentT:
     """For one look, at a number of rows that did not depend on the answer."""
 
-    df: Floats
+    def __init__(self, df: Floats, n: Floats = 0) -> None:
+        self.df = np.maximum(df, 1)  # with no degrees of freedom the errors are NaN anyway
+        self.r = _PRIOR_ROWS / (_PRIOR_ROWS + n)  # for the mixtures, after n rows
 
     def critical(self, level: float) -> Floats:
         """The half-width of a two-sided interval, in standard errors."""
-        # With no degrees of freedom the errors are NaN anyway.
-        return -special.stdtrit(np.maximum(self.df, 1), _alpha(level) / 2)
+        return -special.stdtrit(self.df, _alpha(level) / 2)
 
     def pvalues(self, t: np.ndarray) -> np.ndarray:
-        return np.asarray(2 * special.stdtr(np.maximum(self.df, 1), -np.abs(t)))
+        return np.asarray(2 * special.stdtr(self.df, -np.abs(t)))
 
 
-@dataclass(frozen=True)
-class TMixture:
+class TMixture(StudentT):
     """For any number of looks at least squares on all rows, with classic errors.
 
     This is the sequential t test of Lindon, Ham, Tingley and Bojinov (arXiv:2210.08589). With
@@ -60,27 +57,21 @@ class TMixture:
     and the chance that E ever reaches 1 / alpha at the true slope is at most alpha.
     """
 
-    df: Floats
-    n: Floats
-
     def critical(self, level: float) -> Floats:
         """The t at which E = 1 / alpha. It is infinite while the rows are too few for any t to get there."""
-        df = np.maximum(self.df, 1)
-        r = _PRIOR_ROWS / (_PRIOR_ROWS + self.n)
         # With c = (r alpha^2)^(1 / (df + 1)), t^2 = df (1 - c) / (c - r). For a large df, c is nearly 1.
-        one_minus_c = -np.expm1(np.log(r * _alpha(level) ** 2) / (df + 1))
-        room = 1 - r - one_minus_c
-        return np.where(room > 0, np.sqrt(df * one_minus_c / np.abs(room)), np.inf)
+        one_minus_c = -np.expm1(np.log(self.r * _alpha(level) ** 2) / (self.df + 1))
+        room = 1 - self.r - one_minus_c
+        return np.where(room > 0, np.sqrt(self.df * one_minus_c / np.abs(room)), np.inf)
 
     def pvalues(self, t: np.ndarray) -> np.ndarray:
-        df = np.maximum(self.df, 1)
-        r = _PRIOR_ROWS / (_PRIOR_ROWS + self.n)
-        log_ratio = np.log(r) / 2 + (df + 1) / 2 * (np.log1p(t * t / df) - np.log1p(r * t * t / df))
+        log_ratio = np.log(self.r) / 2 + (self.df + 1) / 2 * (
+            np.log1p(t * t / self.df) - np.log1p(self.r * t * t / self.df)
+        )
         return np.exp(-np.maximum(log_ratio, 0.0))
 
 
-@dataclass(frozen=True)
-class NormalMixture:
+class NormalMixture(StudentT):
     """For any number of looks at other fits and covariances. It is approximate.
 
     For a known variance the likelihood ratio is E = sqrt(r) exp((1 - r) z^2 / 2). A t statistic stands for
@@ -88,21 +79,13 @@ class NormalMixture:
     row: they rest on a few blocks or kept rows however long the stream is.
     """
 
-    df: Floats
-    n: Floats
-
     def critical(self, level: float) -> Floats:
-        r = _PRIOR_ROWS / (_PRIOR_ROWS + self.n)
         alpha = _alpha(level) / _TURNOVER
-        z = np.sqrt(-np.log(r * alpha**2) / (1 - r))
+        z = np.sqrt(-np.log(self.r * alpha**2) / (1 - self.r))
         tail = special.ndtr(-z)
-        return np.where(tail > 0, -special.stdtrit(np.maximum(self.df, 1), tail), np.inf)
+        return np.where(tail > 0, -special.stdtrit(self.df, tail), np.inf)
 
     def pvalues(self, t: np.ndarray) -> np.ndarray:
-        r = _PRIOR_ROWS / (_PRIOR_ROWS + self.n)
-        z = special.ndtri(StudentT(self.df).pvalues(t) / 2)
-        log_ratio = np.log(r) / 2 + (1 - r) * z * z / 2
+        z = special.ndtri(super().pvalues(t) / 2)
+        log_ratio = np.log(self.r) / 2 + (1 - self.r) * z * z / 2
         return np.minimum(_TURNOVER * np.exp(-log_ratio), 1.0)
-
-
-Reference = StudentT | TMixture | NormalMixture

@@ -244,7 +244,7 @@ class FitPredictor:
     def _off_the_relations(self) -> str:
         aliasing = self._solution.aliasing
         assert aliasing is not None
-        involved = np.union1d(aliasing.aliased, aliasing.kept[aliasing.relations.any(axis=0)])
+        involved = aliasing.involved(aliasing.aliased)
         return (
             "the data do not determine the prediction: these features were constant or collinear in the "
             f"rows fitted, and are not so here: {listing(self._data.features[j] for j in involved)}. It is "

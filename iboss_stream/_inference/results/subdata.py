@@ -117,7 +117,7 @@ class Subdata(Versioned):
             The features, the target, "weight" if there are weights, then "stream", "position", "item",
             "heap" and "origin". Where the data has a column of such a name, ours gains an underscore.
         """
-        return {name: column.tolist() for name, column in columns_of(self).items()}
+        return {name: np.asarray(column, object).tolist() for name, column in columns_of(self).items()}
 
     def to_frame(self, backend: str = "polars") -> Any:
         """Give the table as a data frame.
@@ -132,7 +132,7 @@ class Subdata(Versioned):
         DataFrame or Table
             The columns of `to_dict`.
         """
-        return frame_of(columns_of(self), backend)
+        return to_native(columns_of(self), backend)
 
 
 @computed_once
@@ -165,7 +165,7 @@ def _table(data: FitData, rows: KeptRows, heaps: list[str]) -> Subdata:
     )
 
 
-def columns_of(rows: Subdata, extra: Mapping[str, np.ndarray] | None = None) -> dict[str, np.ndarray]:
+def columns_of(rows: Subdata, extra: Mapping[str, np.ndarray] | None = None) -> dict[str, Any]:
     columns = {**dict(zip(rows.features, rows.X.T, strict=True)), rows.target: rows.y}
     origin = np.array([rows.origin(row) for row in range(len(rows))], dtype=object)
     weight = {} if rows.weights is None else {"weight": rows.weights}
@@ -174,11 +174,6 @@ def columns_of(rows: Subdata, extra: Mapping[str, np.ndarray] | None = None) -> 
         while name in columns:  # the user's columns keep their names
             name += "_"
         columns[name] = column
-    return columns
-
-
-def frame_of(columns: Mapping[str, np.ndarray], backend: Any) -> Any:
-    plain = {
+    return {
         name: column.tolist() if column.dtype == object else column.copy() for name, column in columns.items()
     }
-    return to_native(plain, backend)

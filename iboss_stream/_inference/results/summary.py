@@ -117,7 +117,6 @@ def estimate_summary(
         notes.append(f"The last column is the IBOSS fit to the {data.k:,} selected rows.")
     elif far_from_refined:
         fit = data.overall_fit
-        assert fit is not None
         refined = np.append(fit.intercept, spread(fit.coef, fit.kept, len(data.features)))
         rows = _beside(rows, "refined", refined, far_from_refined)
         notes.append(
@@ -126,8 +125,7 @@ def estimate_summary(
     title = METHODS[solution.method].title
     heading = [
         f"{title}: {data.target}",
-        *_filter(data),
-        *_absorbed(data),
+        *_about_rows(data),
         _facts(data, solution),
         *_overall(goodness),
     ]
@@ -145,19 +143,13 @@ def _coefficient_cells(coef: float, stderr: float, t: float, p: float, low: floa
     ]
 
 
-def _filter(data: FitData) -> list[str]:
-    if data.provenance.where is None:
-        return []
-    filtered = data.provenance.filtered
-    left_out = f" ({filtered:,} rows filtered out)" if filtered else ""
-    return [f"where {' '.join(data.provenance.where.split())}{left_out}"]
-
-
-def _absorbed(data: FitData) -> list[str]:
-    if data.absorbed is None:
-        return []
-    factors = (f"{factor.column} ({len(factor.keys):,} levels)" for factor in data.absorbed.factors)
-    return [f"Absorbed: {', '.join(factors)}"]
+def _about_rows(data: FitData) -> Iterator[str]:
+    if (where := data.provenance.where) is not None:
+        filtered = data.provenance.filtered
+        yield f"where {' '.join(where.split())}" + (f" ({filtered:,} rows filtered out)" if filtered else "")
+    if data.absorbed is not None:
+        factors = (f"{factor.column} ({len(factor.keys):,} levels)" for factor in data.absorbed.factors)
+        yield f"Absorbed: {', '.join(factors)}"
 
 
 def _facts(data: FitData, solution: Solution) -> str:
@@ -173,11 +165,8 @@ def _facts(data: FitData, solution: Solution) -> str:
 def _overall(goodness: Goodness) -> list[str]:
     if math.isnan(goodness.r2):
         return []
-    facts = [f"R-squared = {goodness.r2:.4f}"]
-    if not math.isnan(goodness.adj_r2):
-        facts.append(f"adjusted = {goodness.adj_r2:.4f}")
-    if not math.isnan(goodness.within_r2):
-        facts.append(f"within = {goodness.within_r2:.4f}")
+    shares = {"R-squared": goodness.r2, "adjusted": goodness.adj_r2, "within": goodness.within_r2}
+    facts = [f"{name} = {share:.4f}" for name, share in shares.items() if not math.isnan(share)]
     if not math.isnan(pvalue := goodness.f_pvalue):
         significance = "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
         facts.append(f"F = {goodness.fvalue:.5g} ({significance})")

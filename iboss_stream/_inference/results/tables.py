@@ -15,7 +15,7 @@ from iboss_stream._inference.covariances.table import CLASSIC, CLUSTER
 from iboss_stream._inference.fits.data import FitData
 from iboss_stream._inference.fits.lstsq import Floats
 from iboss_stream._inference.fits.solution import Solution
-from iboss_stream._inference.results.intervals import NormalMixture, Reference, StudentT, TMixture
+from iboss_stream._inference.results.intervals import NormalMixture, StudentT, TMixture
 
 MEASURES = ("estimate", "stderr", "t", "pvalue", "lower", "upper")
 _BACKENDS = ("polars", "pandas", "pyarrow")
@@ -90,10 +90,8 @@ class Coefficients:
 
     def _inferred(self, errors: Errors, level: float, anytime: bool) -> tuple[np.ndarray, np.ndarray]:
         """The half-widths of the intervals, and the p-values."""
-        df = np.asarray(errors.df)[..., None]
-        reference: Reference = StudentT(df)
-        if anytime:
-            reference = (TMixture if self._all_rows and errors.classic else NormalMixture)(df, self._n)
+        mixture = TMixture if self._all_rows and errors.classic else NormalMixture
+        reference = (mixture if anytime else StudentT)(np.asarray(errors.df)[..., None], self._n)
         critical = reference.critical(level)
         # An infinite interval stays so for an error of 0, which a product would turn into NaN.
         half = np.where(np.isinf(critical), errors.stderr + 1, errors.stderr) * critical
