@@ -76,10 +76,9 @@ class Predictor:
         return float(self.means @ np.append(-coef, 1))
 
     def can_answer(self, X: np.ndarray) -> bool:
-        """Whether it has gained no row since the exact fit, or simply trusts least squares at every point."""
-        if self.counters["n"] == self._fitted.n:
-            return True
-        return self._df > 0 and bool((self._leverage(self._offsets(X)) <= self._max_leverage).all())
+        """Further rows only add evidence, so an earlier count stands for as long as it leaves no doubt."""
+        is_exact = self.counters["n"] == self._fitted.n
+        return bool(is_exact or (self._df > 0 and not self._is_undetermined(X).any()))
 
     def predict_columns(
         self, columns: Sequence[np.ndarray], size: int, predict_rows: Callable[[np.ndarray], np.ndarray]
