@@ -21,7 +21,7 @@ from tests.forecasts import airline_error
 ROWS = 100_000
 STEPS = (0.003, 0.001, 0.0003, 0.0001)
 WINDOWS = (100, 200, 1000, None)
-PLAIN, REFINED = "IBOSSRegressor", 'IBOSSRegressor(method="refined")'
+PLAIN, SELECTING = "IBOSSRegressor", 'IBOSSRegressor(method="iboss")'
 Rows = list[tuple[dict[str, float], float]]
 
 
@@ -114,7 +114,7 @@ def progressive(p: int, timestamp: bool) -> Iterator[list[object]]:
     gradient = f"{'StandardScaler + ' * timestamp}LinearRegression, step {step}"
     models: dict[str, tuple[Callable[[], Any], Rows]] = {
         PLAIN: (IBOSSRegressor, rows),
-        REFINED: (partial(IBOSSRegressor, method="refined"), rows),
+        SELECTING: (partial(IBOSSRegressor, method="iboss"), rows),
         gradient: (lambda: scaled(sgd(step)) if timestamp else sgd(step), rows),
         "BayesianLinearRegression": (linear_model.BayesianLinearRegression, with_ones(rows)),
     }
@@ -127,9 +127,9 @@ def progressive(p: int, timestamp: bool) -> Iterator[list[object]]:
     for name, seconds in best.items():
         ratios = ["", ""]
         if name == gradient:
-            ratios = [against(seconds / best[PLAIN], at_least=1 if timestamp else 3), seconds / best[REFINED]]
-        elif name not in (PLAIN, REFINED):
-            ratios = [against(seconds / best[ours], at_least=3) for ours in (PLAIN, REFINED)]
+            ratios = [against(seconds / best[PLAIN], at_least=1.5), seconds / best[SELECTING]]
+        elif name not in (PLAIN, SELECTING):
+            ratios = [against(seconds / best[ours], at_least=3) for ours in (PLAIN, SELECTING)]
         data = "timestamp" if timestamp else "plain"
         yield [p, data, name, seconds / ROWS * 1e6, *ratios, f"{errors[name]:.4f}"]
 
@@ -200,7 +200,7 @@ def run() -> Iterator[Table]:
     yield Table("river: predict_many", columns, [batch_predictions(p) for p in (10, 50)])
     yield Table(
         f"river: predict_one then learn_one (the true model's MAE is {3 * math.sqrt(2 / math.pi):.4g})",
-        ["p", "Data", "Model", "µs a row", "Over our default's", "Over our refined", "Progressive MAE"],
+        ["p", "Data", "Model", "µs a row", "Over our default's", "Over our IBOSS's", "Progressive MAE"],
         [row for p in (10, 50) for timestamp in (False, True) for row in progressive(p, timestamp)],
     )
     gap = ["Largest gap between predict_one and estimate(), over 1e6 rows with a timestamp", largest_gap()]

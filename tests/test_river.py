@@ -469,7 +469,7 @@ def test_a_window_selects_from_its_own_rows_and_holds_no_others():
         model.merge(IBOSSRegressor(k=20, window=400))
 
 
-@pytest.mark.parametrize("options", [{"window": 3}, {"window": "1h"}, {"method": "weighted"}])
+@pytest.mark.parametrize("options", [{"window": 3}, {"window": "1h"}, {"method": "weighted"}, {"k": 0}])
 def test_a_bad_parameter_is_named(options):
     with pytest.raises(ib.OptionError, match=next(iter(options))):
         IBOSSRegressor(**options)

@@ -9,11 +9,11 @@ import numpy as np
 
 from iboss_stream._inference.fits.estimability import residual_df
 from iboss_stream._inference.fits.lstsq import least_squares_from
-from iboss_stream._sketch.kernels.heaps import LARGEST
+from iboss_stream._sketch.kernels.heaps import LARGEST, used_slots
 from iboss_stream._sketch.kernels.pinned import Pinned
 from iboss_stream.river._evidence import Evidence
 from iboss_stream.river._rls import center_rows, continued, fit_rows
-from iboss_stream.river._running import COUNTERS, RunningFit
+from iboss_stream.river._running import RunningFit, new_counters
 from iboss_stream.river._shrinkage import Ridge, is_significant
 from iboss_stream.river._state import FittedRows
 
@@ -33,33 +33,31 @@ class Predictor:
 
     def __init__(self, fitted: FittedRows, queue: np.ndarray, query: np.ndarray) -> None:
         self._fitted = fitted
-        rows, cross, selection = fitted.rows, fitted.cross, fitted.selection
-        if cross is None:
-            slopes = fit_rows(rows, fitted.weights)
+        total, cascade = fitted.total, fitted.cascade
+        self._cross = total if cascade is None else None
+        if self._cross is None:
+            slopes = fit_rows(fitted.rows, fitted.weights)
         else:  # the subdata holds each column's extremes, and so gives its range
-            exact = least_squares_from(cross.scatter, cross.means, cross.weight)
-            slopes = continued(exact, np.ptp(rows[:, :-1], axis=0))
+            exact = least_squares_from(self._cross.scatter, self._cross.means, self._cross.weight)
+            slopes = continued(exact, np.ptp(fitted.rows[:, :-1], axis=0))
         self._slopes = slopes
         self.coef = slopes.coef
         """The least-squares slopes, of minimum norm if they are not unique."""
-        self._evidence = Evidence.of(rows, fitted.n, fits_all_rows=selection is None)
+        self._evidence = Evidence.of(fitted.rows, fitted.n, fits_all_rows=cascade is None)
 
         self._pinned_slopes = Pinned(slopes)
-        counters = np.zeros(1, COUNTERS)
+        weight = slopes.weight[0] if total is None else total.weight
+        self._sums = np.zeros(len(slopes.origin)) if total is None else (total.means - slopes.origin) * weight
+        counters = new_counters(
+            slopes=self._pinned_slopes.address,
+            cascade=0 if cascade is None else cascade.address,
+            n=fitted.n,
+            max_n=fitted.n + min(max(fitted.n, _MIN_ROWS_BETWEEN_REFITS), fitted.rows_to_go),
+            weight=weight,
+            max_distance=self._evidence.max_distance,
+            next_row=fitted.next_row,
+        )
         self.counters = counters[0]
-        self.counters["slopes"] = self._pinned_slopes.address
-        self.counters["n"] = fitted.n
-        self.counters["max_n"] = fitted.n + min(max(fitted.n, _MIN_ROWS_BETWEEN_REFITS), fitted.rows_to_go)
-        self.counters["max_distance"] = self._evidence.max_distance
-        self.counters["weight"] = slopes.weight[0]
-        self._sums = np.zeros(len(slopes.origin))
-        if selection is not None:
-            self.counters["stream"] = selection.stream
-            self.counters["position"] = selection.position
-            self.counters["tie_salt"] = selection.tie_salt
-            self.counters["cascade"] = selection.cascade.address
-            self.counters["weight"] = selection.weight
-            self._sums = (selection.means - slopes.origin) * selection.weight
         self.running = Pinned(RunningFit(counters, self._sums, queue, query))
 
     @property
@@ -158,8 +156,8 @@ class Predictor:
 
     @property
     def _n_fitted(self) -> int:
-        selection = self._fitted.selection
-        return int(self.counters["n"]) if selection is None else selection.n_fitted
+        cascade = self._fitted.cascade
+        return int(self.counters["n"]) if cascade is None else len(used_slots(cascade.value))
 
     @property
     def _df(self) -> float:
@@ -176,7 +174,7 @@ class Predictor:
     @cached_property
     def _scatter(self) -> np.ndarray:
         """The centred cross-products of the rows of the exact fit."""
-        if self._fitted.cross is not None:
-            return self._fitted.cross.scatter
+        if self._cross is not None:
+            return self._cross.scatter
         _, centred = center_rows(self._fitted.rows, self._fitted.weights)
         return np.asarray(centred.T @ centred)

@@ -60,7 +60,7 @@ class IBOSSRegressor(Versioned, base.MiniBatchRegressor):
     ----------
     k
         Rows to keep. The default is max(1000, 10p) for the first row's p. It grows only if new
-        features would leave it below 2p.
+        features would leave it below 2p. It cannot be 0.
     seed
         Decides ties and the uniform sample.
     sample_size
@@ -119,6 +119,8 @@ class IBOSSRegressor(Versioned, base.MiniBatchRegressor):
             raise OptionError(f"on_absent must be 'zero' or 'skip', not {on_absent!r}")
         if method not in ("iboss", "refined"):
             raise OptionError(f"method must be 'iboss' or 'refined', not {method!r}")
+        if k == 0:
+            raise OptionError("k=0 keeps no rows, and this model judges each prediction by the rows it keeps")
         self.k = k
         self.seed = seed
         self.sample_size = sample_size

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -19,7 +19,7 @@ from iboss_stream._sketch.kernels.keys import row_key
 from iboss_stream._sketch.kernels.pinned import reader
 from iboss_stream.river._rls import apply_row, dot, empty_fit, leverage_bound, whiten
 
-COUNTERS = np.dtype(
+_COUNTERS = np.dtype(
     [
         ("slopes", np.int64),  # the address of the RecursiveFit
         ("cascade", np.int64),  # that of the Heaps that select the rows to fit, or 0 if all are fitted
@@ -28,26 +28,29 @@ COUNTERS = np.dtype(
         ("max_n", np.int64),  # beyond this the fit is stale
         ("weight", np.float64),  # of all rows
         ("max_distance", np.float64),  # of the `Evidence`. Further rows only add to that, so it stays safe.
-        # The next row's identity, from which the cascade breaks ties just as the state's will
-        ("stream", np.int64),
-        ("position", np.int64),
-        ("tie_salt", np.int64),
+        # The next row's stream, position and salt, by which the cascade breaks ties as the state's will
+        ("next_row", np.int64, (3,)),
     ]
 )
-STALE = -1
+_STALE = -1
 """The `max_n` of a fit that must not be used again."""
+
+
+def new_counters(**values: Any) -> np.ndarray:
+    """One record, in which the counters that are not given are 0."""
+    return np.array([tuple(values.get(name, 0) for name in _COUNTERS.names or ())], _COUNTERS)
 
 
 class RunningFit(NamedTuple):
     """What the state would hold if it had the applied rows."""
 
-    counters: np.ndarray  # one record of COUNTERS
+    counters: np.ndarray  # from `new_counters`
     sums: np.ndarray  # (p + 1,), of weight * (row - the slopes' origin) over all rows
     queue: np.ndarray  # (any number, p + 2): the covariates, the response and the weight
     query: np.ndarray  # (p,), the point to predict at
 
 
-_running_fit_at = reader(RunningFit(np.zeros(1, COUNTERS), np.zeros(0), np.zeros((0, 0)), np.zeros(0)))
+_running_fit_at = reader(RunningFit(new_counters(), np.zeros(0), np.zeros((0, 0)), np.zeros(0)))
 _slopes_at = reader(empty_fit(0))
 
 
@@ -60,8 +63,8 @@ def _apply_to_slopes(address: int, row: np.ndarray, weight: float) -> bool:
 def _apply(fit: RunningFit, row: np.ndarray) -> bool:
     """Apply a row of the queue. False means that the fit has become stale."""
     counters = fit.counters[0]
-    position = counters.position
-    counters.position += 1  # an invalid row takes up a position too
+    stream, position, tie_salt = counters.next_row
+    counters.next_row[1] = position + 1  # an invalid row takes up a position too
     weight = row[-1]
     is_valid = weight > 0
     for j in range(len(row)):
@@ -78,7 +81,7 @@ def _apply(fit: RunningFit, row: np.ndarray) -> bool:
         return _apply_to_slopes(counters.slopes, row, weight)
 
     cascade = heaps_at(counters.cascade)
-    place(cascade, row, row_key(counters.tie_salt, position, 0), counters.stream, position, 0, weight)
+    place(cascade, row, row_key(tie_salt, position, 0), stream, position, 0, weight)
     outcome = offer(cascade)
     if outcome == REJECTED:
         return True
@@ -97,7 +100,7 @@ def _predict(address: int, n_queued: int) -> float:
     counters = fit.counters[0]
     while counters.n_applied < n_queued and counters.n <= counters.max_n:
         if not _apply(fit, fit.queue[counters.n_applied]):
-            counters.max_n = STALE
+            counters.max_n = _STALE
         counters.n_applied += 1
     if counters.n > counters.max_n:
         return np.nan

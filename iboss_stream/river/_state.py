@@ -13,7 +13,7 @@ from iboss_stream._data.choice import HEAD_ROWS, census, holds_dates, holds_time
 from iboss_stream._data.column import NumberColumn
 from iboss_stream._options import check_integer
 from iboss_stream._sketch.crossproducts import CrossProducts
-from iboss_stream._sketch.kernels.heaps import Heaps, copy_heaps, used_slots
+from iboss_stream._sketch.kernels.heaps import Heaps, copy_heaps
 from iboss_stream._sketch.kernels.pinned import Pinned
 from iboss_stream._state.grouped_store import MAX_BYTES, GroupedStore
 from iboss_stream._state.grouping import Grouping
@@ -27,26 +27,8 @@ from iboss_stream._windows.windows import RowWindows
 _PANES = 4
 
 
-class Selection(NamedTuple):
-    """What it takes to follow IBOSS row by row, once it turns rows away."""
-
-    cascade: Pinned[Heaps]
-    """A copy of the state's."""
-    # Of all rows, for the intercept
-    means: np.ndarray
-    weight: float
-    # The next row's identity
-    stream: int
-    position: int
-    tie_salt: int
-
-    @property
-    def n_fitted(self) -> int:
-        return len(used_slots(self.cascade.value))
-
-
 class FittedRows(NamedTuple):
-    """What predictions come from: `cross` if it is given, and otherwise the subdata."""
+    """What predictions come from: the subdata, unless there is a `total` and no `cascade`."""
 
     n: int
     rows: np.ndarray
@@ -54,9 +36,12 @@ class FittedRows(NamedTuple):
     weights: np.ndarray
     rows_to_go: float
     """How many more a running fit can take without another look at the state."""
-    cross: CrossProducts | None = None
-    selection: Selection | None = None
-    """None while all n rows are fitted."""
+    total: CrossProducts | None = None
+    """Of all rows. None while the subdata holds them all."""
+    cascade: Pinned[Heaps] | None = None
+    """A copy of the state's, with which to go on selecting. None while all rows are fitted."""
+    next_row: tuple[int, int, int] = (0, 0, 0)
+    """Its stream, position and salt, by which the cascade breaks ties."""
 
 
 def new(options: Options, window: int | None) -> State:
@@ -114,16 +99,12 @@ def fitted_rows(state: State) -> FittedRows:
     found = FittedRows(sketch.n, subdata.rows, subdata.weights, rows_to_go)
     holds_every_row = len(subdata.rows) == sketch.n
     if latest.options.full:  # rows give twice the digits that cross-products do
-        return found if holds_every_row else found._replace(cross=sketch.total())
+        return found if holds_every_row else found._replace(total=sketch.total())
     if holds_every_row and sketch.n < sketch.config.k:
         return found._replace(rows_to_go=min(rows_to_go, sketch.config.k - sketch.n))
-    total = sketch.total()
     stream = latest.own or 0
-    cascade = Pinned(copy_heaps(sketch.cascade))
-    selection = Selection(
-        cascade, total.means, total.weight, stream, latest.position, latest.salts[0, stream]
-    )
-    return found._replace(selection=selection)
+    next_row = (stream, latest.position, latest.salts[0, stream])
+    return found._replace(total=sketch.total(), cascade=Pinned(copy_heaps(sketch.cascade)), next_row=next_row)
 
 
 def _resized(state: State, features: tuple[str, ...], k: int | None, sample_size: int | None) -> State:
