@@ -21,7 +21,7 @@ from iboss_stream._read.files.columns import Choice
 from iboss_stream._read.files.options import ReadOptions
 from iboss_stream._read.files.paths import STDIN
 from iboss_stream._read.files.read import file_batches
-from iboss_stream._read.files.source import Meter, Source, open_source
+from iboss_stream._read.files.source import Source, open_source
 from iboss_stream._state import saved
 
 _MEBIBYTE = 2**20
@@ -102,7 +102,7 @@ def first_rows(
 def _open(path: str) -> Source:
     if not os.path.isfile(path):
         raise InputError(f"a worker cannot find {path}; all workers need the files under the same names")
-    return open_source(path, Meter())
+    return open_source(path)
 
 
 def piece_state(

@@ -113,12 +113,11 @@ class Input:
     def is_named(self) -> bool:
         return self._table is not None and self._table.size > 0
 
-    def has(self, name: str) -> bool:
-        """Whether a frame has the column, or any record has the field."""
-        table = self._table
-        if table is None:
-            return False
-        return name in (table.names if isinstance(table, FrameReader) else field_names(table.records))
+    def has(self, name: str, rows: int | None = None) -> bool:
+        """Whether a frame has the column, or any of so many first records has the field."""
+        if isinstance(self._table, _RecordReader):
+            return name in field_names(self._table.records[:rows])
+        return self._table is not None and name in self._table.names
 
     def check_names(self, columns: Columns) -> None:
         """A frame refuses a column that it lacks as it is read. A record would only lose its row."""
@@ -141,19 +140,12 @@ class Input:
             size = batch.size
             if y is None and not predicting and size:
                 raise InputError("an array holds no named target: pass y as well, as in update(X, y)")
-        for what, field, given, name in (
-            ("w", "weight", self._w, columns.weight),
-            ("y", "y", y, columns.target),
-        ):
-            if given is not None:
-                values, faults, timed, _ = beside(given, size, what, name or what)
-                marks = {} if timed is None or name is None else {name: timed}
-                part = Batch(size, (), (), values, faults=faults, timed=marks).cut(*rows.indices(size)[:2])
-                both: dict[str, Any] = {
-                    "faults": [*batch.faults, *part.faults],
-                    "timed": {**batch.timed, **part.timed},
-                }
-                batch = replace(batch, **both, **{field: part.y})  # type: ignore[arg-type]
+        if self._w is not None:
+            weights = _beside(self._w, size, "w", columns.weight, rows)
+            batch = replace(_with_marks_of(weights, batch), weight=weights.y)
+        if y is not None:
+            response = _beside(y, size, "y", columns.target, rows)
+            batch = replace(_with_marks_of(response, batch), y=response.y)
         return batch
 
     def survey(self, columns: Columns, rows: int, default_target: bool) -> Survey:
@@ -184,11 +176,7 @@ class Input:
     def check_target(self, name: str, why: str) -> None:
         """A column that has the target's name, though nobody chose that, is dropped only if it is y."""
         table = self._table
-        if table is None or not table.size:
-            return
-        if name not in (
-            table.names if isinstance(table, FrameReader) else field_names(table.records[:HEAD_ROWS])
-        ):
+        if table is None or not table.size or not self.has(name, HEAD_ROWS):
             return
         own = table.batch(Columns((name,), None), slice(HEAD_ROWS)).column(0)
         given = beside(self._y, table.size, "y", name).values[:HEAD_ROWS]
@@ -204,6 +192,17 @@ class Input:
             name: None for name, given in (("target", self._y), ("weight", self._w)) if given is not None
         }
         return replace(columns, **apart) if apart else columns  # type: ignore[arg-type]
+
+
+def _beside(values: Any, size: int, what: str, name: str | None, rows: slice) -> Batch:
+    """Some rows of a column that was passed apart from X, as the `y` of a batch."""
+    column = beside(values, size, what, name or what)
+    timed = {} if column.timed is None or name is None else {name: column.timed}
+    return Batch(size, (), (), column.values, faults=column.faults, timed=timed).cut(*rows.indices(size)[:2])
+
+
+def _with_marks_of(column: Batch, batch: Batch) -> Batch:
+    return replace(batch, faults=[*batch.faults, *column.faults], timed={**batch.timed, **column.timed})
 
 
 def weights_in(X: Any, name: str) -> np.ndarray | None:

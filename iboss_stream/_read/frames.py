@@ -135,11 +135,13 @@ def arrow_labels(array: Any) -> Labels:
 
     array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
     array = array if pa.types.is_dictionary(array.type) else array.dictionary_encode()
-    distinct, indices = array.dictionary, array.indices
+    distinct = array.dictionary
+    indices = array.indices
     whole = pa.types.is_integer(distinct.type) and not distinct.null_count
     cells = np.from_dlpack(distinct).tolist() if whole else distinct.to_pylist()
     if indices.null_count:
-        indices, cells = indices.cast(pa.int64()).fill_null(len(cells)), [*cells, None]
+        indices = indices.cast(pa.int64()).fill_null(len(cells))
+        cells.append(None)
     return Labels.encoded(np.from_dlpack(indices), cells, array.type.ordered)
 
 
@@ -170,7 +172,8 @@ def _with_own_cells(labels: Labels, column: Any) -> Labels:
     """Arrow turns a period into a number and an interval into a dict, so ask the column for its cells."""
     if column.dtype.is_integer() or set(map(type, labels.cells)) <= {str, type(None)}:
         return labels
-    cells, rows = list(labels.cells), np.full(len(labels.cells), -1)
+    cells = list(labels.cells)
+    rows = np.full(len(cells), -1)
     rows[labels.codes] = np.arange(len(labels))
     codes = np.flatnonzero(rows >= 0)
     for code, cell in zip(codes.tolist(), column[rows[codes]].to_list(), strict=True):

@@ -20,8 +20,8 @@ def lines(records):
     return "".join(f"{record}\n" for record in records).encode()
 
 
-def one_column(cells, **options):
-    return CsvScanner(1, b",", {"x": 0}, {}, **options).scan(lines(cells))
+def one_column(cells):
+    return CsvScanner(1, b",", {"x": 0}, {}).scan(lines(cells))
 
 
 def mangled(rng, text, alphabet):
@@ -74,7 +74,7 @@ def test_a_time_is_read_as_python_reads_it_or_left_alone():
         moment = dt.datetime.fromisoformat(cells[row])
         expected = moment.replace(tzinfo=moment.tzinfo or dt.UTC).timestamp()
         assert scan.numbers["x"].values[row] == expected, cells[row]
-    assert one_column(["1", "2024-01-01"], times=False).plain.tolist() == [True, False]
+    assert CsvScanner(1, b":", {"x": 0}, {}).scan(lines(["1", "2024-01-01"])).plain.tolist() == [True, False]
 
 
 def test_words_and_quoted_numbers_are_plain():

@@ -16,7 +16,7 @@ from iboss_stream._errors import InputError
 from iboss_stream._read.files.paths import choose_data
 from iboss_stream._read.files.source import ChunkFile, Source, read_chunks
 
-ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _MAX_LAYERS = 4
 
@@ -46,7 +46,7 @@ def unpack(source: Source, layers: int = 0) -> Iterator[Source]:
         start = functools.partial(_inflate, source.name, lambda: opener(ChunkFile(source.chunks())))
         inner = Source(source.name, start, source.meter, source.repeatable, notes=source.notes)
         yield from unpack(inner, layers + 1)
-    elif head.startswith(ZIP):
+    elif head.startswith(_ZIP):
         with source.on_disk() as path:
             for member in _members(source, path):
                 yield from [member] if member.path else unpack(member, layers + 1)
@@ -71,7 +71,7 @@ def _members(source: Source, path: str) -> Iterator[Source]:
             raise InputError(f"{source.name} is damaged or cut short: {error}") from error
         names = [name for name in archive.namelist() if not name.endswith("/")]
         if "xl/workbook.xml" in names:
-            yield Source(source.name, lambda: iter(ZIP[:1]), source.meter, True, path, source.notes)
+            yield Source(source.name, lambda: iter(_ZIP[:1]), source.meter, True, path, source.notes)
             return
         if {"[Content_Types].xml", "META-INF/manifest.xml"} & set(names):
             raise InputError(f"{source.name} is an office file of a kind not read; save it as xlsx or CSV")

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import json
-import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import IO, Any
+from typing import Any
 
 from iboss_stream._data.batch import Batch, Columns, Remarks
 from iboss_stream._errors import InputError, listing, option
@@ -17,14 +16,11 @@ from iboss_stream._read.files.delimited.reader import read_delimited
 from iboss_stream._read.files.delimited.workbook import read_workbook
 from iboss_stream._read.files.json.reader import read_json
 from iboss_stream._read.files.options import ReadOptions
-from iboss_stream._read.files.packing import ZIP, unpack
-from iboss_stream._read.files.paths import STDIN, expand
+from iboss_stream._read.files.packing import unpack
+from iboss_stream._read.files.paths import expand
 from iboss_stream._read.files.source import (
-    Meter,
     Source,
     is_open_file,
-    is_regular,
-    name_of,
     open_source,
     source_of,
 )
@@ -32,11 +28,10 @@ from iboss_stream._read.files.text import Text
 
 _DEFAULTS = ReadOptions()
 _MAGIC = {
-    b"PAR1\x15": "parquet",
-    b"ARROW1\0": "arrow",
-    b"\xff\xff\xff\xff": "arrow",
-    ZIP[0]: "xlsx",
-    b"\x93NUMPY": "npy",
+    rb"(?s)PAR1(\x15|.*\0)": "parquet",
+    rb"ARROW1\0|\xff{4}": "arrow",
+    rb"PK\x03\x04": "xlsx",
+    rb"\x93NUMPY": "npy",
 }
 _SUFFIXES = {"parquet": r"\.(parquet|parq|pq)$", "json": r"\.(jsonl?|ndjson)(\.\w+)?$"}
 _JSON_START = re.compile(rb'(?:\s++|(?:#|//|```).*+)*+(\{\s*(?:["}]|\Z)|\[\s*(?:[{\]]|\Z))')
@@ -47,28 +42,28 @@ _UNUSED_OPTIONS = {
     "xlsx": ("delimiter", "encoding"),
     **dict.fromkeys(("parquet", "arrow", "npy"), (*_TEXT_OPTIONS, "sheet")),
 }
+_EXPORT = "export it as CSV or Parquet or, in Python, fit"
 _NOT_READ = {
     rb"PARE\x15|(?s:PARE.*\0)": "an encrypted Parquet file; decrypt it first",
     rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook; save it as xlsx or CSV",
     rb"(?s).{257}ustar[ \0]": "a tar archive; unpack it and give the folder",
     rb"(?i)\s*<(!doctype|html|\?xml)": "an HTML or XML page, not a table",
     rb"version https://git-lfs": "a Git LFS pointer; fetch the data with git lfs pull",
-}
-_READ_BY_OTHERS = {
-    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": ("a Stata file", "pandas.read_stata(path, chunksize=100_000)"),
-    rb"\$FL[23]@\(#\)": ("an SPSS file", "pandas.read_spss(path)"),
-    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB": (
-        "a SAS file",
-        "pandas.read_sas(path, chunksize=100_000)",
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": (
+        f"a Stata file; {_EXPORT} pandas.read_stata(path, chunksize=100_000)"
     ),
-    rb"(?s)ORC.{0,16}[\0-\x08]": ("an ORC file", "pyarrow.dataset.dataset(path, format='orc')"),
-    rb"SQLite format 3\0": ("an SQLite database", "sqlite3.connect(path).execute(query)"),
-    rb"(?s).{8}DUCK..\0{6}": ("a DuckDB database", "duckdb.connect(path).sql(query)"),
+    rb"\$FL[23]@\(#\)": f"an SPSS file; {_EXPORT} pandas.read_spss(path)",
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB": (
+        f"a SAS file; {_EXPORT} pandas.read_sas(path, chunksize=100_000)"
+    ),
+    rb"(?s)ORC.{0,16}[\0-\x08]": f"an ORC file; {_EXPORT} pyarrow.dataset.dataset(path, format='orc')",
+    rb"SQLite format 3\0": f"an SQLite database; {_EXPORT} sqlite3.connect(path).execute(query)",
+    rb"(?s).{8}DUCK..\0{6}": f"a DuckDB database; {_EXPORT} duckdb.connect(path).sql(query)",
 }
 
 
 def read_files(
-    paths: Sequence[str | os.PathLike[str] | IO[Any]],
+    paths: Sequence[Any],
     wanted: Columns,
     options: ReadOptions = _DEFAULTS,
     progress: Callable[[int, int | None], None] | None = None,
@@ -78,20 +73,16 @@ def read_files(
     `progress` is called with the bytes read and the bytes in all, or None if a pipe is among the files.
     Each note and each column left out comes with one batch only.
     """
-    files: Sequence[Any] = paths
-    notes: list[str] = []
-    sizes: list[int | None] = [None] * len(paths)
     are_open = any(map(is_open_file, paths))
-    if not are_open:
-        files, notes = expand(files)
-        sizes = [os.path.getsize(path) if is_regular(path) else None for path in files]
-    known_bytes = sum(filter(None, sizes))
-    total = None if None in sizes else known_bytes
+    files, notes = (paths, []) if are_open else expand(paths)
+    sources = [source_of(file) if are_open else open_source(file) for file in files]
+    known_bytes = sum(source.size or 0 for source in sources)
+    total = known_bytes if all(source.size is not None for source in sources) else None
     choice = Choice(wanted, options, known_bytes)
+    progress = progress or (lambda done, total: None)
     told: set[str] = set()
     done = 0
-    waiting: Batch | None = None
-    any_batch = False
+    batch = None
 
     def with_news(batch: Batch) -> Batch:
         left_out = {name: why for name, why in batch.left_out.items() if name not in told}
@@ -99,27 +90,21 @@ def read_files(
         told.update(left_out, fresh)
         return replace(batch, notes=fresh, left_out=left_out)
 
-    for path, size in zip(files, sizes, strict=True):
-        meter = Meter()
-        source = source_of(path, meter) if are_open else open_source(path, meter)
+    for source in sources:
         for batch in file_batches(replace(source, notes=notes), choice):
-            if progress is not None:
-                progress(done + min(meter.done, size or meter.done), total)
-            if batch.size or not choice.is_open:
-                any_batch = True
+            progress(done + min(source.meter.done, source.size or source.meter.done), total)
+            # A header without rows cannot tell numbers from text, so a later file may still choose.
+            if not choice.is_open:
                 yield with_news(batch)
-            else:  # a header without rows cannot tell numbers from text, so a later file may choose
-                waiting = batch
-        done += meter.done if size is None else size
-    if waiting is None and not any_batch:
-        names = [name_of(path) if are_open else "standard input" if path == STDIN else path for path in files]
+        done += source.size or source.meter.done
+    if batch is None:
+        names = [source.name for source in sources]
         raise InputError(f"{names[0]} is empty" if len(names) == 1 else f"{listing(names)} are all empty")
-    if waiting is not None and not any_batch:
-        yield with_news(waiting)
-    elif fresh := [note for note in notes if note not in told]:
+    if choice.is_open:
+        yield with_news(batch)
+    elif fresh := with_news(batch).notes:
         yield Remarks(fresh)
-    if progress is not None:
-        progress(done, total)
+    progress(done, total)
 
 
 def file_batches(file: Source, choice: Choice, row_groups: range | None = None) -> Iterator[Batch]:
@@ -159,19 +144,12 @@ def _batches(source: Source, choice: Choice, row_groups: range | None) -> Iterat
 def _format_of(source: Source, text: Text) -> str:
     """Content decides. The name helps only with a file whose start is damaged."""
     head = source.head()
-    for magic, format in _MAGIC.items():
-        if head.startswith(magic):
+    for pattern, format in _MAGIC.items():
+        if re.match(pattern, head):
             return format
     for pattern, what in _NOT_READ.items():
         if re.match(pattern, head):
             raise InputError(f"{source.name} is {what}")
-    for pattern, (what, call) in _READ_BY_OTHERS.items():
-        if re.match(pattern, head):
-            raise InputError(
-                f"{source.name} is {what}; export it as CSV or Parquet or, in Python, fit {call}"
-            )
-    if head.startswith(b"PAR1") and b"\0" in head:
-        return "parquet"
     start = b""
     for piece in text.pieces(preview=True):
         start += piece[:65536]

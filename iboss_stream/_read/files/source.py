@@ -126,13 +126,10 @@ class ChunkFile(io.RawIOBase):
         return size
 
 
-def is_regular(path: str) -> bool:
-    """Whether the file can be read twice. On macOS, each opening of /dev/fd/N shares one position."""
-    return path != STDIN and os.path.isfile(path) and not path.startswith(("/dev/stdin", "/dev/fd/"))
-
-
-def open_source(path: str, meter: Meter) -> Source:
-    regular = is_regular(path)
+def open_source(path: str) -> Source:
+    # On macOS, each opening of /dev/fd/N shares one position, so it cannot be read twice.
+    regular = path != STDIN and os.path.isfile(path) and not path.startswith(("/dev/stdin", "/dev/fd/"))
+    meter = Meter()
 
     def start() -> Iterator[bytes]:
         with contextlib.nullcontext(sys.stdin.buffer) if path == STDIN else open(path, "rb") as file:
@@ -152,23 +149,19 @@ def is_open_file(source: object) -> bool:
     return all(callable(getattr(source, method, None)) for method in ("read", "readline"))
 
 
-def name_of(file: Any) -> str:
-    """Of an open file. Those of fsspec have a path instead."""
-    names = (getattr(file, attribute, None) for attribute in ("name", "path"))
-    return next((name for name in names if name and isinstance(name, str)), "the open file")
-
-
-def source_of(file: Any, meter: Meter) -> Source:
+def source_of(file: Any) -> Source:
     """The rest of a file that the caller has opened, and will close."""
+    names = (getattr(file, attribute, None) for attribute in ("name", "path"))  # fsspec gives the second
+    name = next((name for name in names if name and isinstance(name, str)), "the open file")
     if getattr(file, "closed", False):
-        raise InputError(f"{name_of(file)} is closed; keep it open until all of it has been read")
+        raise InputError(f"{name} is closed; keep it open until all of it has been read")
     if hasattr(file, "readable") and not file.readable():
-        raise InputError(f"{name_of(file)} is not open for reading")
+        raise InputError(f"{name} is not open for reading")
     is_text = isinstance(file.read(0), str)
     seekable = not is_text and hasattr(file, "seekable") and file.seekable()
     origin = file.tell() if seekable else 0
     if origin and not file.read(1):
-        raise InputError(f"{name_of(file)} is at its end; go back with seek(0)")
+        raise InputError(f"{name} is at its end; go back with seek(0)")
     lock = threading.Lock()
 
     def from_origin() -> Iterator[bytes]:
@@ -188,7 +181,7 @@ def source_of(file: Any, meter: Meter) -> Source:
             return (text.encode(errors="surrogateescape") for text in read_chunks(file))
         return _arrivals(file) if isinstance(file, io.BufferedReader) else read_chunks(file)
 
-    return Source(name_of(file), from_origin if seekable else once, meter, seekable)
+    return Source(name, from_origin if seekable else once, Meter(), seekable)
 
 
 def read_chunks(file: IO[AnyStr]) -> Iterator[AnyStr]:

@@ -87,9 +87,10 @@ class Table(Preview):
 
     def _count_with_scanned(self, part: Part, names: list[str], most: int) -> CellCounts:
         counts = dict(self.count_cells(part, names, most))
-        for name in names if part.scanned else ():
-            scanned = self.numbers.census(part.scanned.scan.numbers[name])  # type: ignore[union-attr]
-            counts[name] = counts[name] + scanned if name in counts else scanned
+        if part.scanned:
+            for name in names:
+                scanned = self.numbers.census(part.scanned.scan.numbers[name])
+                counts[name] = counts[name] + scanned if name in counts else scanned
         return counts
 
     def check_density(self, part: Part, cells: int) -> None:

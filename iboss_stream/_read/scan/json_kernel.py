@@ -61,7 +61,7 @@ def _pass_string(text: np.ndarray, at: int) -> int:
 
 @kernel
 def scan_json(
-    text: np.ndarray, starts: np.ndarray, steps: np.ndarray, fixed: np.ndarray, times: bool, out: Output
+    text: np.ndarray, starts: np.ndarray, steps: np.ndarray, fixed: np.ndarray, out: Output
 ) -> None:
     """Of the records that are not plain yet, read those that are `fixed` with a value at each step.
 
@@ -102,7 +102,7 @@ def scan_json(
                 else:
                     needs_reading = True
             if needs_reading:
-                end, value, shown = read_cell(text, start + is_string, _POINT, _COMMA, not is_string, times)
+                end, value, shown = read_cell(text, start + is_string, _POINT, _COMMA, not is_string, True)
                 if is_string:
                     at = at if end + 1 == at else -1
                 else:  # a word or a time needs quotes

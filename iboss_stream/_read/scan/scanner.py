@@ -28,10 +28,10 @@ from iboss_stream._read.scan.result import Scan
 from iboss_stream._read.scan.values import FRACTION, NO_ZONE, THREE_DECIMALS, TIME
 
 _JSON_TOKEN = re.compile(rb'"(?:[^"\\]++|\\.)*+"(\s*+:)?|[-+.\w]++')
-_MOST_SHAPES = 8
-_MOST_EXAMPLES = 24  # records that are looked at for a new shape
+_MAX_SHAPES = 8
+_MAX_EXAMPLES = 24  # records that are looked at for a new shape
 _PROBED_RECORDS = 256  # on which a shape is tried before all the others
-_LEAST_SHARE = 0.1  # of those; a pass for a rarer shape costs more than the general readers take for it
+_MIN_SHARE = 0.1  # of those; a pass for a rarer shape costs more than the general readers take for it
 _USUAL_LINE_BYTES = 32
 _HASH_SEED = int.from_bytes(os.urandom(7))  # so that no set of labels is slow every time
 _CELLS_PER_BYTE = 2
@@ -40,10 +40,9 @@ _scratch = threading.local()
 
 
 class _Scanner:
-    def __init__(self, numbers: Sequence[str], labels: Sequence[str], times: bool, mark: str = ".") -> None:
+    def __init__(self, numbers: Sequence[str], labels: Sequence[str], mark: str = ".") -> None:
         self._numbers = list(dict.fromkeys(numbers))
         self._labels = list(dict.fromkeys(labels))
-        self._times = times
         self._mark = mark
 
     def scan(self, text: bytes | np.ndarray, starts: np.ndarray | None = None) -> Scan | None:
@@ -112,7 +111,6 @@ class CsvScanner(_Scanner):
     """For records of `width` cells, and then `spare` more separators.
 
     `numbers` and `labels` have the place of each column in use. `mark` is the decimal mark.
-    With `times` off, a record with a time among its numbers is not plain.
     """
 
     def __init__(
@@ -121,12 +119,11 @@ class CsvScanner(_Scanner):
         separator: bytes,
         numbers: Mapping[str, int],
         labels: Mapping[str, int],
-        times: bool = True,
         *,
         mark: str = ".",
         spare: int = 0,
     ) -> None:
-        super().__init__(list(numbers), list(labels), times and separator != b":", mark)
+        super().__init__(list(numbers), list(labels), mark)
         self._separator = separator
         self._width = width
         self._spare = spare
@@ -154,7 +151,7 @@ class CsvScanner(_Scanner):
                 self._separator[0],
                 self._width,
                 self._spare,
-                self._times,
+                self._separator != b":",  # a time must not run across it
                 edges,
                 out,
             )
@@ -176,10 +173,9 @@ class JsonScanner(_Scanner):
         self,
         numbers: Sequence[str],
         labels: Sequence[str],
-        times: bool = True,
         unwrap: Callable[[Any], Any] | None = None,
     ) -> None:
-        super().__init__(numbers, labels, times)
+        super().__init__(numbers, labels)
         self._unwrap = unwrap
         # Fields are found by the same rule as on the general path.
         self._packer = Packer(Columns(tuple(self._numbers), None, tuple(self._labels)), written=True)
@@ -189,7 +185,7 @@ class JsonScanner(_Scanner):
         row = 0
         attempts = 0
         tried: list[list[bytes]] = []
-        for _ in range(_MOST_EXAMPLES):
+        for _ in range(_MAX_EXAMPLES):
             between = _between_values(text[starts[row] : starts[row + 1]].tobytes())
             if between not in tried:  # otherwise only its values are odd
                 attempts += 1
@@ -202,7 +198,7 @@ class JsonScanner(_Scanner):
                 if np.count_nonzero(out.plain) > before and shape not in shapes:
                     shapes.append(shape)
             later = out.plain[row + 1 :]
-            if later.all() or attempts == _MOST_SHAPES:
+            if later.all() or attempts == _MAX_SHAPES:
                 break
             row += 1 + int(later.argmin())
         return shapes
@@ -244,12 +240,12 @@ class JsonScanner(_Scanner):
         def scan_until(end: int) -> None:
             if None in places:  # the kernel does not touch a column that the shape lacks
                 _empty_cells(out, np.flatnonzero(~out.plain[:end]))
-            scan_json(text, starts[: end + 1], steps, fixed, self._times, out)
+            scan_json(text, starts[: end + 1], steps, fixed, out)
 
         left = example + np.flatnonzero(~out.plain[example:])
         if len(left) > _PROBED_RECORDS:
             scan_until(left[_PROBED_RECORDS])
-            if out.plain[left[:_PROBED_RECORDS]].mean() < _LEAST_SHARE:
+            if out.plain[left[:_PROBED_RECORDS]].mean() < _MIN_SHARE:
                 return False
         scan_until(len(out.plain))
         return True

@@ -14,7 +14,7 @@ from iboss_stream._read.files.binary import arrow
 from iboss_stream._read.files.columns import Choice
 from iboss_stream._read.files.options import ReadOptions
 from iboss_stream._read.files.read import file_batches
-from iboss_stream._read.files.source import Meter, open_source
+from iboss_stream._read.files.source import open_source
 from tests.read.files.reading import read, save
 
 TABLE = pa.table(
@@ -92,7 +92,7 @@ def test_nulls_stay_in_place_across_batches(tmp_path, kind):
 def test_a_range_of_row_groups_is_located_from_the_start_of_the_file(tmp_path):
     path = str(write(pa.table({"y": range(30)}), tmp_path / "t", "parquet"))
     choice = Choice(Columns((), "y"), ReadOptions())
-    (batch,) = file_batches(open_source(path, Meter()), choice, range(1, 3))
+    (batch,) = file_batches(open_source(path), choice, range(1, 3))
     assert (batch.y.tolist(), batch.locate(0)) == (list(range(7, 21)), f"{path}, row 8")
 
 

@@ -65,22 +65,14 @@ class LayoutFinder:
         if header and rows:
             self._check_no_rows_above(records, header, rows[0])
 
-        # Delimiters at the end of every line make no columns.
-        sample = [each.cells for each in rows or body]
-        usual = _most_common(list(map(len, sample)))
-        width = min(usual, max(map(filled_width, sample), default=0))
-        names = own or [f"column_{at + 1}" for at in range(width)]
-        if (given := self.options.columns) is not None:
-            if len(given) != len(own) and not set(map(fold, own)).issuperset(self.asked):
-                names = [""] * (len(given) if width <= len(given) <= usual else width)
-            names = list(renamed(names, self.options, self.where))
+        names = self._names(own, [each.cells for each in rows or body])
         least = self._least_cells(names, rows, delimiter)
         layout = Layout(delimiter, own, names, lines_above, rows, least)
         if rows and not any(layout.fits(row.cells) and len(row.cells) >= filled_width(names) for row in rows):
             raise InputError(
-                f"{self.where}: the header has {len(names)} names, but the rows have {width} cells; name all "
-                f"columns with {option('columns')}, or give {option('delimiter')} or {option('skip_lines')}. "
-                "If numbers hold unquoted commas, save the file with another delimiter"
+                f"{self.where}: the header has {len(names)} names, but the rows have {len(rows[0].cells)} "
+                f"cells; name all columns with {option('columns')}, or give {option('delimiter')} or "
+                f"{option('skip_lines')}. If numbers hold unquoted commas, save with another delimiter"
             )
         return layout
 
@@ -153,6 +145,17 @@ class LayoutFinder:
             and len({row.cells[0] for row in rows}) == len(rows)
         )
         return ["", first, *others] if has_index else [first, *others]
+
+    def _names(self, own: list[str], sample: list[list[str]]) -> list[str]:
+        """Those that were given, or else the file's own, or else column_1 and so on."""
+        usual = _most_common(list(map(len, sample)))
+        width = min(usual, max(map(filled_width, sample), default=0))  # less delimiters that end every line
+        given = self.options.columns
+        if given is None:
+            return own or [f"column_{at + 1}" for at in range(width)]
+        if len(given) != len(own) and not set(map(fold, own)).issuperset(self.asked):
+            own = [""] * (len(given) if width <= len(given) <= usual else width)
+        return list(renamed(own, self.options, self.where))
 
     def _check_no_rows_above(self, records: list[Record], header: Record, row: Record) -> None:
         """Sorting a file moves its header in among the rows, and those above it would pass for a title."""
