@@ -105,9 +105,7 @@ def _open(path: str) -> Source:
     return open_source(path)
 
 
-def piece_state(
-    blank: bytes, piece: _Piece, choice: Choice, threads: int | None
-) -> bytes:
+def piece_state(blank: bytes, piece: _Piece, choice: Choice, threads: int | None) -> bytes:
     """The saved state of the empty model `blank` after the rows of one piece."""
     intake = open_shard(blank, piece.name, threads)
     source = _open(piece.path)
