@@ -81,6 +81,13 @@ def test_a_row_of_words_is_a_bad_row_if_they_are_alike_or_called_missing(tmp_pat
     assert usable(read(path, missing=["failed"])) == ROWS * 2
 
 
+def test_a_unit_with_the_name_of_the_target_is_not_taken_for_it(tmp_path):
+    path = save(tmp_path, f"x,y\ny,kg\n{BODY}")
+    with pytest.raises(InputError, match=r"line 1 or 2 may be the header.*--features.*--skip-lines 1"):
+        read(path)
+    assert usable(read(path, features=["x"])) == ROWS
+
+
 def test_a_row_of_units_is_no_second_table(tmp_path):
     got = read(save(tmp_path, f"x,y\n\nkg,cm\n{BODY}"))
     assert (usable(got), got.notes) == (ROWS, "")

@@ -90,8 +90,21 @@ class LayoutFinder:
                 # A title may hold the names too, and so may a comment. They give way to a later line.
                 outranks = not is_comment or header is None or starts_comment(header.cells)
                 if outranks and _filled(cells) >= least_names and self._holds_names(cells):
+                    self._check_is_title(header, record)
                     header = record
         return None
+
+    def _check_is_title(self, above: Record | None, record: Record) -> None:
+        """Of two full lines that both hold the names, the second may as well hold units, such as y."""
+        if above is None or above.stop < record.start or starts_comment(above.cells):
+            return
+        first, second = ([fold(cell) in self.asked for cell in each.cells] for each in (above, record))
+        if first != second and _filled(above.cells) == _filled(record.cells):
+            line = self.options.skip_lines + record.start
+            raise InputError(
+                f"{self.where}: either line {line} or {line + 1} may be the header; name more of its columns "
+                f"with {option('features')}, or give {option('skip_lines', line)} if it is the second"
+            )
 
     def _holds_names(self, cells: list[str]) -> bool:
         if not {*map(fold, cells), fold(cells[0]).lstrip("# ")}.issuperset(self.asked):
