@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 
 from iboss_stream._read.files.ahead import two_at_a_time
-from iboss_stream._read.files.table import Request, Table
+from iboss_stream._read.files.table import FileTable, Request
 from iboss_stream._read.scan.result import Scan
 
 _MIN_SCAN_BYTES: float = 2 << 20
@@ -15,7 +15,7 @@ _MIN_PLAIN_SHARE = 0.2
 """With fewer plain lines, picking out the others costs more than it saves."""
 
 
-class LineTable(Table):
+class LineTable(FileTable):
     unit = "line"
 
     @abstractmethod

@@ -35,7 +35,7 @@ class Request(NamedTuple):
     may_scan: bool = True
 
 
-class Table(Preview):
+class FileTable(Preview):
     """A file of some format. Its reader finds the header, and gives `parts`."""
 
     unit = "row"

@@ -25,7 +25,8 @@ _LABEL = re.compile(
 _ROUNDING = 0.01  # the most by which a total may differ from the sum of rounded cells, as a share of it
 _FOOT_ROWS = 4  # a total, and the statistics below it
 _SEARCHED_ROWS = 10_000
-"""So many rows below the top or a total are all searched. Further down, only the foot of each part is."""
+"""So many rows below the top or a total are all searched. Further down, a total would stand out."""
+_STANDS_OUT = 2.2  # times the largest ordinary value of a column
 _WINDOW_ROWS = 1024
 _MAX_COLUMNS = 8  # so many tell a total as well as all would
 _MAX_SUBTOTALS = 32  # that a total may span, unless it goes back to the top
@@ -92,11 +93,22 @@ class Totals:
         at = 0
         while at < len(rows.lines):
             if at < foot and self._count - self._count_at_total > _SEARCHED_ROWS:
-                self._sums = self._sums + [_finite_sum(column[at:foot]) for column in columns]
-                self._count += foot - at
-                at = foot
+                at += self._pass_over([column[at:foot] for column in columns])
             window = np.array([column[at : at + _WINDOW_ROWS] for column in columns], np.float64)
             at = self._search_window(window, rows, at)
+
+    def _pass_over(self, columns: list[np.ndarray]) -> int:
+        """Add the rows before the first that stands out. Returns how many they are."""
+        sums, largest = np.array([_sum_and_largest(column) for column in columns]).T
+        limits = _STANDS_OUT * self._largest
+        count = len(columns[0])
+        if (largest > limits).any():
+            sizes = np.nan_to_num(np.abs(columns), posinf=0)
+            count = int(np.argmax((sizes > limits[:, None]).any(axis=0)))
+            sums = np.array([_sum_and_largest(column[:count])[0] for column in columns])
+        self._sums = self._sums + sums
+        self._count += count
+        return count
 
     def _search_window(self, window: np.ndarray, rows: Rows, start: int) -> int:
         """Judge rows up to the first that is no ordinary one. Returns the place of the next in `rows`."""
@@ -150,7 +162,7 @@ class Totals:
     def _is_unlabelled_total(self, row: _Row) -> bool:
         """Real rows add up too, as in 10, 20, 30 or a series that doubles, but do not stand out so."""
         sizes = np.nan_to_num(np.abs(row.values) / self._largest, posinf=0)
-        if sizes.max() < 2.2 or np.count_nonzero(sizes) < 2 or not self._adds_up(row.values)[1]:
+        if sizes.max() < _STANDS_OUT or np.count_nonzero(sizes) < 2 or not self._adds_up(row.values)[1]:
             return False
         return (sizes.max() > 5 and self._adds_up(row.values, 1e-7)[1]) or self._doubt_at_foot(row)
 
@@ -188,9 +200,12 @@ def _is_large(values: np.ndarray, sums: np.ndarray) -> Any:
 
 
 @functools.partial(kernel, fastmath={"reassoc"})
-def _finite_sum(values: np.ndarray) -> float:
-    """NumPy takes six times as long to pass over the gaps."""
+def _sum_and_largest(values: np.ndarray) -> tuple[float, float]:
+    """Of the finite values. NumPy takes six times as long to pass over the gaps."""
     total = 0.0
+    largest = 0  # as bits, whose order is that of the sizes, and whose maximum LLVM takes in vectors
     for at in range(len(values)):
-        total += values[at] if abs(values[at]) < np.inf else 0.0
-    return total
+        value = np.float64(values[at] if abs(values[at]) < np.inf else 0.0)
+        total += value
+        largest = max(largest, np.float64(abs(value)).view(np.int64))
+    return total, np.int64(largest).view(np.float64)

@@ -175,3 +175,14 @@ def test_a_true_total_is_found_wherever_the_blocks_end(tmp_path, scanned):
         with chunked(int(rng.choice([500, 1 << 20]))), scanner(scanned):
             got = read(save(tmp_path, tables.with_total(frame, ["x", "y"], "")), features=["x"])
         assert got.faults == [(f"t.csv, line {len(frame) + 2}", "malformed", None, "a row of totals")], seed
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_subtotals_of_long_runs_are_skipped(tmp_path, suffix):
+    rng = np.random.default_rng(0)
+    runs = [pd.DataFrame({"who": "n", "x": rng.integers(99, size=30_000)}) for _ in range(3)]
+    runs = [run.assign(y=2 * run.x + rng.normal(size=30_000).round(2)) for run in runs]
+    totals = [pd.DataFrame({"who": ["Subtotal"], "x": run.x.sum(), "y": run.y.sum()}) for run in runs]
+    table = pd.concat([part for pair in zip(runs, totals, strict=True) for part in pair])
+    getattr(table, f"to_{suffix}")(tmp_path / f"long.{suffix}", index=False)
+    assert ib.fit(tmp_path / f"long.{suffix}", target="y", features=["x"]).n == 90_000

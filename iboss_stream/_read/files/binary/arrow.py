@@ -31,7 +31,7 @@ from iboss_stream._read.files.columns import HOLDS_TEXT, Choice, Header, Plan, r
 from iboss_stream._read.files.numbers import Cells
 from iboss_stream._read.files.part import Part
 from iboss_stream._read.files.source import ChunkFile, Source
-from iboss_stream._read.files.table import Request, Table
+from iboss_stream._read.files.table import FileTable, Request
 
 _BATCH_CELLS = 2 << 20
 _BATCH_ROWS = 1 << 17  # so that the columns of a narrow batch stay in the cache
@@ -106,7 +106,7 @@ class _RecordBatch(Part):
         return column
 
 
-class _Columnar(Table):
+class _Columnar(FileTable):
     first_row = 0
     time: str | None = None
     """The column of event times."""

@@ -15,7 +15,7 @@ from iboss_stream._read.files.columns import Choice, Header, Plan, renamed
 from iboss_stream._read.files.numbers import Cells
 from iboss_stream._read.files.part import Part, Rows
 from iboss_stream._read.files.source import Source
-from iboss_stream._read.files.table import Request, Table
+from iboss_stream._read.files.table import FileTable, Request
 
 _BATCH_BYTES = 32 << 20
 
@@ -49,7 +49,7 @@ class _Slice(Part):
         return cells
 
 
-class _NpyTable(Table):
+class _NpyTable(FileTable):
     batches_ahead = 0
     may_have_totals = False
 

@@ -15,7 +15,7 @@ from iboss_stream._read.files.delimited.records import has_number, starts_commen
 from iboss_stream._read.files.options import MAX_LINES_ABOVE
 from iboss_stream._read.files.part import Part
 from iboss_stream._read.files.source import Source
-from iboss_stream._read.files.table import Request, Table
+from iboss_stream._read.files.table import FileTable, Request
 
 _STARTS_NUMBER = re.compile(r"[^\w#]*\d")
 _REMARK = re.compile(r"##?(?: |$)|```")
@@ -35,7 +35,7 @@ class GridPart(Part):
         return self.rows[row]
 
 
-class Grid(Table):
+class CellGrid(FileTable):
     def __init__(self, source: Source, choice: Choice, layout: Layout, has_points: bool) -> None:
         header = Header(layout.names, source.name, _hint(layout, choice))
         super().__init__(source, choice, header, has_points)

@@ -13,7 +13,7 @@ from iboss_stream._data.batch import Batch
 from iboss_stream._data.spelling import NUMBER, TEXT, fold, kind_of_cell
 from iboss_stream._errors import InputError, option
 from iboss_stream._read.files.columns import Choice, check_width
-from iboss_stream._read.files.delimited.grid import Grid
+from iboss_stream._read.files.delimited.grid import CellGrid
 from iboss_stream._read.files.delimited.layout import Layout, LayoutFinder, asked_names, filled_width
 from iboss_stream._read.files.delimited.records import (
     Record,
@@ -86,7 +86,7 @@ def _find_layout(head: bytes, most: int, choice: Choice, where: str) -> Layout |
     return LayoutFinder(delimiters, records_with, head, asked, choice.options, where).find()
 
 
-class _DelimitedTable(Grid, LineTable):
+class _DelimitedTable(CellGrid, LineTable):
     batches_ahead = 4  # groups take their rows in bursts, through which reading should go on
 
     def __init__(self, text: Text, choice: Choice, layout: Layout) -> None:

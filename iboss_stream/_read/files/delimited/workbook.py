@@ -14,7 +14,7 @@ from iboss_stream._data.batch import Batch
 from iboss_stream._data.spelling import fold
 from iboss_stream._errors import IBOSSError, InputError, listing, option, require
 from iboss_stream._read.files.columns import Choice
-from iboss_stream._read.files.delimited.grid import Grid, as_words
+from iboss_stream._read.files.delimited.grid import CellGrid, as_words
 from iboss_stream._read.files.delimited.layout import Layout, LayoutFinder, asked_names
 from iboss_stream._read.files.delimited.records import Record
 from iboss_stream._read.files.options import MAX_LINES_ABOVE
@@ -90,7 +90,7 @@ def _find_layout(sheet: Any, choice: Choice, where: str) -> Layout | None:
     return LayoutFinder([","], lambda _: records, b",", asked, choice.options, where).find()
 
 
-class _Sheet(Grid):
+class _Sheet(CellGrid):
     def __init__(self, sheet: Any, source: Source, choice: Choice, layout: Layout) -> None:
         super().__init__(source, choice, layout, has_points=False)
         self._sheet = sheet
