@@ -6,8 +6,9 @@ QUICK := tests/release tests/sketch/test_selection.py tests/inference/test_estim
 	tests/read/test_in_memory.py tests/read/files/test_delimited.py tests/split/test_grouped.py tests/test_selector.py
 GENERIC := tests/sketch/test_selection.py tests/sketch/test_refined.py tests/sketch/test_blocks.py \
 	tests/read/test_scan.py
+AT_FLOORS := tests/test_compiling.py tests/test_river.py tests/read/test_scan.py
 
-.PHONY: demo test test-quick test-generic docs lint check-install bench kafka-demo kafka-soak
+.PHONY: demo test test-quick test-generic test-floors docs lint check-install bench kafka-demo kafka-soak
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/flights.py
@@ -20,6 +21,9 @@ test-quick: $(VENV)/.dev
 
 test-generic: $(VENV)/.dev
 	NUMBA_CPU_NAME=generic $(BIN)/pytest -p no:cacheprovider $(GENERIC) -k "not threads_select"
+
+test-floors: build/floors/.dev
+	build/floors/bin/pytest -n 2 --dist loadfile $(QUICK) $(AT_FLOORS)
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build
@@ -51,6 +55,13 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+# An environment with the oldest numba, NumPy and polars that pyproject.toml allows
+build/floors/.dev: pyproject.toml
+	$(PYTHON) -m venv build/floors
+	build/floors/bin/pip install --quiet --no-compile --editable ".[dev]" \
+		$$(sed -nE 's/^ *"(numba|numpy|polars)>=([0-9.]+)".*/\1==\2/p' $<)
 	touch $@
 
 # This peer needs an older polars, so it lives apart from the environment.

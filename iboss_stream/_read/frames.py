@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -170,6 +171,10 @@ def _close_integers(column: np.ndarray) -> Labels | None:
 
 def _with_own_cells(labels: Labels, column: Any) -> Labels:
     """Arrow turns a period into a number and an interval into a dict, so ask the column for its cells."""
+    import narwhals as nw
+
+    if column.dtype == nw.Enum:  # polars 1 does not tell Arrow that these are in order
+        labels = replace(labels, ordered=True)
     if column.dtype.is_integer() or set(map(type, labels.cells)) <= {str, type(None)}:
         return labels
     cells = list(labels.cells)
