@@ -63,8 +63,6 @@ class Columns(Versioned):
     filter: FilterColumns = FilterColumns()
     time_label: str | None = None
     """The one of `labels` that is read only for its event times, which have a stated format."""
-    weight_is_optional: bool = False
-    """Whether a file may lack the weights, as one of rows to predict may."""
     cluster: tuple[str, ...] = ()
     """Those of `labels` that are read only to tell clusters apart."""
 

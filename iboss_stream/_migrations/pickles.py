@@ -84,6 +84,7 @@ def upgraded(kind: type, state: Any) -> dict[str, Any]:
     if kind.__name__ == "Summary":
         return {"html": state["_html"]}
     if kind.__name__ == "Columns" and "filter" in state:
+        state.pop("weight_is_optional", None)  # never true of the columns of a model
         return state | {"filter": _state_of(state["filter"])}
     return state
 

@@ -127,8 +127,7 @@ class Choice:
     """What the files of one reading share: the options, and the features of the first file with rows."""
 
     def __init__(self, wanted: Columns, options: ReadOptions, total_bytes: int = 0) -> None:
-        self._optional_weight = wanted.weight if wanted.weight_is_optional else None
-        self.wanted = replace(wanted, weight=None) if wanted.weight_is_optional else wanted
+        self.wanted = wanted
         self.discovers = wanted.features is None
         self.is_predicting = wanted.target is None and not self.discovers
         """Then each row is owed a line of the output, whatever it holds."""
@@ -150,10 +149,7 @@ class Choice:
         if self.is_open:
             wanted, left_out = self._choose(header, preview, types)
             return Plan(wanted, header, left_out)
-        wanted = self.wanted
-        if self._optional_weight is not None and header.has(self._optional_weight):
-            wanted = replace(wanted, weight=self._optional_weight)
-        return Plan(wanted, header, self.late(header.names, header.where))
+        return Plan(self.wanted, header, self.late(header.names, header.where))
 
     def _choose(
         self, header: Header, preview: rule.Preview, types: Mapping[str, str] | None
