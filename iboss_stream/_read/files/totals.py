@@ -203,7 +203,7 @@ def _is_large(values: np.ndarray, sums: np.ndarray) -> Any:
 def _sum_and_largest(values: np.ndarray) -> tuple[float, float]:
     """Of the finite values. NumPy takes six times as long to pass over the gaps."""
     total = 0.0
-    largest = 0  # as bits, whose order is that of the sizes, and whose maximum LLVM takes in vectors
+    largest: Any = 0  # as bits, whose order is that of the sizes, and whose maximum LLVM takes in vectors
     for at in range(len(values)):
         value = np.float64(values[at] if abs(values[at]) < np.inf else 0.0)
         total += value
