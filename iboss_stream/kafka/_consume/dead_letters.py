@@ -16,7 +16,6 @@ DEAD_LETTER_SETTINGS = {"retention.ms": "-1", "retention.bytes": str(2**30)}
 
 _MAX_COPIED_BYTES = 900_000  # of headers and value: with our own headers, within a broker's default limit
 _HEADER_BYTES = 6  # at most, for the lengths of a header's name and value
-_MAX_LISTED = 50  # skipped rows that a letter's header describes
 _MAX_PENDING_BYTES = 2**24  # kafka-python would buffer letters without limit
 
 
@@ -30,8 +29,8 @@ class DeadLetters:
         self._pending: dict[Any, int] = {}  # the future of each send, and about how much memory it holds
         self.lost = 0
 
-    def send(self, partition: int, message: Message, rows: list[dict[str, Any]]) -> None:
-        """`rows` describes the message's skipped rows."""
+    def send(self, partition: int, message: Message, count: int, rows: list[dict[str, Any]]) -> None:
+        """The message had `count` skipped rows, of which `rows` describes the first."""
         assert self._producer is not None and message.value is not None
         # The headers come first, since one of them may name the value's schema.
         room = _MAX_COPIED_BYTES
@@ -48,8 +47,8 @@ class DeadLetters:
             "partition": partition,
             "offset": message.offset,
             "reason": rows[0]["reason"],
-            "skipped": len(rows),
-            "rows": json.dumps(rows[:_MAX_LISTED]),
+            "skipped": count,
+            "rows": json.dumps(rows),
             "size": len(message.value),
         }
         headers += [(f"iboss.{name}", str(field).encode()) for name, field in fields.items()]

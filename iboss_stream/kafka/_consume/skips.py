@@ -19,6 +19,7 @@ from iboss_stream.kafka._messages.rows import MessageBatch
 from iboss_stream.kafka._messages.table import Messages
 
 _RECENT_ROWS = 200
+_MAX_LISTED = 50  # skipped rows that a dead letter's header describes
 
 
 class SkipReporter:
@@ -46,10 +47,10 @@ class SkipReporter:
             if self._throttle.allows(skip.reason):
                 self._log(messages, rows, skip)
         if self._options.dead_letter_topic is not None:
-            for offset, own in groupby(bad, lambda skip: int(rows.offset[skip.row])):
-                self.letters.send(
-                    partition, messages.message(offset), [_describe(rows, each) for each in own]
-                )
+            for offset, group in groupby(bad, lambda skip: int(rows.offset[skip.row])):
+                own = list(group)
+                listed = [_describe(rows, skip) for skip in own[:_MAX_LISTED]]
+                self.letters.send(partition, messages.message(offset), len(own), listed)
 
     def _log(self, messages: Messages, rows: MessageBatch, skip: Skip) -> None:
         row = _describe(rows, skip)
