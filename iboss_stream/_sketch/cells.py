@@ -23,8 +23,9 @@ from iboss_stream._sketch.kernels.lines import (
     pool_heads,
     triangle_length,
 )
+from iboss_stream._sketch.kernels.pinned import address
 from iboss_stream._sketch.row_block import RowBlock
-from iboss_stream._sketch.table import Table, heads_of, triangles_with_columns
+from iboss_stream._sketch.table import Table, heads_of, take_columns, triangle_index
 
 CLUSTER_BYTES = 2**26
 """Clusters that would take more are joined by a prefix of their keys, which costs only degrees of freedom."""
@@ -51,9 +52,9 @@ class Cells(Table):
         self.bits = bits
         """How much of its key tells a cluster apart. Less than KEY_BITS once clusters have been joined."""
 
-    def with_columns(self, index: np.ndarray) -> Cells:
-        scatter = triangles_with_columns(self.scatter, self.width, index)
-        return Cells(super().with_columns(index), self.keys, self.cluster, scatter, self.bits)
+    def with_columns(self, index: np.ndarray, out: np.ndarray | None = None) -> Cells:
+        scatter = take_columns(self.scatter, triangle_index(self.width, index))
+        return Cells(super().with_columns(index, out), self.keys, self.cluster, scatter, self.bits)
 
 
 class KeyedCells:
@@ -90,8 +91,8 @@ class KeyedCells:
         is_valid = np.ones(len(rows.y), bool)
         is_valid[invalid] = False
         first_key = ORIGIN + self._width - 1
-        for _, heads in heads_of(rows, is_valid, self._config.width):
-            keys = heads[first_key:-1].T.copy()
+        for heads in heads_of(rows, is_valid, self._config.width):
+            keys = np.column_stack(list(heads[first_key:-1]))
             heads[first_key] = heads[-1]  # the response takes the place of the keys
             self._pool(keys, heads[: first_key + 1])
 
@@ -186,7 +187,7 @@ class KeyedCells:
             self._scatter = self._scatter[: len(self._clusters)].copy()
             self._lent = False
         cells = self._number(self._joined(keys))
-        clusters = self._cluster_of[:, 0].take(cells).astype(np.int64)
+        clusters = self._cluster_of[:, 0].take(cells)
         gaps = np.empty((len(cells), self._width))
         pool_heads(_addresses(self._heads, cells), heads, gaps)
         self._add_squares(clusters, gaps)
@@ -212,7 +213,9 @@ class KeyedCells:
 
 
 def _addresses(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return np.asarray(table.ctypes.data + table.strides[0] * rows)
+    addresses = np.multiply(rows, table.strides[0], dtype=np.int64)
+    addresses += address(table)
+    return addresses
 
 
 def most_cells(config: SketchConfig) -> int:

@@ -8,6 +8,7 @@ there are cells by key too. All have one layout, and one kernel pools them: see 
 from __future__ import annotations
 
 import enum
+import math
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,11 @@ class Products:
         return Table(lines_of(self._page), self.config.width)
 
     @property
+    def _used_blocks(self) -> int:
+        """Up to that of the last row."""
+        return math.ceil(self._page[NEXT_ROW] / self._page[BLOCK_LENGTH])
+
+    @property
     def sketching(self) -> Epochs | None:
         """The epochs, if the open one picks its rows."""
         epochs = self.epochs
@@ -140,11 +146,14 @@ class Products:
     def with_columns(self, config: SketchConfig, index: np.ndarray) -> Products:
         """Of the same rows. Column j is our index[j], or 0 where that is -1. The last is the response."""
         moved = Products(config)
-        # The new options may allow fewer blocks, or no scatter, so ours are pooled into the new page.
-        page = new_page(self.config.blocks, config.width, self.config.has_scatter)
+        # The new options may allow fewer blocks, or no scatter. Ours are then pooled into the new page.
+        fits = self.config.blocks == config.blocks
+        page = moved._page if fits else new_page(self.config.blocks, config.width, self.config.has_scatter)
         page[:BLOCKS] = self._page[:BLOCKS]
-        lines_of(page)[:] = self.blocks.with_columns(index).lines
-        add_page(moved.address, address(page), 0)
+        used = self._used_blocks
+        self.blocks[:used].with_columns(index, out=lines_of(page)[:used])
+        if not fits:
+            add_page(moved.address, address(page), 0)
         if self.epochs and config.has_scatter:
             moved.epochs = self.epochs.with_columns(index)
         if self.cells and moved.cells:
@@ -153,10 +162,9 @@ class Products:
         return moved
 
     def arrays(self) -> dict[str, np.ndarray]:
-        next_row, length = self._page[[NEXT_ROW, BLOCK_LENGTH]].astype(np.int64).tolist()
         arrays = {
-            "blocks.counts": np.array([length, next_row]),
-            "blocks.lines": self.blocks.lines[: -(-next_row // length)],
+            "blocks.counts": self._page[[BLOCK_LENGTH, NEXT_ROW]].astype(np.int64),
+            "blocks.lines": self.blocks.lines[: self._used_blocks],
         }
         for part in (self.cells, self.epochs):
             arrays.update(part.arrays() if part else {})
@@ -190,9 +198,13 @@ class Products:
 
 def add_to_pages(pages: np.ndarray, rows: RowBlock, width: int) -> None:
     """Add valid row i to the page at the address pages[i], unless that is 0. The pages have a scatter."""
-    for taken, heads in heads_of(rows, pages != 0, width):
-        lines = np.empty(len(taken), np.int64)
-        gaps = np.empty((len(taken), width))
-        assign_lines(pages.take(taken), lines)
+    is_taken = pages != 0
+    waiting = pages[is_taken]
+    for heads in heads_of(rows, is_taken, width):
+        count = heads.shape[1]
+        lines = np.empty(count, np.int64)
+        gaps = np.empty((count, width))
+        assign_lines(waiting[:count], lines)
+        waiting = waiting[count:]
         pool_heads(lines, heads, gaps)
         add_squares(lines + 8 * head_length(width), gaps)

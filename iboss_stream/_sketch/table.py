@@ -97,16 +97,14 @@ class Table:
             np.maximum(squares, 0.0, out=squares)  # rounding may have left one below 0
         return CrossProducts(self.counts.sum(axis=-1).astype(np.int64), self.origin, mean, scatter, weight)
 
-    def with_columns(self, index: np.ndarray) -> Table:
+    def with_columns(self, index: np.ndarray, out: np.ndarray | None = None) -> Table:
         """A new table whose column j is our index[j], or 0 in every row where that is -1."""
-        parts = [
-            self.lines[..., :ORIGIN],
-            take_columns(self.origins, index),
-            take_columns(self.offsets, index),
-        ]
+        head = head_length(self.width)
+        parts = [(ROWS, np.arange(ORIGIN)), (ORIGIN, index), (ORIGIN + self.width, index)]
         if self.triangles.shape[-1]:
-            parts.append(triangles_with_columns(self.triangles, self.width, index))
-        return Table(np.concatenate(parts, axis=-1), len(index))
+            parts.append((head, triangle_index(self.width, index)))
+        places = np.concatenate([np.where(own < 0, -1, start + own) for start, own in parts])
+        return Table(take_columns(self.lines, places, out), len(index))
 
 
 @functools.lru_cache(2)
@@ -117,29 +115,29 @@ def triangle_cells(width: int) -> np.ndarray:
     return row * (row + 1) // 2 + np.minimum.outer(index, index)
 
 
-def take_columns(array: np.ndarray, index: np.ndarray) -> np.ndarray:
+def take_columns(array: np.ndarray, index: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """The array with column j taken from column index[j], or 0 where that is -1."""
-    taken = array.take(index, axis=-1)
+    taken = array.take(index, axis=-1, out=out, mode="clip")  # the default mode would copy through a buffer
     taken[..., np.flatnonzero(index < 0)] = 0.0
     return taken
 
 
-def triangles_with_columns(triangles: np.ndarray, width: int, index: np.ndarray) -> np.ndarray:
-    """As `take_columns`, on both sides of symmetric matrices."""
+def triangle_index(width: int, index: np.ndarray) -> np.ndarray:
+    """What `take_columns` needs to take these columns on both sides of a triangle."""
     i, j = (index[each] for each in np.tril_indices(len(index)))
-    return take_columns(triangles, np.where((i < 0) | (j < 0), -1, triangle_cells(width)[i, j]))
+    return np.where((i < 0) | (j < 0), -1, triangle_cells(width)[i, j])
 
 
-def heads_of(rows: RowBlock, is_taken: np.ndarray, width: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Some of the rows as cells of their own, a few at a time: their indices, and their heads as columns."""
+def heads_of(rows: RowBlock, is_taken: np.ndarray, width: int) -> Iterator[np.ndarray]:
+    """Some of the rows as cells of their own, a few at a time. Each head is a column."""
     step = max(_CHUNK_CELLS // width, _LEAST_CHUNK)
     for start in range(0, len(rows.y), step):
         chunk = rows.cut(start, start + step)
-        taken = np.flatnonzero(is_taken[start : start + step])
-        chosen = slice(None) if len(taken) == len(chunk.y) else taken  # a slice makes no copy
-        heads = np.empty((ORIGIN + width, len(taken)))
+        mask = is_taken[start : start + step]
+        chosen = slice(None) if mask.all() else np.flatnonzero(mask)  # a slice makes no copy
+        heads = np.empty((ORIGIN + width, np.count_nonzero(mask)))
         heads[ROWS] = 1.0
         heads[WEIGHT] = 1.0 if chunk.weights is None else chunk.weights[chosen]
         for j, column in enumerate([*chunk.columns(), chunk.y], ORIGIN):
             heads[j] = column[chosen]
-        yield start + taken, heads
+        yield heads
