@@ -22,8 +22,8 @@ def frame_of(n: int, seed: int = 0) -> pd.DataFrame:
     return frame.assign(y=frame.sum(axis=1) + rng.normal(size=n))
 
 
-def template() -> ib.Selector:
-    return ib.Selector(features=NAMES, target="y", threads=1)
+def template(k: int | None = None) -> ib.Selector:
+    return ib.Selector(k, features=NAMES, target="y", threads=1)
 
 
 def groups(n: int = 5_000_000, keys: int = 1000) -> Table:
@@ -40,8 +40,8 @@ def groups(n: int = 5_000_000, keys: int = 1000) -> Table:
         stores.consume(source)
         found[method] = stores.estimate(method)
 
-    def tidy() -> None:
-        stores = ib.Grouped(template(), "key")
+    def tidy(k: int | None = None) -> None:
+        stores = ib.Grouped(template(k), "key")
         stores.update(frame)
         assert len(stores.to_frame()) == keys * (P + 1)
 
@@ -52,6 +52,7 @@ def groups(n: int = 5_000_000, keys: int = 1000) -> Table:
                 "one": lambda: ours(frame, "iboss"),
                 "refined": lambda: ours(frame, "refined"),
                 "tidy": tidy,
+                "sums": lambda: tidy(k=0),
                 "batches": lambda: ours(batches, "iboss"),
             },
             3,
@@ -66,6 +67,7 @@ def groups(n: int = 5_000_000, keys: int = 1000) -> Table:
             best["tidy"],
             against(best["tidy"] / best["peer"], at_most=0.5),
         ],
+        ["The same with k=0", best["sums"], against(best["sums"] / best["peer"], at_most=0.5)],
         [
             "Grouped in batches of 10,000, over one batch",
             best["batches"],

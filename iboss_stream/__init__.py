@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from iboss_stream._api.segments import Window
     from iboss_stream._api.selector import Selector
     from iboss_stream._api.windowed import Windowed
-    from iboss_stream._data.skips import Skip
+    from iboss_stream._batches.skips import Skip
     from iboss_stream._inference.results.diagnostics import Diagnostics
     from iboss_stream._inference.results.subdata import Subdata
 
@@ -58,7 +58,7 @@ __all__ = [
 # Loaded on first use, so that the command's help does not wait for numba. Those that `__all__` lacks are
 # types that users are handed but never make, and that pickles find here.
 _HOMES = {
-    "Columns": "_data.batch",
+    "Columns": "_batches.batch",
     "Diagnostics": "_inference.results.diagnostics",
     "Estimate": "_api.estimate",
     "Selector": "_api.selector",
@@ -66,7 +66,7 @@ _HOMES = {
     "Summary": "_inference.results.summary",
     "WaldTest": "_inference.results.wald",
     "Grouped": "_api.grouped",
-    "Skip": "_data.skips",
+    "Skip": "_batches.skips",
     "Window": "_api.segments",
     "Windowed": "_api.windowed",
     "fit": "_api.oneshot",

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from iboss_stream._data.batch import Columns
+from iboss_stream._batches.batch import Columns
 from iboss_stream._errors import InputError
 from iboss_stream._read.files.read import read_files
 

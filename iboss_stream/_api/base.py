@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self, TypeVar, Unpack
 
 from iboss_stream._atomic import replacing
-from iboss_stream._data.batch import Columns, Remarks
-from iboss_stream._data.skips import Skip, each_skip
+from iboss_stream._batches.batch import Columns, Remarks
+from iboss_stream._batches.skips import Skip, each_skip
 from iboss_stream._errors import MergeError, StateError
 from iboss_stream._intake.feed import Feed
 from iboss_stream._intake.intake import Intake

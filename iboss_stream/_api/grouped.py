@@ -14,7 +14,7 @@ from iboss_stream._api.predicting import Assignment
 from iboss_stream._api.segmented import SegmentedModel, name_of_key
 from iboss_stream._api.segments import Segment
 from iboss_stream._api.selector import Selector
-from iboss_stream._data.batch import Batch
+from iboss_stream._batches.batch import Batch
 from iboss_stream._errors import OptionError
 from iboss_stream._options import Cov, Method
 from iboss_stream._state.group_table import KeyName

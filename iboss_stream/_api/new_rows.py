@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._data.choice import without_strays
+from iboss_stream._batches.choice import without_strays
 from iboss_stream._design.design import Design
 from iboss_stream._design.key_columns import KeyColumns, level_keys
 from iboss_stream._intake.intake import predictors

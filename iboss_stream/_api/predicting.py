@@ -16,7 +16,7 @@ from iboss_stream._api.answers import (
 )
 from iboss_stream._api.segments import Segment
 from iboss_stream._api.selector import Selector
-from iboss_stream._data.batch import Batch, Columns
+from iboss_stream._batches.batch import Batch, Columns
 from iboss_stream._intake.intake import predictors
 from iboss_stream._options import Cov, Method
 from iboss_stream._read.coerce import weights_in

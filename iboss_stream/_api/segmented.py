@@ -13,7 +13,7 @@ from iboss_stream._api.base import Model
 from iboss_stream._api.predicting import Assignment, ModelPredictor
 from iboss_stream._api.segments import Segment
 from iboss_stream._api.tidy import tidy_frame
-from iboss_stream._data.batch import Batch
+from iboss_stream._batches.batch import Batch
 from iboss_stream._errors import OptionError
 from iboss_stream._options import Cov, Interval, Method, check_integer
 from iboss_stream._state.group_table import name_of

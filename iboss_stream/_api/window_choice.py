@@ -10,7 +10,7 @@ from iboss_stream._api.base import wrap_state
 from iboss_stream._api.predicting import Assignment, rows_of
 from iboss_stream._api.segments import Segment, Window
 from iboss_stream._api.selector import Selector
-from iboss_stream._data.batch import Batch
+from iboss_stream._batches.batch import Batch
 from iboss_stream._inference.fits.estimability import has_enough_rows
 from iboss_stream._options import Cov, Method
 from iboss_stream._state.group_table import KeyName

@@ -22,7 +22,7 @@ from iboss_stream._errors import MergeError, OptionError, listing
 
 if TYPE_CHECKING:
     from iboss_stream._api.kinds import AnyModel
-    from iboss_stream._data.batch import Batch
+    from iboss_stream._batches.batch import Batch
 
 
 _run = partial(flag, "Run")

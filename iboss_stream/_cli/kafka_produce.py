@@ -23,7 +23,7 @@ from iboss_stream._daemon_options import check_topic_name
 from iboss_stream._errors import InputError, OptionError
 
 if TYPE_CHECKING:
-    from iboss_stream._data.batch import Batch, Remarks
+    from iboss_stream._batches.batch import Batch, Remarks
     from iboss_stream.kafka._produce.encode import ColumnArrays
 
 
@@ -120,7 +120,7 @@ def _simulated(flags: SimulationFlags) -> Iterator[ColumnArrays]:
 
 def _from_files(files: list[str], text: list[str] | None, flags: ReadFlags) -> Iterator[ColumnArrays]:
     """Opens the first file at once, so that a wrong path creates no topic."""
-    from iboss_stream._data.batch import Columns
+    from iboss_stream._batches.batch import Columns
     from iboss_stream._read.files.columns import UNNAMED
     from iboss_stream._read.files.options import ReadOptions
     from iboss_stream._read.files.paths import expand
@@ -137,7 +137,7 @@ def _readable(batches: Iterator[Batch | Remarks]) -> Iterator[ColumnArrays]:
     """The rows without the broken ones. What could not be read is reported on stderr."""
     import numpy as np
 
-    from iboss_stream._data.batch import Remarks
+    from iboss_stream._batches.batch import Remarks
 
     counts: Counter[str] = Counter()
     firsts: dict[str, str] = {}

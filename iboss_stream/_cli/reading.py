@@ -13,7 +13,7 @@ from typer import Argument
 from iboss_stream._cli.read_flags import ReadFlags
 
 if TYPE_CHECKING:
-    from iboss_stream._data.batch import Batch, Columns
+    from iboss_stream._batches.batch import Batch, Columns
 
 Files = Annotated[
     list[str],

@@ -92,7 +92,7 @@ def predict(
     from iboss_stream import load
     from iboss_stream._api.answers import IntervalRequest, describe_doubts
     from iboss_stream._api.predicting import predictor
-    from iboss_stream._data.batch import Batch
+    from iboss_stream._batches.batch import Batch
     from iboss_stream._read.files.write import write_csv
 
     check_outputs([output], [state, *files])

@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iboss_stream._data.cells import key_name, to_label, to_number
-from iboss_stream._data.column import Labels, NumberColumn
-from iboss_stream._data.times import parse_time
+from iboss_stream._batches.cells import key_name, to_label, to_number
+from iboss_stream._batches.column import Labels, NumberColumn
+from iboss_stream._batches.times import parse_time
 from iboss_stream._design.expressions import OPERATORS, column_name, translate
 from iboss_stream._errors import OptionError
 

@@ -7,8 +7,8 @@ from types import MappingProxyType
 
 import numpy as np
 
-from iboss_stream._data.batch import Batch, Columns
-from iboss_stream._data.skips import Bounded
+from iboss_stream._batches.batch import Batch, Columns
+from iboss_stream._batches.skips import Bounded
 from iboss_stream._errors import OptionError, unknown_column
 from iboss_stream._options import Bounds
 from iboss_stream._sketch.kernels.heaps import LARGEST, LEAST_WEIGHT

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from iboss_stream._data.batch import Batch
-from iboss_stream._data.column import Fault
-from iboss_stream._data.skips import explain
+from iboss_stream._batches.batch import Batch
+from iboss_stream._batches.column import Fault
+from iboss_stream._batches.skips import explain
 from iboss_stream._design.design import Design, bounds_array
 from iboss_stream._design.key_columns import with_key_bounds
 from iboss_stream._sketch.row_block import RowBlock

@@ -7,7 +7,7 @@ import functools
 from dataclasses import dataclass
 from typing import Any
 
-from iboss_stream._data.cells import to_label
+from iboss_stream._batches.cells import to_label
 from iboss_stream._design.design import MAX_FEATURES
 from iboss_stream._design.expressions import (
     FUNCTIONS,

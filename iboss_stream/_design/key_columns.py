@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from iboss_stream._data.batch import Batch, Columns
-from iboss_stream._data.column import Labels
+from iboss_stream._batches.batch import Batch, Columns
+from iboss_stream._batches.column import Labels
 from iboss_stream._design.level_names import LevelNames, encode
 from iboss_stream._sketch.kernels.heaps import LARGEST
 from iboss_stream._sketch.kernels.key_index import ODD_MULTIPLIER, hash_texts, keys_of

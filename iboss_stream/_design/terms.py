@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iboss_stream._data.batch import UNDEFINED, UNKNOWN_LEVEL, Batch, Columns
-from iboss_stream._data.cells import to_number
-from iboss_stream._data.column import Fault, Labels, reject
-from iboss_stream._data.skips import find_faults
+from iboss_stream._batches.batch import UNDEFINED, UNKNOWN_LEVEL, Batch, Columns
+from iboss_stream._batches.cells import to_number
+from iboss_stream._batches.column import Fault, Labels, reject
+from iboss_stream._batches.skips import find_faults
 from iboss_stream._design.design import MAX_FEATURES, Design, bounds_array, selection_columns
 from iboss_stream._design.formula import Factor, Formula
 from iboss_stream._errors import InputError, OptionError, listing, option

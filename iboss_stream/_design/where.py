@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._data.batch import Batch, Columns, FilterColumns
-from iboss_stream._data.column import NOT_NUMERIC, Fault, reject
+from iboss_stream._batches.batch import Batch, Columns, FilterColumns
+from iboss_stream._batches.column import NOT_NUMERIC, Fault, reject
 from iboss_stream._design.conditions import Condition, FilterCells, Translator, fixed_columns
 from iboss_stream._design.expressions import QUOTED, parsing, syntax_tree
 from iboss_stream._errors import InputError, OptionError

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._data.batch import Batch, Columns
-from iboss_stream._data.cells import is_scalar, steady
-from iboss_stream._data.choice import LATE
-from iboss_stream._data.records import Packer, fields
+from iboss_stream._batches.batch import Batch, Columns
+from iboss_stream._batches.cells import is_scalar, steady
+from iboss_stream._batches.choice import LATE
+from iboss_stream._batches.records import Packer, fields
 
 END: Any = object()
 """In place of an item: there are no more."""

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from iboss_stream._data.records import lookup
+from iboss_stream._batches.records import lookup
 from iboss_stream._intake.intake import Intake
 from iboss_stream._read.coerce import as_row
 from iboss_stream._state.subsets import WindowedState, window_sizes, with_windows

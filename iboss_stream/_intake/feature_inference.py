@@ -11,9 +11,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from iboss_stream._data.batch import Batch, Columns, FilterColumns
-from iboss_stream._data.choice import HEAD_ROWS, LATE, Profile, Survey, census, choose_features
-from iboss_stream._data.column import NumberColumn
+from iboss_stream._batches.batch import Batch, Columns, FilterColumns
+from iboss_stream._batches.choice import HEAD_ROWS, LATE, Profile, Survey, census, choose_features
+from iboss_stream._batches.column import NumberColumn
 from iboss_stream._errors import InputError, OptionError, listing
 from iboss_stream._state.state import State
 

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from time import monotonic
 from typing import Any
 
-from iboss_stream._data.batch import Batch, Remarks
-from iboss_stream._data.choice import HEAD_ROWS
-from iboss_stream._data.records import IN_RECORD, Packer, Unreadable
+from iboss_stream._batches.batch import Batch, Remarks
+from iboss_stream._batches.choice import HEAD_ROWS
+from iboss_stream._batches.records import IN_RECORD, Packer, Unreadable
 from iboss_stream._errors import InputError, OptionError, listing
 from iboss_stream._intake.buffer import END
 from iboss_stream._intake.intake import Intake

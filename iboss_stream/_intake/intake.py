@@ -12,11 +12,11 @@ from dataclasses import replace
 from typing import Any
 
 from iboss_stream._atomic import uninterrupted
-from iboss_stream._data.batch import Batch, Columns, Remarks
-from iboss_stream._data.cells import steady
-from iboss_stream._data.choice import HEAD_ROWS, Survey
-from iboss_stream._data.column import Fault
-from iboss_stream._data.records import IN_RECORD, flattened
+from iboss_stream._batches.batch import Batch, Columns, Remarks
+from iboss_stream._batches.cells import steady
+from iboss_stream._batches.choice import HEAD_ROWS, Survey
+from iboss_stream._batches.column import Fault
+from iboss_stream._batches.records import IN_RECORD, flattened
 from iboss_stream._intake.buffer import END, ArrayBuffer, RowBuffer
 from iboss_stream._intake.feature_inference import FeatureInference, features_of, on_features
 from iboss_stream._read.coerce import Input, as_row, is_record

@@ -13,8 +13,8 @@ import os
 from collections import Counter
 from dataclasses import dataclass, replace
 
-from iboss_stream._data.batch import Batch, Remarks
-from iboss_stream._data.choice import HEAD_ROWS
+from iboss_stream._batches.batch import Batch, Remarks
+from iboss_stream._batches.choice import HEAD_ROWS
 from iboss_stream._errors import InputError, listing
 from iboss_stream._intake.shards import columns_of, open_shard, with_chosen_columns
 from iboss_stream._read.files.columns import Choice

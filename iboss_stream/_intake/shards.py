@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._data.batch import Batch, Columns
+from iboss_stream._batches.batch import Batch, Columns
 from iboss_stream._errors import InputError
 from iboss_stream._intake.intake import Intake
 from iboss_stream._read.coerce import Input

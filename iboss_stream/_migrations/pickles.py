@@ -2,8 +2,7 @@
 
 Those pickles name private classes and functions. Each is served here as an inert `_Record`, from which
 `upgraded` takes the data. A module is served only if the package no longer has it. Of those that it still
-has, the pickles need the names `_data.batch.Columns` and `FilterColumns`, `_data.skips.Skip`,
-`_read.coerce.weights_in`, and the errors in `_errors`, whatever has become of their insides.
+has, the pickles need the name `_read.coerce.weights_in`, and the errors in `_errors`.
 """
 
 from __future__ import annotations

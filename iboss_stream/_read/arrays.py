@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._data.batch import Batch, Columns
-from iboss_stream._data.column import NumberColumn
+from iboss_stream._batches.batch import Batch, Columns
+from iboss_stream._batches.column import NumberColumn
 from iboss_stream._errors import InputError, listing
 
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._data.batch import Batch, Columns
-from iboss_stream._data.cells import is_scalar
-from iboss_stream._data.choice import (
+from iboss_stream._batches.batch import Batch, Columns
+from iboss_stream._batches.cells import is_scalar
+from iboss_stream._batches.choice import (
     HEAD_ROWS,
     CellCounts,
     Preview,
@@ -20,7 +20,7 @@ from iboss_stream._data.choice import (
     census,
     profile_columns,
 )
-from iboss_stream._data.records import IN_RECORD, Packer, Unreadable, check_spelling, field_names
+from iboss_stream._batches.records import IN_RECORD, Packer, Unreadable, check_spelling, field_names
 from iboss_stream._errors import InputError
 from iboss_stream._read.arrays import beside, from_array
 from iboss_stream._read.frames import FrameReader, is_frame

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._data.batch import Batch, Columns
-from iboss_stream._data.cells import to_number
-from iboss_stream._data.column import CellRule, Labels, NumberColumn
-from iboss_stream._data.spelling import read_written
+from iboss_stream._batches.batch import Batch, Columns
+from iboss_stream._batches.cells import to_number
+from iboss_stream._batches.column import CellRule, Labels, NumberColumn
+from iboss_stream._batches.spelling import read_written
 from iboss_stream._errors import InputError, unknown_column
 from iboss_stream._read.arrays import as_array
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._data.batch import Columns
-from iboss_stream._data.choice import HEAD_ROWS
+from iboss_stream._batches.batch import Columns
+from iboss_stream._batches.choice import HEAD_ROWS
 from iboss_stream._errors import InputError, listing
 from iboss_stream._read.frames import is_frame
 

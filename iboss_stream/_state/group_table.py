@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from iboss_stream._atomic import uninterrupted
-from iboss_stream._data.cells import key_name, to_label
-from iboss_stream._data.lookalikes import lookalike_note
-from iboss_stream._data.skips import SkipCounts, Tally
+from iboss_stream._batches.cells import key_name, to_label
+from iboss_stream._batches.lookalikes import lookalike_note
+from iboss_stream._batches.skips import SkipCounts, Tally
 from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.container import Arrays, expect, stack, unstack
 from iboss_stream._sketch.products import Order, add_to_pages

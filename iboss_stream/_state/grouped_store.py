@@ -9,10 +9,10 @@ from typing import Any, Generic, Self, TypeVar
 import msgspec
 import numpy as np
 
-from iboss_stream._data.batch import OUT_OF_MEMORY, TOO_MANY_GROUPS, Batch, Columns
-from iboss_stream._data.cells import to_key
-from iboss_stream._data.column import Fault, Labels, reject
-from iboss_stream._data.skips import SkipCounts, Tally
+from iboss_stream._batches.batch import OUT_OF_MEMORY, TOO_MANY_GROUPS, Batch, Columns
+from iboss_stream._batches.cells import to_key
+from iboss_stream._batches.column import Fault, Labels, reject
+from iboss_stream._batches.skips import SkipCounts, Tally
 from iboss_stream._design.design_batch import DesignBatch, shifted
 from iboss_stream._errors import MergeError
 from iboss_stream._sketch.config import SketchConfig

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iboss_stream._data.column import Fault
+from iboss_stream._batches.column import Fault
 from iboss_stream._errors import OptionError, option
 from iboss_stream._options import check_integer, check_names
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
-from iboss_stream._data.column import NOT_NUMERIC
-from iboss_stream._data.lookalikes import lookalike_note
+from iboss_stream._batches.column import NOT_NUMERIC
+from iboss_stream._batches.lookalikes import lookalike_note
 from iboss_stream._design.design import Design
 from iboss_stream._errors import NoDataError, listing, option
 from iboss_stream._state.state import State

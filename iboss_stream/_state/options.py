@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import Any, get_args
 
-from iboss_stream._data.batch import Columns
+from iboss_stream._batches.batch import Columns
 from iboss_stream._design.design import MAX_FEATURES, Design
 from iboss_stream._design.formula import parse
 from iboss_stream._design.key_columns import KeyColumns, with_key_bounds

@@ -10,7 +10,7 @@ from typing import Any
 
 import msgspec
 
-from iboss_stream._data.skips import SkipCounts, Tally
+from iboss_stream._batches.skips import SkipCounts, Tally
 from iboss_stream._design.level_names import LevelNames
 from iboss_stream._errors import OptionError, StateError
 from iboss_stream._migrations.clocks import with_version_3_clocks

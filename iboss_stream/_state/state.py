@@ -11,11 +11,11 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from iboss_stream._data.batch import Batch, Columns
-from iboss_stream._data.cells import to_label
-from iboss_stream._data.choice import without_strays
-from iboss_stream._data.column import Fault
-from iboss_stream._data.skips import SkipCounts, describe_first
+from iboss_stream._batches.batch import Batch, Columns
+from iboss_stream._batches.cells import to_label
+from iboss_stream._batches.choice import without_strays
+from iboss_stream._batches.column import Fault
+from iboss_stream._batches.skips import SkipCounts, describe_first
 from iboss_stream._design.design import Design
 from iboss_stream._design.design_batch import DesignBatch, shifted
 from iboss_stream._design.level_names import LevelNames

@@ -9,8 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from iboss_stream._data.batch import TOO_MANY_CELLS, Batch, Columns
-from iboss_stream._data.column import Fault
+from iboss_stream._batches.batch import TOO_MANY_CELLS, Batch, Columns
+from iboss_stream._batches.column import Fault
 from iboss_stream._design.design_batch import DesignBatch
 from iboss_stream._errors import MergeError
 from iboss_stream._sketch.cells import most_cells

@@ -8,8 +8,8 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from iboss_stream._data.batch import OUT_OF_MEMORY, TOO_MANY_GROUPS, TOO_MANY_PANES
-from iboss_stream._data.skips import SkipCounts
+from iboss_stream._batches.batch import OUT_OF_MEMORY, TOO_MANY_GROUPS, TOO_MANY_PANES
+from iboss_stream._batches.skips import SkipCounts
 from iboss_stream._design.terms import level_order
 from iboss_stream._errors import NoDataError, option
 from iboss_stream._sketch.products import Order

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
-from iboss_stream._data.batch import MISSING, OUT_OF_BOUNDS, Batch, Columns
-from iboss_stream._data.cells import NaiveSeconds, Seconds
-from iboss_stream._data.column import Fault, NumberColumn, reject
-from iboss_stream._data.spelling import read_written
-from iboss_stream._data.times import TimeFormat
+from iboss_stream._batches.batch import MISSING, OUT_OF_BOUNDS, Batch, Columns
+from iboss_stream._batches.cells import NaiveSeconds, Seconds
+from iboss_stream._batches.column import Fault, NumberColumn, reject
+from iboss_stream._batches.spelling import read_written
+from iboss_stream._batches.times import TimeFormat
 from iboss_stream._errors import InputError, OptionError, option
 from iboss_stream._options import TimeUnit
 from iboss_stream._windows import time_units

@@ -10,9 +10,9 @@ from typing import Any, Self
 import msgspec
 import numpy as np
 
-from iboss_stream._data.batch import LATE, TOO_MANY_PANES, Batch, Columns
-from iboss_stream._data.column import NOT_NUMERIC, Fault, reject
-from iboss_stream._data.skips import SkipCounts
+from iboss_stream._batches.batch import LATE, TOO_MANY_PANES, Batch, Columns
+from iboss_stream._batches.column import NOT_NUMERIC, Fault, reject
+from iboss_stream._batches.skips import SkipCounts
 from iboss_stream._design.design_batch import DesignBatch
 from iboss_stream._errors import OptionError, option
 from iboss_stream._options import TimeUnit

@@ -15,9 +15,9 @@ from typing import Any, Self
 import msgspec
 import numpy as np
 
-from iboss_stream._data.batch import Batch, Columns
-from iboss_stream._data.column import Fault
-from iboss_stream._data.skips import SkipCounts
+from iboss_stream._batches.batch import Batch, Columns
+from iboss_stream._batches.column import Fault
+from iboss_stream._batches.skips import SkipCounts
 from iboss_stream._design.design_batch import DesignBatch
 from iboss_stream._errors import MergeError, OptionError
 from iboss_stream._options import check_integer

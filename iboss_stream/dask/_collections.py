@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._data.choice import HEAD_ROWS
+from iboss_stream._batches.choice import HEAD_ROWS
 from iboss_stream._errors import InputError, OptionError
 from iboss_stream._intake.shards import columns_of, state_of_table, with_chosen_columns
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from iboss_stream._atomic import uninterrupted
-from iboss_stream._data.batch import Batch
-from iboss_stream._data.column import Fault
-from iboss_stream._data.records import getter
+from iboss_stream._batches.batch import Batch
+from iboss_stream._batches.column import Fault
+from iboss_stream._batches.records import getter
 from iboss_stream._state.state import State
 from iboss_stream.river import _state
 from iboss_stream.river._predictor import Predictor

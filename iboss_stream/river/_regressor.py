@@ -14,10 +14,10 @@ from river import base, proba, utils
 
 from iboss_stream import Estimate, InputError, MergeError, OptionError, Selector
 from iboss_stream._api.base import wrap_state
-from iboss_stream._data.batch import Batch, Columns
-from iboss_stream._data.cells import Seconds
-from iboss_stream._data.choice import MIN_DATE, without_strays
-from iboss_stream._data.column import NumberColumn
+from iboss_stream._batches.batch import Batch, Columns
+from iboss_stream._batches.cells import Seconds
+from iboss_stream._batches.choice import MIN_DATE, without_strays
+from iboss_stream._batches.column import NumberColumn
 from iboss_stream._inference.solving import ON_ALL_ROWS
 from iboss_stream._options import Cov, Method
 from iboss_stream._pickling import Versioned

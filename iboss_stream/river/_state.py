@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iboss_stream._data.choice import HEAD_ROWS, census, holds_dates, holds_times
-from iboss_stream._data.column import NumberColumn
+from iboss_stream._batches.choice import HEAD_ROWS, census, holds_dates, holds_times
+from iboss_stream._batches.column import NumberColumn
 from iboss_stream._options import check_integer
 from iboss_stream._sketch.crossproducts import CrossProducts
 from iboss_stream._sketch.kernels.heaps import Heaps, copy_heaps

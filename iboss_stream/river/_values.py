@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from iboss_stream import InputError
-from iboss_stream._data.batch import INFINITE, MISSING, OUT_OF_BOUNDS
-from iboss_stream._data.cells import to_number
-from iboss_stream._data.column import Fault, NumberColumn
+from iboss_stream._batches.batch import INFINITE, MISSING, OUT_OF_BOUNDS
+from iboss_stream._batches.cells import to_number
+from iboss_stream._batches.column import Fault, NumberColumn
 from iboss_stream._read.arrays import beside
 from iboss_stream._read.frames import values_of
 from iboss_stream._sketch.kernels.heaps import LARGEST

@@ -9,7 +9,7 @@ import pytest
 from confluent_kafka.schema_registry import Schema, SchemaRegistryClient
 
 import iboss_stream as ib
-from iboss_stream._data.batch import Columns
+from iboss_stream._batches.batch import Columns
 from iboss_stream.kafka._messages.debezium import SnapshotWatcher
 from iboss_stream.kafka._messages.decoder import Decoder
 from iboss_stream.kafka._messages.table import Message, Messages

@@ -15,7 +15,7 @@ import pyarrow as pa
 from google.protobuf import descriptor_pb2, descriptor_pool
 from google.type import date_pb2
 
-from iboss_stream._data.batch import Columns
+from iboss_stream._batches.batch import Columns
 from iboss_stream.kafka._messages.decoder import Decoder
 from iboss_stream.kafka._messages.options import MessageOptions
 from iboss_stream.kafka._messages.table import Message, Messages

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import iboss_stream as ib
-from iboss_stream._data.batch import Columns
+from iboss_stream._batches.batch import Columns
 from iboss_stream._errors import naming_flags
 from iboss_stream.kafka._messages.decoder import Decoder
 from tests.messages.reading import arrow, decoder, each_alone, framed, hint, messages, read, rows

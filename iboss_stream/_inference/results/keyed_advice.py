@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from iboss_stream._data.lookalikes import lookalike_note
+from iboss_stream._batches.lookalikes import lookalike_note
 from iboss_stream._errors import listing
 from iboss_stream._inference.covariances.clustered import on_few_clusters
 from iboss_stream._inference.covariances.table import CLUSTER

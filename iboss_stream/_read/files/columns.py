@@ -8,9 +8,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from urllib.parse import unquote
 
-from iboss_stream._data import choice as rule
-from iboss_stream._data.batch import Columns, FilterColumns
-from iboss_stream._data.spelling import EMPTY, NUMBER, TEXT, TIME, fold
+from iboss_stream._batches import choice as rule
+from iboss_stream._batches.batch import Columns, FilterColumns
+from iboss_stream._batches.spelling import EMPTY, NUMBER, TEXT, TIME, fold
 from iboss_stream._errors import InputError, listing, option, unknown_column
 from iboss_stream._read.files.missing import Missing
 from iboss_stream._read.files.options import MAX_COLUMNS, ReadOptions

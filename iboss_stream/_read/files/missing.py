@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from iboss_stream._data.cells import TRUTH_WORDS
-from iboss_stream._data.column import Labels, NumberColumn
-from iboss_stream._data.spelling import read_number, read_time
+from iboss_stream._batches.cells import TRUTH_WORDS
+from iboss_stream._batches.column import Labels, NumberColumn
+from iboss_stream._batches.spelling import read_number, read_time
 
 
 class Missing:

@@ -11,10 +11,10 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from iboss_stream._data.cells import to_number
-from iboss_stream._data.choice import HEAD_ROWS, census
-from iboss_stream._data.column import NumberColumn
-from iboss_stream._data.spelling import CURRENCIES, decimal_of, kind_of_cell, read_number, read_time
+from iboss_stream._batches.cells import to_number
+from iboss_stream._batches.choice import HEAD_ROWS, census
+from iboss_stream._batches.column import NumberColumn
+from iboss_stream._batches.spelling import CURRENCIES, decimal_of, kind_of_cell, read_number, read_time
 from iboss_stream._errors import InputError, option
 from iboss_stream._read.files.missing import Missing
 from iboss_stream._read.scan.result import Scan

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._data.column import Labels, NumberColumn
+from iboss_stream._batches.column import Labels, NumberColumn
 from iboss_stream._read.files.numbers import Cells
 from iboss_stream._read.scan.result import Scan
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from iboss_stream._data.batch import Batch, Columns, Remarks
+from iboss_stream._batches.batch import Batch, Columns, Remarks
 from iboss_stream._errors import InputError, listing, option
 from iboss_stream._read.files.binary.npy import read_npy
 from iboss_stream._read.files.columns import Choice

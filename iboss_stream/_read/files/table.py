@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iboss_stream._data.batch import MALFORMED, Batch
-from iboss_stream._data.choice import CellCounts, Preview, PreviewBlock
-from iboss_stream._data.column import Fault, Labels, NumberColumn
-from iboss_stream._data.spelling import read_written
+from iboss_stream._batches.batch import MALFORMED, Batch
+from iboss_stream._batches.choice import CellCounts, Preview, PreviewBlock
+from iboss_stream._batches.column import Fault, Labels, NumberColumn
+from iboss_stream._batches.spelling import read_written
 from iboss_stream._errors import InputError, option
 from iboss_stream._read.files.ahead import ahead
 from iboss_stream._read.files.columns import Choice, Header, Plan

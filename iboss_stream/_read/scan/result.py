@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._data.column import Labels, NumberColumn
+from iboss_stream._batches.column import Labels, NumberColumn
 
 Cells = tuple[dict[str, NumberColumn], dict[str, Labels]]
 """The numbers and the labels of some rows, by name."""

@@ -17,9 +17,9 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from iboss_stream._data.batch import Columns
-from iboss_stream._data.column import Labels, NumberColumn
-from iboss_stream._data.records import Packer
+from iboss_stream._batches.batch import Columns
+from iboss_stream._batches.column import Labels, NumberColumn
+from iboss_stream._batches.records import Packer
 from iboss_stream._read.scan.csv_kernel import room_for_edges, scan_csv
 from iboss_stream._read.scan.json_kernel import scan_json
 from iboss_stream._read.scan.kernels import STEP, UNUSED, Output, encode_labels, find_lines

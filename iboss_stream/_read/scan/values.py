@@ -12,7 +12,7 @@ import numpy as np
 from numba import float64, int64, uint64
 from numba.cpython.unsafe.numbers import leading_zeros
 
-from iboss_stream._data.cells import MISSING_WORDS, TRUTH_WORDS
+from iboss_stream._batches.cells import MISSING_WORDS, TRUTH_WORDS
 from iboss_stream._jit import inlined, inner
 from iboss_stream._read.scan.machine import byte_at, float_from_bits, high_product, lowest_bit, word_at
 

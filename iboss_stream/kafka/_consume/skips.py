@@ -10,8 +10,8 @@ import numpy as np
 
 from iboss_stream import Skip
 from iboss_stream._api.kinds import AnyModel
+from iboss_stream._batches.batch import LATE, MISSING
 from iboss_stream._daemon_options import DaemonOptions
-from iboss_stream._data.batch import LATE, MISSING
 from iboss_stream.kafka._consume.dead_letters import DeadLetters
 from iboss_stream.kafka._log import Throttle, log
 from iboss_stream.kafka._messages.decoder import NOT_BAD, Decoder

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import Any
 
-from iboss_stream._data.spelling import fold
+from iboss_stream._batches.spelling import fold
 from iboss_stream.kafka._messages.registry import BadSchemaError
 from iboss_stream.kafka._messages.schemas import load_json
 

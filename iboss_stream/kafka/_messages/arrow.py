@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from iboss_stream._data.batch import MALFORMED, Batch
-from iboss_stream._data.column import NumberColumn
-from iboss_stream._data.records import Unreadable
+from iboss_stream._batches.batch import MALFORMED, Batch
+from iboss_stream._batches.column import NumberColumn
+from iboss_stream._batches.records import Unreadable
 from iboss_stream._read.frames import from_frame
 from iboss_stream.kafka._messages.rows import MessageBatch, Reader
 from iboss_stream.kafka._messages.table import Messages, is_metadata

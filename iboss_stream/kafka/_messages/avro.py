@@ -11,8 +11,8 @@ from typing import Any
 import fastavro
 import numpy as np
 
-from iboss_stream._data.batch import MALFORMED, Columns
-from iboss_stream._data.records import Unreadable
+from iboss_stream._batches.batch import MALFORMED, Columns
+from iboss_stream._batches.records import Unreadable
 from iboss_stream.kafka._messages import slots, wire
 from iboss_stream.kafka._messages.aliases import follow_aliases
 from iboss_stream.kafka._messages.buffers import ByteStrings

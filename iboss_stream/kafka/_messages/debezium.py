@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from iboss_stream._data.batch import Columns
+from iboss_stream._batches.batch import Columns
 from iboss_stream.kafka._messages.decoder import Decoder
 from iboss_stream.kafka._messages.envelopes import DELETE, OP_HEADER, UPDATE, change_op, is_change_event
 from iboss_stream.kafka._messages.table import Messages

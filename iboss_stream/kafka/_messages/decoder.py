@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iboss_stream._data.batch import MALFORMED, Columns
-from iboss_stream._data.records import Unreadable
+from iboss_stream._batches.batch import MALFORMED, Columns
+from iboss_stream._batches.records import Unreadable
 from iboss_stream._errors import option
 from iboss_stream._options import ValueFormat
 from iboss_stream.kafka._messages import hints

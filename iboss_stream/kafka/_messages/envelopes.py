@@ -11,9 +11,9 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from iboss_stream._data.batch import MALFORMED
-from iboss_stream._data.column import Labels
-from iboss_stream._data.records import Unreadable
+from iboss_stream._batches.batch import MALFORMED
+from iboss_stream._batches.column import Labels
+from iboss_stream._batches.records import Unreadable
 from iboss_stream.kafka._messages.logical import meaning
 
 UPDATE = "cdc_update"

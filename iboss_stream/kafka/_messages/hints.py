@@ -5,9 +5,9 @@ from __future__ import annotations
 import difflib
 from typing import Any
 
-from iboss_stream._data.batch import Columns
-from iboss_stream._data.records import fields
-from iboss_stream._data.spelling import fold
+from iboss_stream._batches.batch import Columns
+from iboss_stream._batches.records import fields
+from iboss_stream._batches.spelling import fold
 from iboss_stream._errors import listing, option
 from iboss_stream.kafka._messages.table import Message, is_metadata, metadata_names
 

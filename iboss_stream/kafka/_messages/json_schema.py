@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-from iboss_stream._data.batch import Columns
+from iboss_stream._batches.batch import Columns
 from iboss_stream.kafka._messages.envelopes import documents, unwrap
 from iboss_stream.kafka._messages.logical import meaning
 from iboss_stream.kafka._messages.registry import BadSchemaError

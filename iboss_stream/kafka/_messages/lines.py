@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._data.batch import Columns
+from iboss_stream._batches.batch import Columns
 from iboss_stream._read.scan.scanner import CsvScanner, JsonScanner
 from iboss_stream.kafka._messages.envelopes import is_usual
 from iboss_stream.kafka._messages.rows import MessageBatch

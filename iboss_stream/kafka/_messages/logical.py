@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._data.cells import Instant, in_utc, is_in_utc
+from iboss_stream._batches.cells import Instant, in_utc, is_in_utc
 
 _CONNECT = "org.apache.kafka.connect.data."
 _DEBEZIUM = "io.debezium.time."

@@ -13,9 +13,9 @@ from google.protobuf import json_format, message_factory, unknown_fields
 from google.protobuf.descriptor import FieldDescriptor as Field
 from google.protobuf.message import DecodeError
 
-from iboss_stream._data.batch import MALFORMED, Columns
-from iboss_stream._data.cells import Instant, in_utc
-from iboss_stream._data.records import Unreadable
+from iboss_stream._batches.batch import MALFORMED, Columns
+from iboss_stream._batches.cells import Instant, in_utc
+from iboss_stream._batches.records import Unreadable
 from iboss_stream.kafka._messages import protoc, slots, wire
 from iboss_stream.kafka._messages.envelopes import unwrap
 from iboss_stream.kafka._messages.logical import Scaled, Ticks, meaning

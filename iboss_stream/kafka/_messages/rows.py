@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iboss_stream._data.batch import Batch, Columns
-from iboss_stream._data.column import Labels, NumberColumn
-from iboss_stream._data.records import Packer, Unreadable, fields
-from iboss_stream._data.spelling import fold
+from iboss_stream._batches.batch import Batch, Columns
+from iboss_stream._batches.column import Labels, NumberColumn
+from iboss_stream._batches.records import Packer, Unreadable, fields
+from iboss_stream._batches.spelling import fold
 from iboss_stream.kafka._messages.table import Messages, is_metadata
 
 _MAY_BE_METADATA = re.compile(r"\W*_").match

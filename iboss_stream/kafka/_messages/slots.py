@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._data.batch import Columns
-from iboss_stream._data.column import Labels, NumberColumn
-from iboss_stream._data.records import Packer
-from iboss_stream._data.spelling import read_written
+from iboss_stream._batches.batch import Columns
+from iboss_stream._batches.column import Labels, NumberColumn
+from iboss_stream._batches.records import Packer
+from iboss_stream._batches.spelling import read_written
 from iboss_stream.kafka._messages import envelopes
 from iboss_stream.kafka._messages.buffers import NULL_LENGTH, ByteStrings
 from iboss_stream.kafka._messages.rows import MessageBatch, lacked_metadata

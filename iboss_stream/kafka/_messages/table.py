@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iboss_stream._data.column import Labels, NumberColumn
-from iboss_stream._data.spelling import read_written
+from iboss_stream._batches.column import Labels, NumberColumn
+from iboss_stream._batches.spelling import read_written
 from iboss_stream.kafka._messages.buffers import NULL_LENGTH, ByteStrings
 
 KEY = "_key"

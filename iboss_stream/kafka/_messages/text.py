@@ -15,9 +15,9 @@ from typing import Any, Literal, NamedTuple, cast
 import msgspec
 import numpy as np
 
-from iboss_stream._data.batch import MALFORMED, Columns
-from iboss_stream._data.records import Unreadable
-from iboss_stream._data.spelling import fold, read_written
+from iboss_stream._batches.batch import MALFORMED, Columns
+from iboss_stream._batches.records import Unreadable
+from iboss_stream._batches.spelling import fold, read_written
 from iboss_stream._errors import option, unknown_column
 from iboss_stream._read.scan.scanner import CsvScanner, JsonScanner
 from iboss_stream.kafka._messages.envelopes import (

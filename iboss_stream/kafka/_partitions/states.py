@@ -13,8 +13,8 @@ from kafka import errors
 
 from iboss_stream import Windowed
 from iboss_stream._api.kinds import AnyModel
+from iboss_stream._batches.spelling import fold
 from iboss_stream._daemon_options import DaemonOptions
-from iboss_stream._data.spelling import fold
 from iboss_stream._errors import NoDataError, OptionError, StateError, option
 from iboss_stream.kafka._checkpoints.frames import START, Checkpoint, GroupMark, pack
 from iboss_stream.kafka._checkpoints.state_file import StateFile

@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 from kafka import KafkaProducer, errors
 
 from iboss_stream._api.segments import Segment
+from iboss_stream._batches.cells import to_label
 from iboss_stream._daemon_options import DaemonOptions
-from iboss_stream._data.cells import to_label
 from iboss_stream._errors import NoDataError
 from iboss_stream.kafka._client.cluster import Cluster
 from iboss_stream.kafka._client.topic_reader import TopicReader

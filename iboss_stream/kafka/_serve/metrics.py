@@ -15,7 +15,7 @@ from prometheus_client.core import GaugeMetricFamily as Gauge
 from prometheus_client.core import Metric
 
 from iboss_stream import Grouped, Windowed
-from iboss_stream._data.batch import LATE, TOO_MANY_GROUPS
+from iboss_stream._batches.batch import LATE, TOO_MANY_GROUPS
 from iboss_stream._errors import IBOSSError
 from iboss_stream.kafka._consume.health import Health
 from iboss_stream.kafka._partitions.partition import Partition

@@ -12,7 +12,7 @@ from typing import Any
 from iboss_stream import Grouped, Windowed
 from iboss_stream._api.kinds import AnyModel
 from iboss_stream._api.segments import Segment
-from iboss_stream._data.cells import to_label
+from iboss_stream._batches.cells import to_label
 from iboss_stream._errors import IBOSSError, OptionError, listing
 from iboss_stream.kafka._snapshot import Snapshot
 

@@ -9,7 +9,7 @@ import openpyxl
 import polars as pl
 import pytest
 
-from iboss_stream._data.batch import Batch, Columns
+from iboss_stream._batches.batch import Batch, Columns
 from iboss_stream._errors import naming_flags
 from iboss_stream._read.files import lines, source
 from iboss_stream._read.files.options import ReadOptions

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from iboss_stream._data.batch import Columns
+from iboss_stream._batches.batch import Columns
 from iboss_stream._errors import InputError
 from iboss_stream._read.files.binary import arrow
 from iboss_stream._read.files.columns import Choice

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from iboss_stream._data.spelling import read_number
+from iboss_stream._batches.spelling import read_number
 from iboss_stream._errors import InputError
 from iboss_stream._read.scan.result import Scan
 from tests.read.files.reading import chunked, read, save, scanner

@@ -13,7 +13,7 @@ MIB = 1 << 20
 CHILD = """
 import resource, sys
 from iboss_stream._errors import InputError
-from iboss_stream._data.batch import Columns
+from iboss_stream._batches.batch import Columns
 from iboss_stream._read.files.read import read_files
 resource.setrlimit(resource.RLIMIT_DATA, (1500 << 20, 1500 << 20))
 resource.setrlimit(resource.RLIMIT_CPU, (30, 30))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import iboss_stream as ib
-from iboss_stream._data.batch import Columns
+from iboss_stream._batches.batch import Columns
 from iboss_stream._errors import InputError
 from iboss_stream._read.files.binary import npy
 from iboss_stream._read.files.options import ReadOptions

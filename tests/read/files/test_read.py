@@ -13,7 +13,7 @@ import lz4.frame
 import pytest
 import zstandard
 
-from iboss_stream._data.batch import Columns
+from iboss_stream._batches.batch import Columns
 from iboss_stream._errors import InputError
 from iboss_stream._read.files.read import read_files
 from tests.read.files.reading import chunked, read, save, write
@@ -164,7 +164,7 @@ def test_an_empty_column_of_a_short_pipe_is_left_out(stdin):
 
 CHILD = """
 import sys
-from iboss_stream._data.batch import Columns
+from iboss_stream._batches.batch import Columns
 from iboss_stream._read.files.read import read_files
 assert not {"polars", "pyarrow"} & set(sys.modules)
 try:

@@ -15,9 +15,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from iboss_stream._data.batch import Batch
-from iboss_stream._data.column import Labels, NumberColumn
-from iboss_stream._data.spelling import EMPTY, NUMBER, TEXT, TIME
+from iboss_stream._batches.batch import Batch
+from iboss_stream._batches.column import Labels, NumberColumn
+from iboss_stream._batches.spelling import EMPTY, NUMBER, TEXT, TIME
 from iboss_stream._errors import IBOSSError, InputError, option
 from iboss_stream._read.files.binary.arrow_cells import (
     as_event_times,

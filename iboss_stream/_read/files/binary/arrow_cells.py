@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from iboss_stream._data.column import Labels, NumberColumn
+from iboss_stream._batches.column import Labels, NumberColumn
 from iboss_stream._errors import InputError
 from iboss_stream._read.frames import arrow_labels
 from iboss_stream._read.scan.result import Scan

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from iboss_stream._data.batch import Batch
-from iboss_stream._data.column import Labels, NumberColumn
+from iboss_stream._batches.batch import Batch
+from iboss_stream._batches.column import Labels, NumberColumn
 from iboss_stream._errors import InputError, option
 from iboss_stream._read.files.columns import Choice, Header, Plan, renamed
 from iboss_stream._read.files.numbers import Cells

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from iboss_stream._data.spelling import TEXT, fold, kind_of_cell
+from iboss_stream._batches.spelling import TEXT, fold, kind_of_cell
 from iboss_stream._errors import InputError, option
 from iboss_stream._read.files.columns import Choice, Header, Plan
 from iboss_stream._read.files.delimited.layout import Layout

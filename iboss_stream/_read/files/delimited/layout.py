@@ -12,7 +12,7 @@ import statistics
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
-from iboss_stream._data.spelling import NUMBER, TEXT, fold, kind_of_cell
+from iboss_stream._batches.spelling import NUMBER, TEXT, fold, kind_of_cell
 from iboss_stream._errors import InputError, option
 from iboss_stream._read.files.columns import Choice, renamed
 from iboss_stream._read.files.delimited.records import Record, has_number, starts_comment

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from iboss_stream._data.batch import Batch
-from iboss_stream._data.spelling import NUMBER, TEXT, fold, kind_of_cell
+from iboss_stream._batches.batch import Batch
+from iboss_stream._batches.spelling import NUMBER, TEXT, fold, kind_of_cell
 from iboss_stream._errors import InputError, option
 from iboss_stream._read.files.columns import Choice, check_width
 from iboss_stream._read.files.delimited.grid import CellGrid

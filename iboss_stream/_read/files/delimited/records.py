@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from iboss_stream._data.spelling import NUMBER, kind_of_cell
+from iboss_stream._batches.spelling import NUMBER, kind_of_cell
 from iboss_stream._read.files.options import MAX_LINE_BYTES, SPACES
 
 _WORD = re.compile(rb'"(?:[^"]++|"")*+"(?!\S)|\S+')

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from iboss_stream._data.batch import Batch
-from iboss_stream._data.spelling import fold
+from iboss_stream._batches.batch import Batch
+from iboss_stream._batches.spelling import fold
 from iboss_stream._errors import IBOSSError, InputError, listing, option, require
 from iboss_stream._read.files.columns import Choice
 from iboss_stream._read.files.delimited.grid import CellGrid, as_words

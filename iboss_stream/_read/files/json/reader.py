@@ -8,10 +8,10 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
-from iboss_stream._data.batch import Batch, Columns
-from iboss_stream._data.choice import HEAD_ROWS, CellCounts
-from iboss_stream._data.records import Packer, field_names, fields
-from iboss_stream._data.spelling import fold
+from iboss_stream._batches.batch import Batch, Columns
+from iboss_stream._batches.choice import HEAD_ROWS, CellCounts
+from iboss_stream._batches.records import Packer, field_names, fields
+from iboss_stream._batches.spelling import fold
 from iboss_stream._errors import InputError
 from iboss_stream._read.files.columns import HOLDS_TEXT, Choice, Header, Plan, check_width
 from iboss_stream._read.files.json.records import (

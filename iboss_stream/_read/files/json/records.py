@@ -13,8 +13,8 @@ from typing import Any
 
 import msgspec
 
-from iboss_stream._data.column import Labels
-from iboss_stream._data.records import fields
+from iboss_stream._batches.column import Labels
+from iboss_stream._batches.records import fields
 from iboss_stream._errors import InputError
 from iboss_stream._read.files.options import MAX_LINE_BYTES
 from iboss_stream._read.files.part import Part

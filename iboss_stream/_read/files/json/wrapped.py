@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from iboss_stream._data.choice import HEAD_ROWS
-from iboss_stream._data.records import field_names, fields
-from iboss_stream._data.spelling import fold
+from iboss_stream._batches.choice import HEAD_ROWS
+from iboss_stream._batches.records import field_names, fields
+from iboss_stream._batches.spelling import fold
 from iboss_stream._errors import InputError, listing, option
 from iboss_stream._read.files.json.records import Records
 from iboss_stream._read.files.options import MAX_NESTING

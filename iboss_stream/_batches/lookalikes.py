@@ -5,7 +5,7 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Iterable
 
-from iboss_stream._data.spelling import fold
+from iboss_stream._batches.spelling import fold
 
 _SHOWN = 3
 

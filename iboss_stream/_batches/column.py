@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iboss_stream._data.cells import (
+from iboss_stream._batches.cells import (
     NaiveSeconds,
     Seconds,
     is_in_utc,
@@ -19,7 +19,7 @@ from iboss_stream._data.cells import (
     to_label,
     to_number,
 )
-from iboss_stream._data.spelling import read_written
+from iboss_stream._batches.spelling import read_written
 
 NOT_NUMERIC = "not_numeric"
 

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iboss_stream._data.batch import Batch, Columns
-from iboss_stream._data.column import NOT_NUMERIC, Fault, NumberColumn
-from iboss_stream._data.spelling import EMPTY, NUMBER, TEXT, TIME
+from iboss_stream._batches.batch import Batch, Columns
+from iboss_stream._batches.column import NOT_NUMERIC, Fault, NumberColumn
+from iboss_stream._batches.spelling import EMPTY, NUMBER, TEXT, TIME
 
 HEAD_ROWS = 1000
 """A column is judged by its cells in this many first rows of the stream."""

@@ -20,11 +20,11 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from iboss_stream._data.batch import MALFORMED, Batch, Columns
-from iboss_stream._data.cells import MAX_DEPTH, steady, to_number
-from iboss_stream._data.choice import HEAD_ROWS
-from iboss_stream._data.column import Fault, Labels, NumberColumn
-from iboss_stream._data.spelling import fold, read_written
+from iboss_stream._batches.batch import MALFORMED, Batch, Columns
+from iboss_stream._batches.cells import MAX_DEPTH, steady, to_number
+from iboss_stream._batches.choice import HEAD_ROWS
+from iboss_stream._batches.column import Fault, Labels, NumberColumn
+from iboss_stream._batches.spelling import fold, read_written
 from iboss_stream._errors import unknown_column
 
 IN_RECORD: Any = object()

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iboss_stream._data import batch as reasons
-from iboss_stream._data.batch import Batch
-from iboss_stream._data.column import NOT_NUMERIC, Fault
+from iboss_stream._batches import batch as reasons
+from iboss_stream._batches.batch import Batch
+from iboss_stream._batches.column import NOT_NUMERIC, Fault
 
 _MAX_BLAMED = 3  # the largest tallies that a description always names
 _PHRASES = {

@@ -7,8 +7,8 @@ import math
 import re
 import unicodedata
 
-from iboss_stream._data.cells import MISSING_WORDS, to_number
-from iboss_stream._data.times import STARTS_WITH_DATE, parse_time
+from iboss_stream._batches.cells import MISSING_WORDS, to_number
+from iboss_stream._batches.times import STARTS_WITH_DATE, parse_time
 
 # The kinds of cell.
 NUMBER = "number"

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._data.column import Fault, Labels, NumberColumn, reject
+from iboss_stream._batches.column import Fault, Labels, NumberColumn, reject
 from iboss_stream._errors import InputError
 from iboss_stream._pickling import Versioned
 

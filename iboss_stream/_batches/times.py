@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._data.cells import MISSING_WORDS, NaiveSeconds, Seconds, to_label, to_number
+from iboss_stream._batches.cells import MISSING_WORDS, NaiveSeconds, Seconds, to_label, to_number
 from iboss_stream._errors import OptionError, option
 
 STARTS_WITH_DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d|\d{8}T\d\d")
