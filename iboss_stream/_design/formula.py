@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import ast
 import functools
+import re
 from dataclasses import dataclass
+from keyword import iskeyword
 from typing import Any
 
 from iboss_stream._batches.cells import to_label
@@ -19,6 +21,9 @@ from iboss_stream._design.expressions import (
 )
 from iboss_stream._errors import OptionError
 
+_NAME = "[A-Za-z][A-Za-z0-9_]*+"
+_PLAIN_TERM = rf" *+(?:C\({_NAME}\)|{_NAME}) *+"
+_PLAIN_SUM = re.compile(rf" *+{_NAME} *+~{_PLAIN_TERM}(?:\+{_PLAIN_TERM})*+")
 _MAX_TERMS = 200_000
 _HIGHEST_POWER = 64  # any higher gives too many terms as well, and would be slow to compute
 _ALLOWED = f"a formula may hold columns, numbers, arithmetic, comparisons, C() and {', '.join(FUNCTIONS)}"
@@ -75,7 +80,9 @@ class Formula:
 @functools.lru_cache(maxsize=32)
 def parse(text: str) -> Formula:
     """The formula that a text spells. Whatever is wrong with it raises an `OptionError`."""
-    import formulaic  # only now, since it loads all of pandas
+    if (formula := _plain_sum(text)) is not None:
+        return formula
+    import formulaic
 
     # Bad text makes formulaic raise any of these.
     errors = (formulaic.errors.FormulaicError, SyntaxError, ValueError, TypeError, KeyError, AttributeError)
@@ -83,6 +90,21 @@ def parse(text: str) -> Formula:
         formula = _parse(text, formulaic)
         _check_factors(formula)
     return formula
+
+
+def _plain_sum(text: str) -> Formula | None:
+    """The commonest formulas, such as y ~ a + C(g), without formulaic.
+
+    Importing that loads all of pandas, which adds a third to a command's time and memory on a large file.
+    """
+    if text.count("+") > MAX_FEATURES or not _PLAIN_SUM.fullmatch(text):
+        return None
+    parts = [part.strip() for part in re.split("[~+]", text)]
+    names = [part.removeprefix("C(").removesuffix(")") for part in parts]
+    if len(set(names)) < len(names) or any(map(iskeyword, names)):
+        return None
+    response, *factors = (_factor_of(part, part == name) for part, name in zip(parts, names, strict=True))
+    return Formula(text, response, tuple((factor,) for factor in factors))
 
 
 def _parse(text: str, formulaic: Any) -> Formula:
@@ -167,8 +189,11 @@ def _count_terms(root: Any) -> int:
 
 def _factor(factor: Any) -> Factor:
     """Our factor for one of formulaic's."""
-    text = factor.expr
-    if factor.eval_method.value == "lookup":
+    return _factor_of(factor.expr, is_name=factor.eval_method.value == "lookup")
+
+
+def _factor_of(text: str, is_name: bool) -> Factor:
+    if is_name:
         return Factor(text, (text,), lambda columns: columns[text])
     node = syntax_tree(text)
     if isinstance(node, ast.Call) and column_name(node.func) == "C":

@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import iboss_stream as ib
+from iboss_stream._design.formula import _plain_sum, parse
 from tests.datasets import diamonds
 from tests.oracle import algorithm_1
 
@@ -165,6 +166,15 @@ def test_an_ordered_category_is_told_its_reference_or_keeps_its_order(library):
     assert "the reference is 'high'" in note
     est = ib.fit(frame, formula=f"y ~ {note[note.index('C(g') : -1]}")
     assert (est.coef, est.warnings) == (pytest.approx([1, 3]), [])
+
+
+@pytest.mark.parametrize("text", ["y~x", " y ~ b_2 + C(g) +a ", "log ~ C + I + C(np) + Q"])
+def test_a_plain_sum_is_parsed_as_formulaic_parses_it(text):
+    def described(formula):
+        factors = [formula.response, *(factor for (factor,) in formula.terms)]
+        return [(factor.name, factor.inputs, factor.is_categorical) for factor in factors]
+
+    assert described(_plain_sum(text)) == described(parse(f"{text} + 1"))
 
 
 def test_a_column_may_have_the_name_of_a_function():

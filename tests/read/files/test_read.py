@@ -230,7 +230,7 @@ def test_a_large_plain_file_is_fitted_without_a_data_frame_library(tmp_path):
     path = save(tmp_path, "a,g,y\n" + lines * 400)
     code = f"""
 import sys, iboss_stream as ib
-fitted = ib.fit({str(path)!r}, target="y", features=["a"], absorb="g")
+fitted = ib.fit({str(path)!r}, formula="y ~ a + C(g)")
 print(fitted.n, *{{"polars", "pandas", "pyarrow"}} & set(sys.modules))"""
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout.split() == [str(857 * 400)]
