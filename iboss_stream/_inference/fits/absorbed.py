@@ -96,8 +96,7 @@ def absorb(
     total = float(weights.sum())
     # Each column's sum of squares about 0, a column at a time since the cells may be many.
     squares = np.array([weights @ (cells.origins[:, j] + cells.offsets[:, j]) ** 2 for j in range(width)])
-    response = Table(cells.lines, width).with_columns(np.array([width - 1]))
-    between_cells = weights @ response.centred_means[:, 0] ** 2  # its sum of squares
+    between_cells = _response_scatter(cells)
 
     level_keys, codes = zip(
         *(np.unique(cells.keys[:, factor], return_inverse=True) for factor in range(len(columns))),
@@ -135,6 +134,12 @@ def absorb(
         converged=projection.converged,
     )
     return absorbed, CrossProducts(int(counts[0].sum()), means, np.zeros(width), scatter, total), left
+
+
+def _response_scatter(cells: Cells) -> float:
+    """The sum of squares of the cells' mean responses."""
+    response = Table(cells.lines, cells.width).with_columns(np.array([cells.width - 1]))
+    return float(cells.weights @ response.centred_means[:, 0] ** 2)
 
 
 def _decompose(cells: Cells, projection: Projection) -> tuple[list[np.ndarray], np.ndarray]:
