@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import secrets
 import shutil
@@ -12,10 +13,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+OWNER_ONLY = 0o600
+"""The mode of a new state file, since it holds rows."""
+
 
 @contextlib.contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A file to write, which takes the place of `path` only if the block ends without an error."""
+def replacing(path: str | os.PathLike[str], new_mode: int = 0o666) -> Iterator[BinaryIO]:
+    """A file to write, which takes the place of `path` only if the block ends without an error.
+
+    An existing file keeps its mode.
+    """
     if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device cannot be replaced
         with open(path, "wb") as file:
             yield file
@@ -23,7 +30,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     final = Path(path).resolve()
     draft = final.with_name(f".{final.name[:100]}.{secrets.token_hex(4)}.tmp")
     try:
-        with open(draft, "xb") as file:
+        with open(draft, "xb", opener=functools.partial(os.open, mode=new_mode)) as file:
             with contextlib.suppress(OSError):
                 shutil.copymode(final, draft)
             yield file

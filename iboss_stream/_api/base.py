@@ -8,7 +8,7 @@ import os
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self, TypeVar, Unpack
 
-from iboss_stream._atomic import replacing
+from iboss_stream._atomic import OWNER_ONLY, replacing
 from iboss_stream._batches.batch import Columns, Remarks
 from iboss_stream._batches.skips import Skip, each_skip
 from iboss_stream._errors import MergeError, StateError
@@ -267,7 +267,7 @@ class Model:
         """
         data = self.to_bytes()
         try:
-            with replacing(path) as file:
+            with replacing(path, OWNER_ONLY) as file:
                 file.write(data)
         except OSError as error:
             raise StateError(f"cannot save {os.fspath(path)}: {error.strerror}") from error

@@ -19,7 +19,7 @@ from iboss_stream._errors import StateError
 MAGIC = b"\x89IBOSS\r\n"
 VERSION = 4
 PREFIX = struct.Struct("<8sIIQ")  # magic, version, length of the header, length of the whole
-LONGEST_HEADER = 2**28
+LONGEST_HEADER = 2**32 - 1
 LONGEST = 2**33
 _DIGEST = 32  # bytes of SHA-256
 _LENGTH = struct.Struct("<Q")
@@ -34,6 +34,10 @@ def seal(header: bytes, arrays: Mapping[str, np.ndarray]) -> bytes:
     ]
     parts: list[Any] = [header, _LENGTH.pack(len(directory)), directory, *data]
     whole = PREFIX.size + sum(map(len, parts)) + _DIGEST
+    if len(header) > LONGEST_HEADER or whole > LONGEST:
+        raise StateError(
+            f"cannot save a state of {whole:,} bytes: the limit is 8 GiB, and 4 GiB for its names"
+        )
     parts.insert(0, PREFIX.pack(MAGIC, VERSION, len(header), whole))
     digest = hashlib.sha256()
     for part in parts:
@@ -54,7 +58,7 @@ def check_prefix(prefix: bytes) -> tuple[int, int]:
         raise StateError(
             f"it has format version {version}, newer than this release's {VERSION}; upgrade iboss-stream"
         )
-    if version < 1 or header > LONGEST_HEADER or not PREFIX.size + header + _DIGEST <= whole <= LONGEST:
+    if version < 1 or not PREFIX.size + header + _DIGEST <= whole <= LONGEST:
         raise StateError("it is corrupt: it claims an impossible version or size")
     return header, whole
 

@@ -73,11 +73,9 @@ def dump(state: State) -> bytes:
         filtered=state.filtered,
         level_names=state.names_in_use().all(),
     )
-    try:
-        encoded = msgspec.json.encode(header)
-    except UnicodeEncodeError:  # a name holds bytes that were not valid text
-        encoded = json.dumps(msgspec.to_builtins(header), ensure_ascii=False).encode(errors="replace")
-    return seal(encoded, arrays)
+    # A name may hold half a surrogate pair, or bytes that were not valid text. msgspec would refuse those.
+    text = json.dumps(msgspec.to_builtins(header), ensure_ascii=False, separators=(",", ":"))
+    return seal(text.encode(errors="surrogatepass"), arrays)
 
 
 def read(path: Path) -> State:
@@ -97,7 +95,13 @@ def restore(data: bytes, what: str) -> State:
         return _restore(Opened(data))
     except StateError as error:
         problem = str(error)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, OptionError) as error:
+    except (
+        msgspec.DecodeError,
+        json.JSONDecodeError,
+        UnicodeDecodeError,
+        RecursionError,
+        OptionError,
+    ) as error:
         problem = f"its header is invalid: {error}"
     except (KeyError, TypeError, ValueError) as error:
         problem = f"it is inconsistent: expected valid options, keys and windows ({error})"
@@ -107,7 +111,7 @@ def restore(data: bytes, what: str) -> State:
 
 
 def _restore(opened: Opened) -> State:
-    header = msgspec.json.decode(opened.header, type=_StateHeader)
+    header = msgspec.convert(json.loads(str(opened.header, "utf-8", "surrogatepass")), _StateHeader)
     _check_streams(header)
     expect(0 <= header.n < _MOST_ROWS and 0 <= header.filtered < _MOST_ROWS, "plausible counts")
     expect(all(0 < tally.count < _MOST_ROWS for tally in header.skipped), "plausible counts")

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -338,3 +338,36 @@ def test_the_arrays_of_version_1_lie_where_the_format_says():
     body = np.frombuffer(DATA[24 + struct.unpack_from("<I", DATA, 12)[0] : -32], "<f8")
     kept = body[2 * width :][: head["subdata_rows"] * width].reshape(-1, width)
     assert kept[:, -1].tolist() == sel.subdata().y.tolist()
+
+
+ANY_TEXT = st.text(st.characters() | st.sampled_from("\udce8\udce9\ud83d\ude00"), min_size=1, max_size=4)
+
+
+@given(st.lists(ANY_TEXT, min_size=1, max_size=6))
+@example(["caf\udce9", "caf\udce8", "hi\ud83d", "hi\ud83d\ude00", "hi\U0001f600"])
+def test_keys_and_levels_of_any_text_come_back(keys):
+    records = [{"g": key, "x": x, "y": x * x} for key in keys for x in range(3)]
+    grouped = ib.Grouped(ib.Selector(features=["x"], target="y"), "g")
+    levels = ib.Selector(formula="y ~ x + C(g)")
+    for model in (grouped, levels):
+        model.update(records)
+    assert ib.Grouped.from_bytes(grouped.to_bytes()).sizes() == grouped.sizes()
+    assert ib.Selector.from_bytes(levels.to_bytes()).features == levels.features
+
+
+def test_a_state_too_large_to_load_does_not_replace_a_good_file(tmp_path, monkeypatch):
+    (tmp_path / "state").write_bytes(DATA)
+    monkeypatch.setattr("iboss_stream._sketch.container.LONGEST", 1000)
+    with pytest.raises(ib.StateError, match="cannot save a state of"):
+        wide(40).save(tmp_path / "state")
+    assert (tmp_path / "state").read_bytes() == DATA
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs Unix modes")
+def test_a_new_file_is_private_and_an_existing_one_keeps_its_mode(tmp_path):
+    path = tmp_path / "state"
+    wide(40).save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+    path.chmod(0o640)
+    wide(40).save(path)
+    assert path.stat().st_mode & 0o777 == 0o640

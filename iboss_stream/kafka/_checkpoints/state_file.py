@@ -11,7 +11,7 @@ from pathlib import Path
 
 import filelock
 
-from iboss_stream._atomic import replacing
+from iboss_stream._atomic import OWNER_ONLY, replacing
 from iboss_stream._errors import StateError, option
 from iboss_stream.kafka._checkpoints.frames import Checkpoint, GroupMark, read_frames
 
@@ -51,7 +51,7 @@ class StateFile:
     def _add(self, frames: Sequence[Checkpoint | GroupMark]) -> None:
         with self._writing:
             latest, marks = _by_name([*self.latest.values(), *self.marks.values(), *frames])
-            with replacing(self._path) as file:
+            with replacing(self._path, OWNER_ONLY) as file:
                 file.writelines(each.to_bytes() for kind in (latest, marks) for each in kind.values())
             self.latest = latest
             self.marks = marks
