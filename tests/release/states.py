@@ -40,6 +40,8 @@ MODELS = {
     "groups-bare": lambda: ib.Grouped(narrow(refine=False), "g"),
     "groups-merged": lambda: ib.Grouped(narrow(), "g"),
     "groups-absorbed-clustered": lambda: ib.Grouped(narrow(absorb="w", cluster="firm"), "g"),
+    "sums": lambda: ib.Selector(k=0, features=["a", "b"], target="y", weight="w"),
+    "groups-of-sums": lambda: ib.Grouped(ib.Selector(k=0, features=["a", "b"], target="y"), "g"),
     "windows-of-rows": lambda: ib.Windowed(narrow(), 200, 100, keep=None),
     "windows-merged": lambda: ib.Windowed(narrow(), "8h", "4h", time="t"),
     "windows-of-groups": lambda: ib.Windowed(ib.Grouped(narrow(), "g"), "8h", time="t", grace="1h"),
@@ -108,6 +110,8 @@ def numbers(model, method, cov):
 def fits_of(model):
     """The named fits that the model's options allow."""
     options = model.options
+    if options["k"] == 0:
+        return FITS[1:3]
     if not options["refine"]:
         return [FITS[0], ("full", "classic")] if options["full"] else FITS[:1]
     if options["cluster"]:
