@@ -95,6 +95,16 @@ def test_the_f_test_holds_its_level(kind, p):
     assert np.mean([selected(X, y - X.sum(axis=1)).estimate().f_pvalue < 0.05 for X, y in streams]) < 0.09
 
 
+def test_sorted_levels_neither_hide_a_slope_from_the_f_test_nor_invent_one():
+    def pvalue(slope, seed):
+        x, noise = np.random.default_rng(seed).normal(size=(2, 900))
+        frame = pd.DataFrame({"g": np.arange(900) // 30, "x": x, "y": slope * x + noise})
+        return ib.fit(frame, formula="y ~ x + C(g)").f_pvalue
+
+    assert max(pvalue(0.5, seed) for seed in range(5)) < 0.001
+    assert np.mean([pvalue(0.0, seed) < 0.05 for seed in range(60)]) < 0.07
+
+
 def with_stretches(kind):
     X, y = trials.stream(kind, 4096, 2, np.random.default_rng(1))
     rows = np.arange(4096)

@@ -1,6 +1,7 @@
 """The documented routes, keys and metrics stay, and the state that every release stored resumes."""
 
 import base64
+import contextlib
 import hashlib
 import json
 import struct
@@ -10,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from kafka import OffsetAndMetadata, TopicPartition
+from kafka.errors import CoordinatorNotAvailableError
 
 import iboss_stream as ib
 from tests.kafka import release
@@ -130,7 +132,12 @@ def restore_group(feed, topic_id, path):
         TopicPartition(feed.topic, int(number)): OffsetAndMetadata(*each, -1)
         for number, each in frozen["offsets"].items()
     }
-    feed.admin.alter_group_offsets(group, offsets)
+
+    def committed():
+        with contextlib.suppress(CoordinatorNotAvailableError):  # a new broker has yet to make its topic
+            return feed.admin.alter_group_offsets(group, offsets)
+
+    wait_for(committed, "the group's coordinator")
     return group
 
 

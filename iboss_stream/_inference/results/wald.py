@@ -43,15 +43,17 @@ def wald_test(solution: Solution, contrasts: np.ndarray, gaps: np.ndarray) -> Wa
     if is_measured and np.sum(whitened[:, 1:] ** 2) > 0:
         tests.append(_rao_scott(distance, whitened[:, 1:], q, solution.t_df))
     drift = solution.drift
-    if (
-        drift is not None
-        and drift.ratio > 0
-        and (involved := contrasts[:, drift.slopes + 1].any(axis=0)).any()
-    ):
-        widened = _f_test(distance / q / drift.ratio, q, drift.df)
-        capped = _f_test(distance / q / drift.caps[involved].max(), q, solution.df)
-        tests.append(min(widened, capped, key=_BY_PVALUE))
-    return max(tests, key=_BY_PVALUE)
+    if drift is None or not drift.ratio > 0 or not (involved := contrasts[:, drift.slopes + 1] != 0).any():
+        return max(tests, key=_BY_PVALUE)
+    widened = _f_test(distance / q / drift.ratio, q, drift.df)
+    capped = _f_test(distance / q / drift.caps[involved.any(axis=0)].max(), q, solution.df)
+    rough = max(*tests, min(widened, capped, key=_BY_PVALUE), key=_BY_PVALUE)
+    if not (others := ~involved.any(axis=1)).any():
+        return rough
+    # The rough test may have hardly any degrees of freedom, and so miss what the other slopes plainly show.
+    # To reject their restrictions is to reject all. That is a second chance, so its p-value is doubled.
+    by_others = max(2 * wald_test(solution, contrasts[others], gaps[others]).pvalue, tests[0].pvalue)
+    return rough._replace(pvalue=min(rough.pvalue, by_others))
 
 
 def has_enough_df(solution: Solution, restrictions: int) -> bool:
