@@ -65,7 +65,7 @@ class Table:
         """A point among the data: the origin of the heaviest cell."""
         heaviest = self.weights.argmax(axis=-1)
         tables = np.indices(heaviest.shape, sparse=True) if heaviest.ndim else ()
-        return self.origins[(*tables, heaviest)]
+        return self.origins[(*tables, heaviest)].copy()  # the lines may be a live page's
 
     @property
     def means(self) -> np.ndarray:

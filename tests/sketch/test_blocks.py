@@ -1,6 +1,7 @@
 """Blocks of the stream, against the cross-products of the rows that each should hold."""
 
 import itertools
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -185,3 +186,13 @@ def test_an_old_state_has_no_blocks_and_nor_has_a_merge_with_it():
     assert [blocks_of(sel) for sel in (old, *merged)] == [None] * 5
     for sel in merged[1:3]:
         assert_allclose(sel.estimate("refined").coef, merged[0].estimate("refined").coef, rtol=1e-8)
+
+
+@pytest.mark.parametrize("k", [0, 100])
+def test_later_rows_change_nothing_in_an_earlier_estimate(k):
+    X, y = data(20_000)
+    sel = fed(X[:3000], y[:3000], k=k)
+    earlier = sel.estimate()
+    before = pickle.dumps(earlier)
+    sel.update(X[3000:], y[3000:])
+    assert pickle.dumps(earlier) == before
