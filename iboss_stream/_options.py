@@ -29,7 +29,7 @@ class ModelKeywords(TypedDict, total=False):
 
     k: int | None
     features: Sequence[str] | None
-    target: str | None
+    target: str | Sequence[str] | None
     seed: int
     stream: str | None
     select_on: Sequence[str] | None

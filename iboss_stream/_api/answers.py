@@ -78,7 +78,7 @@ def default_tables_of(
     if not is_plain.any():
         return {}
     places = list(itertools.compress(places, is_plain))
-    found = default_tables(in_roles(blocks[is_plain], design, blocks.width), level, anytime)
+    found = default_tables(in_roles(blocks[is_plain], states[0].roles.index), level, anytime)
     return {places[at]: answer for at, answer in found.items()}
 
 

@@ -16,6 +16,7 @@ from iboss_stream._intake.feed import Feed
 from iboss_stream._intake.intake import Intake
 from iboss_stream._options import Path, ReadKeywords, check_integer
 from iboss_stream._state import saved
+from iboss_stream._state.notes import no_data
 from iboss_stream._state.state import State
 
 M = TypeVar("M", bound="Model")
@@ -62,13 +63,18 @@ class Model:
     @property
     def features(self) -> list[str] | None:
         """The names that go with the slopes, once they are known."""
-        return design.features if (design := self._intake.current().design) else None
+        state = self._intake.current()
+        return state.roles.names if state.design else None
 
     @property
     def target(self) -> str | None:
-        """The name of the response, once it is known."""
-        state = self._intake.current()
-        return state.design.response if state.design and state.options.formula else state.options.target
+        """The name of the response, or of the first of several, once it is known."""
+        return next(iter(self.targets), None)
+
+    @property
+    def targets(self) -> list[str]:
+        """The names of all responses, once they are known."""
+        return list(self._intake.current().targets)
 
     @property
     def stream(self) -> str | None:
@@ -343,6 +349,22 @@ class Model:
 def state_of(model: Model) -> State:
     """The model's own state, not a copy."""
     return model._intake.current()  # noqa: SLF001
+
+
+def asking(model: M, target: str | None = None, formula: str | None = None) -> M:
+    """A view of a model that answers for one of its responses, or for another formula of the columns kept.
+
+    It shares the model's sketches and its lock. So it takes no rows, and is used before the model takes any.
+    """
+    if target is None and formula is None:
+        return model
+    state = state_of(model)
+    if state.design is None:
+        raise no_data(state)
+    roles = state.roles if formula is None else state.roles.of_formula(formula)
+    view = wrap_state(type(model), dataclasses.replace(state, asked=roles.of_target(target)), model.threads)
+    view._intake.lock = model._intake.lock  # noqa: SLF001
+    return view
 
 
 def wrap_state(kind: type[M], state: State, threads: int | None = None) -> M:

@@ -15,7 +15,7 @@ from iboss_stream._design.key_columns import KeyColumns, level_keys
 from iboss_stream._intake.intake import predictors
 from iboss_stream._read.coerce import weights_in
 from iboss_stream._state.options import Options
-from iboss_stream._state.state import State
+from iboss_stream._state.roles import Roles
 
 _PREDICTED_CELLS = 2**19  # of dummies, written out at a time
 _KEYWORDS = ("formula", "features", "target", "bounds", "weight")
@@ -35,12 +35,12 @@ class NewRowReader:
     """The features that may hold times, or None if any may."""
 
     @classmethod
-    def of(cls, state: State, empty_levels: list[int]) -> NewRowReader:
-        assert state.design is not None
-        keywords = {name: getattr(state.options, name) for name in _KEYWORDS}
-        absorb = state.options.key_columns.absorb
-        reader = cls(keywords, absorb, dict(state.design.levels), empty_levels, state.times)
-        vars(reader)["_design"] = state.design
+    def of(cls, roles: Roles, empty_levels: list[int], times: tuple[str, ...] | None) -> NewRowReader:
+        keywords = {name: getattr(roles.options, name) for name in _KEYWORDS}
+        design = roles.design.for_predictions()
+        empty_levels = [column for column in empty_levels if column < len(design.columns)]
+        reader = cls(keywords, roles.options.key_columns.absorb, dict(design.levels), empty_levels, times)
+        vars(reader)["_design"] = design
         return reader
 
     @property
@@ -67,4 +67,4 @@ class NewRowReader:
 
     @cached_property
     def _design(self) -> Design:
-        return Options(**self.keywords).checked().design(self.levels)
+        return Options(**self.keywords).checked().design(self.levels).for_predictions()

@@ -35,8 +35,7 @@ class SegmentedModel(Model):
         if template.position or template.n:
             raise OptionError("the model is a template, so it must be empty; pass model.clone()")
         options = Options.of(template.options)
-        if options.target in grouping.by:
-            raise OptionError(f"the target {options.target!r} cannot also be a key")
+        options.refuse_targets_among(grouping.by, "a key")
         store = GroupedStore(grouping, windows, check_integer("max_memory", max_memory, 1))
         super().__init__(State.new(options, store, template.stream), template.threads)
 

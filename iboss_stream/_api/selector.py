@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from iboss_stream._api.answers import Answers, Diagnostics, Estimate, Subdata
-from iboss_stream._api.base import Model
+from iboss_stream._api.base import Model, asking
 from iboss_stream._errors import OptionError
 from iboss_stream._options import Bounds, Cov, Method, OnInvalid
 from iboss_stream._state.options import Options
@@ -29,7 +29,8 @@ class Selector(Model):
     features
         Names of the covariates. The default is the other columns that hold numbers in the first rows.
     target
-        Name of the response. The default is the name of the series passed as y, or else "y".
+        Name of the response, or a list of several. The default is the name of the series passed as y, or
+        else "y".
     seed
         Decides ties and the uniform sample.
     stream
@@ -93,7 +94,7 @@ class Selector(Model):
         self,
         k: int | None = None,
         features: Sequence[str] | None = None,
-        target: str | None = None,
+        target: str | Sequence[str] | None = None,
         *,
         seed: int = Options.seed,
         stream: str | None = None,
@@ -147,8 +148,15 @@ class Selector(Model):
         """
         return self._answering().sample
 
-    def estimate(self, method: Method | None = None, cov: Cov | None = None) -> Estimate:
-        """Fit the rows seen so far. The answer is cached until more arrive.
+    def estimate(
+        self,
+        method: Method | None = None,
+        cov: Cov | None = None,
+        *,
+        target: str | None = None,
+        formula: str | None = None,
+    ) -> Estimate:
+        """Fit the rows seen so far.
 
         Parameters
         ----------
@@ -164,8 +172,20 @@ class Selector(Model):
             few rows, or a state without blocks, it is "classic", which assumes independent rows with equal
             variances. That is the default of the fits to kept rows too, where "weighted" adds the error of
             sampling rows, and "hc3" allows for unequal variances.
+        target
+            Which of several responses to fit. The default is the first.
+        formula
+            Another model of the columns kept, such as "z ~ a + b", in place of the selector's own. It has
+            the same rows, weights and clusters.
+
+        Raises
+        ------
+        OptionError
+            If the formula names a term that was not kept, or the sums were sketched: see `full`.
         """
-        return self._answering().estimate(method, cov)
+        with self._intake.lock:
+            answers = asking(self, target, formula)._answering()  # noqa: SLF001
+        return answers.estimate(method, cov)
 
     def diagnostics(self) -> Diagnostics:
         """How each selected row bears on the IBOSS fit.

@@ -10,7 +10,7 @@ import numpy as np
 from iboss_stream._api.keyed_views import with_keys
 from iboss_stream._api.new_rows import NewRowReader
 from iboss_stream._design.design import Design
-from iboss_stream._errors import listing
+from iboss_stream._errors import OptionError, listing, option
 from iboss_stream._inference.fits.data import FitData, KeptRows, Provenance
 from iboss_stream._inference.fits.lstsq import Observations
 from iboss_stream._sketch.cells import Cells
@@ -19,14 +19,15 @@ from iboss_stream._sketch.kernels.heaps import RetainedRows
 from iboss_stream._sketch.sketch import Contents
 from iboss_stream._sketch.table import Table
 from iboss_stream._state.notes import no_data, notes_of
+from iboss_stream._state.roles import Roles
 from iboss_stream._state.state import State
 from iboss_stream._state.store import SingleStore
 
 Sums = TypeVar("Sums", CrossProducts, Table, Cells)
 
 
-def fit_data_of(state: State[SingleStore]) -> tuple[FitData, NewRowReader]:
-    """Later updates of the state do not change the result."""
+def fit_data_of(state: State[SingleStore], roles: Roles | None = None) -> tuple[FitData, NewRowReader]:
+    """Of the state's own `roles`, unless others are given. Later updates do not change the result."""
     design = state.design
     sketch = state.store.sketch
     if design is None or sketch is None:
@@ -34,48 +35,69 @@ def fit_data_of(state: State[SingleStore]) -> tuple[FitData, NewRowReader]:
     options = state.options
     contents = sketch.contents()
 
+    roles = roles or state.roles
+    index = roles.index
+    if contents.total.error is not None and not _is_the_sketched_fit(roles, design):
+        raise OptionError(
+            "the sums of this long, wide stream were sketched, and serve its own model alone. To fit others "
+            f"after the pass, read the data again with {option('full', True)}"
+        )
+
     selecting = set(design.select)
-    total = in_roles(contents.total, design, len(contents.total.origin))
-    empty_levels = design.empty_levels(contents.total.means, _signs_of_use(contents))
+    total = in_roles(contents.total, index)
+    places = np.array(roles.places)
+    empty_levels = roles.design.empty_levels(contents.total.means[places], _signs_of_use(contents), places)
     is_weighted = _has_weights(contents, options.weight is not None)
     provenance = Provenance(
         streams=[(stream.name, stream.files) for stream in state.streams],
         heap_columns=[design.columns[column] for column in design.select],
-        selected_on=[feature for feature, column in enumerate(design.fitted) if column in selecting],
+        selected_on=[feature for feature, column in enumerate(index[:-1].tolist()) if column in selecting],
         seed=options.seed,
         skipped=state.skips.by_reason(),
         left_out=state.left_out,
-        notes=(*_reference_notes(design, empty_levels), *notes_of(state)),
+        notes=(*_reference_notes(roles.design, empty_levels), *notes_of(state), *_gap_notes(state, roles)),
         where=options.where,
         filtered=state.filtered,
     )
     blocks = contents.blocks
     data = FitData(
-        features=design.features,
-        target=design.response,
+        features=roles.names,
+        target=roles.target,
         n=int(total.n),
         weight=float(total.weight),
         means=total.means,
-        selected=_kept_rows(contents.subdata, design, is_weighted),
-        sampled=_kept_rows(contents.sample, design, is_weighted),
+        selected=_kept_rows(contents.subdata, index, is_weighted),
+        sampled=_kept_rows(contents.sample, index, is_weighted),
         provenance=provenance,
         cross=total if total.scatter.size else None,
         full=sketch.config.full or bool(options.key_columns),
-        blocks=None if blocks is None else in_roles(blocks, design, blocks.width),
+        blocks=None if blocks is None else in_roles(blocks, index),
     )
     if (cells := contents.cells) is not None and total.n:
-        data = with_keys(data, state, contents, in_roles(cells, design, cells.width))
-    return data, NewRowReader.of(state, empty_levels)
+        data = with_keys(data, state, contents, in_roles(cells, index))
+    return data, NewRowReader.of(roles, empty_levels, state.times)
 
 
-def in_roles(sums: Sums, design: Design, width: int) -> Sums:
-    """Of the `width` columns that a sketch keeps, the model's: its features, and then its response.
+def in_roles(sums: Sums, index: np.ndarray) -> Sums:
+    """Of the columns that a sketch keeps, those of `Roles.index`: a fit's features, and then its response.
 
     This is the one place where columns take their roles. A fit leaves out a formula's reference levels.
     """
-    if design.fitted == list(range(width - 1)):
+    width = len(sums.origin) if isinstance(sums, CrossProducts) else sums.width
+    if len(index) == width and _is_in_order(index):
         return sums
-    return sums.with_columns(np.array([*design.fitted, width - 1]))
+    return sums.with_columns(index % width)
+
+
+def _is_in_order(index: np.ndarray) -> bool:
+    """Whether the features are the first columns, and the response is the last."""
+    return index.tolist() == [*range(len(index) - 1), -1]
+
+
+def _is_the_sketched_fit(roles: Roles, design: Design) -> bool:
+    """It may have its terms in another order, or other reference levels."""
+    is_whole = len(roles.places) == len(design.kept) and len(roles.features) == len(design.fitted)
+    return is_whole and roles.places[roles.response] == -1 and not roles.design.needs_exact_sums
 
 
 def _signs_of_use(contents: Contents) -> np.ndarray:
@@ -95,14 +117,29 @@ def _has_weights(contents: Contents, has_column: bool) -> bool:
     return has_column or (blocks is not None and bool((blocks.weights != blocks.counts).any()))
 
 
-def _kept_rows(retained: RetainedRows, design: Design, is_weighted: bool) -> KeptRows:
-    width = len(design.columns)
-    fits_every_column = design.fitted == list(range(width))
-    X = retained.rows[:, slice(width) if fits_every_column else design.fitted]  # a slice makes no copy
-    y = retained.rows[:, -1]
+def _kept_rows(retained: RetainedRows, index: np.ndarray, is_weighted: bool) -> KeptRows:
+    X = retained.rows[
+        :, slice(len(index) - 1) if _is_in_order(index) else index[:-1]
+    ]  # a slice makes no copy
+    y = retained.rows[:, index[-1]]
     return KeptRows(
         Observations(X, y, retained.weights if is_weighted else None), retained.ids, retained.heap
     )
+
+
+def _gap_notes(state: State, roles: Roles) -> Iterator[str]:
+    """A row is kept whole or not at all, so every model loses those that any column had a gap in."""
+    design = state.design
+    assert design is not None
+    if not state.skips.tallies:
+        return
+    unused = set.union(*map(design.behind, design.responses)) - roles.design.behind(roles.target)
+    if tallies := [tally for tally in state.skips.tallies if tally.column in unused]:
+        columns = listing(dict.fromkeys(str(tally.column) for tally in tallies))
+        yield (
+            f"This model inherits the loss of {sum(tally.count for tally in tallies):,} row(s) that were "
+            f"skipped for {columns}, which it does not use. Read on its own, it might have had them."
+        )
 
 
 def _reference_notes(design: Design, empty_levels: list[int]) -> Iterator[str]:

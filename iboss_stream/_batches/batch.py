@@ -35,7 +35,7 @@ class FilterColumns:
     """The columns that are read for the filter alone."""
 
     numbers: tuple[str, ...] = ()
-    """They are handed over in `Batch.tested`."""
+    """They are handed over in `Batch.extra`."""
     dates: tuple[str, ...] = ()
     """Those of `numbers` that every route also reads from ISO text."""
     labels: tuple[str, ...] = ()
@@ -65,11 +65,15 @@ class Columns(Versioned):
     """The one of `labels` that is read only for its event times, which have a stated format."""
     cluster: tuple[str, ...] = ()
     """Those of `labels` that are read only to tell clusters apart."""
+    extra: tuple[str, ...] = ()
+    """Numeric columns that the model keeps and a prediction does not need: more responses, instruments."""
+    extra_labels: tuple[str, ...] = ()
+    """Those of `labels` of which the same holds."""
 
     @property
     def numbers(self) -> tuple[str, ...]:
         """Every column that is read as numbers, once, with the target last."""
-        named = (*(self.features or ()), self.weight, self.time, *self.filter.numbers)
+        named = (*(self.features or ()), *self.extra, self.weight, self.time, *self.filter.numbers)
         others = dict.fromkeys(name for name in named if name is not None and name != self.target)
         return tuple(others) if self.target is None else (*others, self.target)
 
@@ -90,7 +94,7 @@ class Columns(Versioned):
     @property
     def predictors(self) -> Columns:
         """The columns that a prediction needs."""
-        unneeded = (*self.filter.labels, self.time_label, *self.cluster)
+        unneeded = (*self.filter.labels, self.time_label, *self.cluster, *self.extra_labels)
         labels = tuple(name for name in self.labels if name not in unneeded)
         return Columns(self.features, None, labels)
 
@@ -131,8 +135,8 @@ class Batch:
     """Of the first row or of each, unless the rows simply follow on in their stream."""
     item: np.ndarray | None = None
     """Each row's index within its record, where several rows share a position."""
-    tested: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """The numeric columns that only the filter reads."""
+    extra: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """Those of `Columns.extra`, and the numeric columns that only the filter reads."""
     naive: Mapping[str, np.ndarray] = field(default_factory=dict)
     """As `timed`, for the times that named no zone."""
     unattended: bool = False
@@ -166,14 +170,14 @@ class Batch:
             time=values(columns.time),
             timed={name: column.timed for name, column in read.items() if column.timed is not None},
             naive={name: column.naive for name, column in read.items() if column.naive is not None},
-            tested={name: values(name) for name in columns.filter.numbers},
+            extra={name: values(name) for name in (*columns.extra, *columns.filter.numbers)},
             **rest,
         )
 
     def numbers(self, columns: Columns) -> dict[str, NumberColumn]:
         """The inverse of `of`."""
         arrays = {columns.time: self.time, columns.weight: self.weight, columns.target: self.y}
-        arrays |= self.tested.items()
+        arrays |= self.extra.items()
         arrays |= {name: self.column(j) for j, name in enumerate(self.features)}
         return {
             name: NumberColumn(
@@ -198,7 +202,7 @@ class Batch:
             faults=made.faults,
             timed=made.timed,
             naive=made.naive,
-            tested=made.tested,
+            extra=made.extra,
             # Weights that were passed beside the data are in no column.
             weight=self.weight if made.weight is None else made.weight,
         )
@@ -305,5 +309,5 @@ class Batch:
             labels={name: replace(each, codes=change(each.codes)) for name, each in self.labels.items()},
             timed={name: change(marks) for name, marks in self.timed.items()},
             naive={name: change(marks) for name, marks in self.naive.items()},
-            tested={name: change(values) for name, values in self.tested.items()},
+            extra={name: change(values) for name, values in self.extra.items()},
         )

@@ -141,7 +141,7 @@ class Packer:
             values(columns.target),
             weight=values(columns.weight),
             time=values(columns.time),
-            tested={name: values(name) for name in columns.filter.numbers},
+            extra={name: values(name) for name in (*columns.extra, *columns.filter.numbers)},
         )
 
     def _find(self, record: Mapping[Any, Any], keys: list[Any]) -> list[Any]:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 
 import numpy as np
 
 from iboss_stream._batches.batch import Batch, Columns
 from iboss_stream._batches.skips import Bounded
-from iboss_stream._errors import OptionError, unknown_column
+from iboss_stream._errors import InputError, OptionError, unknown_column
 from iboss_stream._options import Bounds
 from iboss_stream._sketch.kernels.heaps import LARGEST, LEAST_WEIGHT
 from iboss_stream._sketch.row_block import Covariates
@@ -26,11 +27,14 @@ class Design:
     wanted
         The raw columns to read from a source.
     columns, response
-        The names of the columns that the sketch keeps.
+        The names of the columns that the sketch keeps. The features' come first, then any instruments', and
+        then any further responses.
+    responses
+        The index in `kept` of each response, by name.
     input_bounds, bounds
         The lowest and the highest valid value of each raw column, and of each kept one. The response is last.
-    select, fitted
-        The indices of the columns that rows are selected on, and of those that are fitted.
+    select, fitted, instruments
+        The indices of the columns that rows are selected on, that are fitted, and that are instruments.
     levels
         The levels of each categorical column.
     references
@@ -40,32 +44,78 @@ class Design:
     """
 
     discovers = False
+    has_intercept = True
+    instruments: Sequence[int] = ()
     references: Mapping[str, str] = MappingProxyType({})
 
     def __init__(self, wanted: Columns, select_on: Sequence[str] | None, bounds: Bounds | None) -> None:
         assert wanted.features is not None and wanted.target is not None
         self.wanted = wanted
-        self.columns = wanted.features
+        self.columns = (*wanted.features, *wanted.extra)
         self.response = wanted.target
-        self.input_bounds = bounds_array((*wanted.features, wanted.target), bounds or {})
+        self.responses = response_places((wanted.target, *wanted.extra))
+        self._stated_bounds = bounds
+        self.input_bounds = bounds_array(self.kept, bounds or {})
         self.bounds = self.input_bounds
         self.levels: Mapping[str, tuple[str, ...]] = {}
-        self.fitted = list(range(len(self.columns)))
+        self.fitted = list(range(len(wanted.features)))
         self.select = selection_columns(
-            {name: [j] for j, name in enumerate(self.columns)}, select_on or self.columns
+            {name: [j] for j, name in enumerate(wanted.features)}, select_on or wanted.features
         )
+
+    @property
+    def kept(self) -> tuple[str, ...]:
+        return *self.columns, self.response
+
+    @property
+    def terms(self) -> Sequence[str]:
+        """What a formula may name after the pass."""
+        return self.kept
+
+    @property
+    def needs_exact_sums(self) -> bool:
+        """Sketched sums serve one fit alone: that of the response on all other columns, with an intercept."""
+        return len(self.responses) > 1 or not self.has_intercept
 
     @property
     def features(self) -> list[str]:
         """The names of the fitted columns."""
         return [self.columns[j] for j in self.fitted]
 
+    def identities(self) -> list[Hashable]:
+        """What each of `kept` holds, whichever design made it: a set of factors, each with its level."""
+        return [frozenset([(name, None)]) for name in self.kept]
+
+    def behind(self, response: str) -> set[str]:
+        """The columns and terms in which a gap costs the fit of this response a row."""
+        return {*self.features, response}
+
+    def for_predictions(self) -> Design:
+        """With only the first of `columns`, which are those of the features."""
+        return (
+            Design(replace(self.wanted, extra=()), None, self._stated_bounds) if self.wanted.extra else self
+        )
+
     def evaluate(self, raw: Batch) -> tuple[Batch, Covariates]:
         """The batch with the response and any further faults, and the rows' values in `columns`."""
-        return raw, raw.X
+        batch = self._with_extra(raw)
+        return batch, batch.X
 
-    def empty_levels(self, sums: np.ndarray, rows: np.ndarray) -> list[int]:
-        """The columns of levels that no row has had, from the sums of all rows and the selected ones."""
+    def _with_extra(self, raw: Batch) -> Batch:
+        """The batch with the extra columns after its features."""
+        extra = self.wanted.extra
+        if not extra:
+            return raw
+        if absent := [name for name in extra if name not in raw.extra]:
+            raise InputError(f"the batch lacks the column {absent[0]!r}")
+        X = [*map(raw.column, range(len(raw.features))), *(raw.extra[name] for name in extra)]
+        return replace(raw, features=(*raw.features, *extra), X=X)
+
+    def empty_levels(self, sums: np.ndarray, rows: np.ndarray, places: np.ndarray) -> list[int]:
+        """The columns of levels that no row has had, from the sums of all rows and the selected ones.
+
+        Our column j is at places[j] in the `rows`.
+        """
         return []
 
     def matrix(self, raw: Batch, empty_levels: Sequence[int] = ()) -> np.ndarray:
@@ -89,6 +139,12 @@ class Design:
             yield Bounded(self.wanted.weight or "w", batch.weight, *np.array([LEAST_WEIGHT, LARGEST]))
 
 
+def response_places(names: Sequence[str]) -> dict[str, int]:
+    """Counted from the end. The first response is kept last, and the others just before it."""
+    first, *others = names
+    return {first: -1} | {name: at for at, name in enumerate(others, -len(names))}
+
+
 def selection_columns(term_columns: Mapping[str, Sequence[int]], terms: Sequence[str]) -> list[int]:
     """The columns of the terms that rows are selected on."""
     for name in terms:
@@ -100,10 +156,8 @@ def selection_columns(term_columns: Mapping[str, Sequence[int]], terms: Sequence
 def bounds_array(names: Sequence[str], bounds: Bounds) -> np.ndarray:
     """Two rows: the lowest and the highest valid value of each column. Neither goes beyond LARGEST."""
     array = np.tile([[-LARGEST], [LARGEST]], len(names))
-    for name, low_and_high in bounds.items():
-        if name not in names:
-            raise OptionError(f"bounds: {unknown_column(name, names, 'the model')}")
-        for side, limit in enumerate(low_and_high):
+    for j, name in enumerate(names):
+        for side, limit in enumerate(bounds.get(name, ())):
             if limit is not None:
-                array[side, names.index(name)] = min(max(limit, -LARGEST), LARGEST)
+                array[side, j] = min(max(limit, -LARGEST), LARGEST)
     return array

@@ -54,7 +54,7 @@ class Factor:
 
     @property
     def column(self) -> str:
-        """The first input. A categorical factor and the response have no other."""
+        """The first input. A categorical factor has no other."""
         return self.inputs[0]
 
 
@@ -67,14 +67,28 @@ class Formula:
     text: str
     response: Factor
     terms: tuple[Term, ...]
-    """Without the intercept, which every model has."""
+    """Without the intercept."""
     absorbed: tuple[str, ...] = ()
     """The columns after a bar."""
+    more_responses: tuple[Factor, ...] = ()
+    instruments: tuple[Term, ...] = ()
+    has_intercept: bool = True
+
+    @property
+    def responses(self) -> tuple[Factor, ...]:
+        return self.response, *self.more_responses
+
+    @property
+    def target(self) -> str:
+        """The raw column that is read as y: the first of the response's that no term reads."""
+        read = {name for factor in self.factors for name in factor.inputs}
+        return next(name for name in self.response.inputs if name not in read)
 
     @property
     def factors(self) -> list[Factor]:
-        """Each factor of the terms once, in order of appearance."""
-        return list({factor.name: factor for term in self.terms for factor in term}.values())
+        """Each factor of the terms and the instruments once, in order of appearance."""
+        terms = (*self.terms, *self.instruments)
+        return list({factor.name: factor for term in terms for factor in term}.values())
 
 
 @functools.lru_cache(maxsize=32)
@@ -123,16 +137,17 @@ def _parse(text: str, formulaic: Any) -> Formula:
     if not (isinstance(left, formulaic.SimpleFormula) and isinstance(right, formulaic.SimpleFormula)):
         raise OptionError("it needs the form 'y ~ a + b'")
 
-    responses = [factor for term in left for factor in term.factors]
+    responses = [_factor(term.factors[0]) for term in left if len(term.factors) == 1]
     terms = [term for term in right if term != "1"]
     if len(terms) == len(right):
         raise OptionError("the intercept cannot be left out")
-    if len(responses) != 1 or not terms:
-        raise OptionError("it needs one response and at least one term")
-    response = _factor(responses[0])
-    if response.is_categorical or len(set(response.inputs)) != 1:
-        raise OptionError("the response must be a number computed from one column")
-    return Formula(text, response, tuple(tuple(map(_factor, term.factors)) for term in terms), absorbed)
+    if not responses or not terms:
+        raise OptionError("it needs a response and at least one term")
+    if len(responses) < len(left) or any(each.is_categorical for each in responses):
+        raise OptionError("a response must be a number; arithmetic goes inside a function, as in I(a / b)")
+    response, *more = responses
+    factors = tuple(tuple(map(_factor, term.factors)) for term in terms)
+    return Formula(text, response, factors, absorbed, more_responses=tuple(more))
 
 
 def _absorbed_columns(part: Any) -> tuple[str, ...]:
@@ -148,9 +163,10 @@ def _absorbed_columns(part: Any) -> tuple[str, ...]:
 
 
 def _check_factors(formula: Formula) -> None:
-    target = formula.response.column
-    if any(target in factor.inputs for factor in formula.factors):
-        raise OptionError(f"the response {target!r} cannot also be a covariate")
+    read = {name for factor in formula.factors for name in factor.inputs}
+    for response in formula.responses:
+        if read.issuperset(response.inputs):
+            raise OptionError(f"the response {response.column!r} cannot also be a covariate")
     declarations = {
         (factor.name, factor.declared, factor.reference) for term in formula.terms for factor in term
     }

@@ -6,7 +6,7 @@ import bisect
 import copy
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,8 +16,8 @@ from iboss_stream._batches.batch import UNDEFINED, UNKNOWN_LEVEL, Batch, Columns
 from iboss_stream._batches.cells import to_number
 from iboss_stream._batches.column import Fault, Labels, reject
 from iboss_stream._batches.skips import find_faults
-from iboss_stream._design.design import MAX_FEATURES, Design, bounds_array, selection_columns
-from iboss_stream._design.formula import Factor, Formula
+from iboss_stream._design.design import MAX_FEATURES, Design, bounds_array, response_places, selection_columns
+from iboss_stream._design.formula import Factor, Formula, Term
 from iboss_stream._errors import InputError, OptionError, listing, option
 from iboss_stream._options import Bounds
 from iboss_stream._sketch.row_block import Covariates
@@ -53,19 +53,19 @@ class FormulaDesign(Design):
     ) -> None:
         self.formula = formula
         self._categorical = [factor for factor in formula.factors if factor.is_categorical]
-        numeric = [factor for factor in formula.factors if not factor.is_categorical]
-        numbers = tuple(dict.fromkeys(name for factor in numeric for name in factor.inputs))
-        labels = tuple(factor.column for factor in self._categorical)
-        super().__init__(Columns(numbers, formula.response.column, labels, weight), None, bounds)
+        super().__init__(_raw_columns(formula, weight), None, bounds)
+        self.has_intercept = formula.has_intercept
+        self.responses = response_places([each.name for each in formula.responses])
+        self._terms = (*formula.terms, *formula.instruments, *((each,) for each in formula.more_responses))
         self.references = {each.column: each.reference for each in self._categorical if each.reference}
         self.discovers = any(factor.declared is None for factor in self._categorical)
         self.response = formula.response.name
-        self._term_names = tuple(":".join(factor.name for factor in term) for term in formula.terms)
+        self._term_names = tuple(":".join(factor.name for factor in term) for term in self._terms)
         main_effects = {term[0].name for term in formula.terms if len(term) == 1}
         # By default, select on the main effects, and on an interaction only if it has a factor without one.
         self._select_on = select_on or [
             name
-            for name, term in zip(self._term_names, formula.terms, strict=True)
+            for name, term in zip(self._term_names, formula.terms, strict=False)
             if len(term) == 1 or any(factor.name not in main_effects for factor in term)
         ]
         seen = levels or {}
@@ -80,11 +80,45 @@ class FormulaDesign(Design):
     @property
     def piece_rows(self) -> int:
         """How many rows to evaluate at a time."""
-        return max(_PIECE_CELLS // len(self.formula.terms), _MIN_PIECE)
+        return max(_PIECE_CELLS // len(self._terms), _MIN_PIECE)
+
+    @property
+    def terms(self) -> Sequence[str]:
+        return *self._term_names, self.response
+
+    @property
+    def needs_exact_sums(self) -> bool:
+        return super().needs_exact_sums or bool(self.formula.instruments)
+
+    def identities(self) -> list[Hashable]:
+        found: list[Hashable] = []
+        for term in (*self._terms, (self.formula.response,)):
+            # The first factor's levels vary fastest.
+            found += map(frozenset, itertools.product(*map(self._identities_of, reversed(term))))
+        return found
+
+    def _identities_of(self, factor: Factor) -> list[tuple[Hashable, str | None]]:
+        if factor.is_categorical:
+            return [(factor.column, level) for level in self.levels[factor.column]]
+        if factor.name == factor.column:
+            return [(factor.name, None)]
+        # A computed factor is never a raw column that happens to have its text for a name.
+        return [((factor.name.replace("np.", ""), factor.inputs), None)]
+
+    def behind(self, response: str) -> set[str]:
+        factors = [*self.formula.factors, *(each for each in self.formula.responses if each.name == response)]
+        return {name for factor in factors for name in (factor.name, *factor.inputs)}
+
+    def for_predictions(self) -> Design:
+        if not (self.wanted.extra or len(self._terms) > len(self.formula.terms)):
+            return self
+        response = replace(self.formula.response, inputs=(self.formula.target,))
+        formula = replace(self.formula, response=response, more_responses=(), instruments=())
+        return FormulaDesign(formula, None, self._stated_bounds, self.levels, self.wanted.weight)
 
     def evaluate(self, raw: Batch) -> tuple[Batch, Covariates]:
         """The batch has one feature for each term: the product of its numeric factors."""
-        factors, y, faults = self._evaluate_factors(raw)
+        factors, y, faults = self._evaluate_factors(self._with_extra(raw))
         codes = {}
         for name, levels in self.levels.items():
             labels = raw.labels[name] if raw.size else Labels.of([])
@@ -92,9 +126,9 @@ class FormulaDesign(Design):
             reject(faults, UNKNOWN_LEVEL, name, codes[name] == _UNKNOWN, labels.name_of)
             np.maximum(codes[name], 0, out=codes[name])  # any column will do for the NaN that such a row gets
 
-        values = np.empty((len(self.formula.terms), raw.size))
+        values = np.empty((len(self._terms), raw.size))
         with np.errstate(all="ignore"):  # a product that overflows is skipped later, as any infinity is
-            for product, term in zip(values, self.formula.terms, strict=True):
+            for product, term in zip(values, self._terms, strict=True):
                 numeric = [factors[each.name] for each in term if not each.is_categorical]
                 product[:] = numeric[0] if numeric else 1.0
                 for other in numeric[1:]:
@@ -106,13 +140,13 @@ class FormulaDesign(Design):
         batch = replace(raw, features=self._term_names, X=values.T, y=y, faults=faults)
         return batch, self._sparse_rows(values, codes) if codes else values.T
 
-    def empty_levels(self, sums: np.ndarray, rows: np.ndarray) -> list[int]:
+    def empty_levels(self, sums: np.ndarray, rows: np.ndarray, places: np.ndarray) -> list[int]:
         empty = []
-        for term, (start, stop) in zip(self.formula.terms, itertools.pairwise(self._edges), strict=True):
+        for term, (start, stop) in zip(self._terms, itertools.pairwise(self._edges), strict=True):
             if any(factor.is_categorical for factor in term):
                 # In an interaction with a number, a sum of 0 may be chance, so the rows have to agree.
                 zeros = start + np.flatnonzero(sums[start:stop] == 0)
-                empty += zeros[~rows[:, zeros].any(axis=0)].tolist()
+                empty += zeros[~rows[:, places[zeros]].any(axis=0)].tolist()
         return empty
 
     def new_levels(self, batch: Batch) -> list[NewLevel]:
@@ -163,7 +197,7 @@ class FormulaDesign(Design):
 
     def _lay_out_columns(self, levels: Mapping[str, tuple[str, ...]]) -> None:
         """Set all that depends on the levels."""
-        terms = self.formula.terms
+        terms = self._terms
         self.levels = levels
         # Count each term's columns before making them, since interactions multiply their number.
         widths = (
@@ -173,24 +207,34 @@ class FormulaDesign(Design):
         if self._edges[-1] > MAX_FEATURES:
             raise OptionError(f"the formula makes {self._edges[-1]:,} columns; the limit is {MAX_FEATURES:,}")
 
-        # The term with no factors is the intercept.
-        in_model = {frozenset(factor.name for factor in term) for term in ((), *terms)}
+        features_end = len(self.formula.terms)
+        in_model = set(map(_names_in, self.formula.terms))
+        if self.has_intercept:
+            in_model.add(frozenset())  # the term with no factors
         names: list[str] = []
-        self.fitted = []
-        for term in terms:
-            factors = frozenset(factor.name for factor in term)
+        used = []
+        for at, term in enumerate(terms):
+            if at == features_end:
+                in_model.update(map(_names_in, self.formula.instruments))
+            factors = _names_in(term)
             columns: list[tuple[str, bool]] = [("", False)]
             for factor in term:
                 # As in R, a factor loses its reference level if the term without it is in the model.
                 parts = self._parts(factor, is_contrast=factors - {factor.name} in in_model)
                 # The first factor's levels vary fastest.
                 columns = [(f"{a}:{b}", a_left or b_left) for b, b_left in parts for a, a_left in columns]
-            self.fitted += [j for j, (_, is_left_out) in enumerate(columns, len(names)) if not is_left_out]
+            if len(term) == 1 and term[0].is_categorical:
+                in_model.add(frozenset())  # its dummies add up to the intercept
+            used += [j for j, (_, is_left_out) in enumerate(columns, len(names)) if not is_left_out]
             names += [name.removeprefix(":") for name, _ in columns]
         self.columns = tuple(names)
+        responses_start = len(names) - len(self.formula.more_responses)
+        self.fitted = [j for j in used if j < self._edges[features_end]]
+        self.instruments = [j for j in used[len(self.fitted) :] if j < responses_start]
         self.bounds = bounds_array((*names, self.response), {})
         spans = itertools.starmap(range, itertools.pairwise(self._edges))
-        self.select = selection_columns(dict(zip(self._term_names, spans, strict=True)), self._select_on)
+        term_columns = dict(zip(self._term_names[:features_end], spans, strict=False))
+        self.select = selection_columns(term_columns, self._select_on)
 
     def _parts(self, factor: Factor, is_contrast: bool) -> list[tuple[str, bool]]:
         """What the factor adds to the name of each of its columns, and whether the fit leaves it out."""
@@ -206,7 +250,7 @@ class FormulaDesign(Design):
     def _sparse_rows(self, values: np.ndarray, codes: Mapping[str, np.ndarray]) -> SparseRows:
         """Each term's value, in the column of the row's levels."""
         columns = np.empty(values.shape, np.int32)
-        for column, term, start in zip(columns, self.formula.terms, self._edges, strict=False):
+        for column, term, start in zip(columns, self._terms, self._edges, strict=False):
             column[:] = start
             stride = 1
             for name in (factor.column for factor in term if factor.is_categorical):
@@ -235,8 +279,8 @@ class FormulaDesign(Design):
         inputs = {name: np.asarray(batch.column(j), np.float64) for j, name in enumerate(batch.features)}
         factors = self.formula.factors
         if batch.y is not None:
-            inputs[self.formula.response.column] = np.asarray(batch.y, np.float64)
-            factors = [*factors, self.formula.response]
+            inputs[str(self.wanted.target)] = np.asarray(batch.y, np.float64)
+            factors = [*factors, *self.formula.responses]
         values = {}
         for factor in factors:
             if factor.evaluate is None:
@@ -250,6 +294,25 @@ class FormulaDesign(Design):
         # The response may be the caller's own array, and `evaluate` writes to it.
         y = None if batch.y is None else values[self.response].copy()
         return values, y, faults
+
+
+def _raw_columns(formula: Formula, weight: str | None) -> Columns:
+    def inputs(factors: Iterable[Factor], categorical: bool) -> tuple[str, ...]:
+        chosen = (factor for factor in factors if factor.is_categorical == categorical)
+        return tuple(dict.fromkeys(name for factor in chosen for name in factor.inputs))
+
+    predictors = list(itertools.chain(*formula.terms))
+    features = inputs(predictors, categorical=False)
+    numbers = inputs([*formula.factors, *formula.responses], categorical=False)
+    labels = inputs(formula.factors, categorical=True)
+    target = formula.target
+    extra = tuple(name for name in numbers[len(features) :] if name != target)
+    extra_labels = labels[len(inputs(predictors, categorical=True)) :]
+    return Columns(features, target, labels, weight, extra=extra, extra_labels=extra_labels)
+
+
+def _names_in(term: Term) -> frozenset[str]:
+    return frozenset(factor.name for factor in term)
 
 
 def _level_codes(labels: Labels, levels: Sequence[str]) -> np.ndarray:

@@ -76,7 +76,7 @@ class RowFilter:
             faults=[*of_records, *unreadable, *of_cells],
             labels={name: batch.labels[name] for name in columns.labels},
             timed={name: marks for name, marks in batch.timed.items() if name not in own},
-            tested={},
+            extra={name: batch.extra[name] for name in columns.extra},
         )
         return batch, np.flatnonzero(passes)
 

@@ -49,7 +49,7 @@ def from_array(X: Any, columns: Columns, one_row: bool) -> Batch:
     features = tuple(f"x{j}" for j in range(p)) if columns.features is None else columns.features
     if not size:
         return Batch(0, features, np.empty((0, len(features))), None)
-    tested = [name for name in columns.filter.numbers if name not in features]
+    tested = [name for name in (*columns.extra, *columns.filter.numbers) if name not in features]
     if named := [
         name for name in (*columns.labels, columns.weight, columns.time, *tested) if name is not None
     ]:

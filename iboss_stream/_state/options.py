@@ -14,7 +14,7 @@ from iboss_stream._design.formula import parse
 from iboss_stream._design.key_columns import KeyColumns, with_key_bounds
 from iboss_stream._design.terms import FormulaDesign
 from iboss_stream._design.where import RowFilter, parse_filter
-from iboss_stream._errors import MergeError, OptionError, listing, option
+from iboss_stream._errors import MergeError, OptionError, listing, option, unknown_column
 from iboss_stream._options import OnInvalid, check_integer, check_names
 from iboss_stream._sketch.config import SketchConfig
 
@@ -65,6 +65,13 @@ def _check_columns(name: str, value: Any) -> tuple[str, ...]:
     if not (is_names or isinstance(value, str)) or not value:
         raise OptionError(f"{option(name)} must name a column of the data, or several in a list")
     return check_names(name, value)
+
+
+def _check_target(name: str, value: Any) -> str | tuple[str, ...]:
+    if not isinstance(value, list | tuple):
+        return _check_column(name, value, ", or several in a list")
+    names = _check_columns(name, value)
+    return names[0] if len(names) == 1 else names
 
 
 def _check_cluster(name: str, value: Any) -> str | tuple[str, ...]:
@@ -121,9 +128,9 @@ def _must_have_same_terms(name: str, mine: str | None, theirs: str | None) -> An
 
     def terms(text: str) -> object:
         formula = parse(text)
-        every_term = ((formula.response,), *formula.terms)
+        every_term = (formula.responses, *formula.terms, (), *formula.instruments)
         factors = [[(each.name, each.declared, each.reference) for each in term] for term in every_term]
-        return factors, formula.absorbed
+        return factors, formula.absorbed, formula.has_intercept
 
     if mine and theirs and terms(mine) == terms(theirs):
         return mine
@@ -156,7 +163,7 @@ class Options:
 
     k: int | None = _option(None, _check_k, _must_agree_once_known)
     features: tuple[str, ...] | None = _option(None, check_names, _must_agree_once_known)
-    target: str | None = _option(None, _check_column, _must_agree_once_known)
+    target: str | tuple[str, ...] | None = _option(None, _check_target, _must_agree_once_known)
     seed: int = _option(0, partial(check_integer, least=0))
     select_on: tuple[str, ...] | None = _option(None, check_names)
     sample_size: int | None = _option(None, partial(check_integer, least=0), _must_agree_once_known)
@@ -185,8 +192,7 @@ class Options:
             left_open = value is None and each.default is None
             stored[each.name] = None if left_open else each.metadata["check"](each.name, value)
         options = Options(**stored)
-        if options.target in (options.features or ()):
-            raise OptionError(f"the target {options.target!r} cannot also be a feature")
+        options.refuse_targets_among(options.features or (), "a feature")
         if options.k == 0 and options.sample_size:
             raise OptionError(f"{option('k', 0)} keeps no rows; leave out {option('sample_size')}")
         if options.k == 0 and not (options.refine or options.full):
@@ -206,9 +212,25 @@ class Options:
                 f"at most {_MOST_ABSORBED} columns can be absorbed, not {len(absorbed)}; "
                 "put those with the fewest levels in a formula, inside C()"
             )
-        target = formula.response.column if formula else self.target
-        if target in absorbed:
-            raise OptionError(f"the target {target!r} cannot also be absorbed")
+        self.refuse_targets_among(absorbed, "absorbed")
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        """The names of the responses, as far as they are known."""
+        if self.formula is not None:
+            return tuple(response.name for response in parse(self.formula).responses)
+        return (self.target,) if isinstance(self.target, str) else self.target or ()
+
+    def refuse_targets_among(self, columns: Sequence[str], role: str) -> None:
+        raw = () if self.formula is None else (parse(self.formula).target,)
+        for target in (*self.targets, *raw):
+            if target in columns:
+                raise OptionError(f"the target {target!r} cannot also be {role}")
+
+    def with_formula(self, formula: str) -> Options:
+        """Those of another model of the same rows. Effects after its bar take the place of `absorb`."""
+        absorb = None if parse(_check_text("formula", formula)).absorbed else self.absorb
+        return replace(self, formula=formula, features=None, target=None, select_on=None, absorb=absorb)
 
     @cached_property
     def key_columns(self) -> KeyColumns:
@@ -225,7 +247,8 @@ class Options:
 
     def wanted(self) -> Columns:
         """The raw columns, as far as they are known without a formula."""
-        return Columns(self.features, "y" if self.target is None else self.target, weight=self.weight)
+        target, *others = self.targets or ("y",)
+        return Columns(self.features, target, weight=self.weight, extra=tuple(others))
 
     def row_filter(self) -> RowFilter | None:
         return None if self.where is None else parse_filter(self.where)
@@ -237,6 +260,10 @@ class Options:
 
     def sized_for(self, design: Design, grow: bool = False) -> Options:
         """With k and sample_size settled. If `grow`, a k that has become too small is raised."""
+        raw = (*(design.wanted.features or ()), *design.wanted.extra, str(design.wanted.target))
+        for name in self.bounds or ():
+            if name not in raw:
+                raise OptionError(f"bounds: {unknown_column(name, raw, 'the model')}")
         p = len(design.columns)
         if p > MAX_FEATURES:
             raise OptionError(f"there are {p:,} features; the limit is {MAX_FEATURES:,}")
@@ -262,6 +289,7 @@ class Options:
         assert self.k is not None and self.sample_size is not None
         unfitted = len(design.columns) - len(design.fitted)
         full = self.full or not self.k  # sketching would keep rows too, to reckon its error from
+        full |= self.refine and design.needs_exact_sums
         config = SketchConfig(
             self.k, self.sample_size, design.select, design.bounds, full, self.refine, unfitted
         )

@@ -24,6 +24,7 @@ from iboss_stream._errors import InputError, MergeError, OptionError, listing
 from iboss_stream._sketch.products import Order
 from iboss_stream._sketch.row_block import RowBlock
 from iboss_stream._state.options import Options
+from iboss_stream._state.roles import Roles
 from iboss_stream._state.store import Store
 from iboss_stream._state.streams import Stream, fingerprint, look_alike, merge_streams, order_of, salts_of
 
@@ -68,6 +69,8 @@ class State(Generic[S]):
     """The order that the data declare for the levels of a column, which a formula does not follow."""
     level_names: LevelNames = field(default_factory=LevelNames)
     """Of the absorbed columns."""
+    asked: Roles | None = None
+    """The model that it answers for, if not its own. Such a state is only a view, and takes no rows."""
 
     @classmethod
     def new(
@@ -82,6 +85,16 @@ class State(Generic[S]):
     @property
     def n(self) -> int:
         return self.store.n
+
+    @property
+    def roles(self) -> Roles:
+        """It needs a design."""
+        assert self.design is not None
+        return self.asked or Roles.own(self.options, self.design)
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return (self.asked or self.options).targets
 
     @property
     def position(self) -> int:

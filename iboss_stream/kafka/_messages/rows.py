@@ -158,7 +158,7 @@ def interleave(parts: Sequence[MessageBatch]) -> MessageBatch:
         weight=joined([batch.weight for batch in batches]),
         time=joined([batch.time for batch in batches]),
         labels={name: labels(name) for name in first.labels},
-        tested={name: joined([batch.tested[name] for batch in batches]) for name in first.tested},
+        extra={name: joined([batch.extra[name] for batch in batches]) for name in first.extra},
         faults=[
             replace(fault, rows=place[fault.rows])
             for batch, place in zip(batches, places, strict=True)
