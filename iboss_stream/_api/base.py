@@ -367,6 +367,11 @@ def asking(model: M, target: str | None = None, formula: str | None = None) -> M
     return view
 
 
+def make_discreet(model: Model) -> None:
+    """From now on, its warnings name only reasons, columns and places, and so may be published."""
+    model._intake.configure(lambda state: dataclasses.replace(state, discreet=True))  # noqa: SLF001
+
+
 def wrap_state(kind: type[M], state: State, threads: int | None = None) -> M:
     """A model of that class around a state, which it then owns."""
     model = kind.__new__(kind)

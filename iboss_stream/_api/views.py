@@ -58,6 +58,7 @@ def fit_data_of(state: State[SingleStore], roles: Roles | None = None) -> tuple[
         notes=(*_reference_notes(roles.design, empty_levels), *notes_of(state), *_gap_notes(state, roles)),
         where=options.where,
         filtered=state.filtered,
+        discreet=state.discreet,
     )
     blocks = contents.blocks
     data = FitData(

@@ -324,3 +324,8 @@ class Windowed(SegmentedModel):
             kind = Grouped if state.store.grouping.by else Selector
             model = wrap_state(kind, window_state(state, start), self.threads)
             return Window(*windows.span(start), model, final or windows.is_closed(start))
+
+
+def set_patience(model: Windowed, steps: int | None) -> None:
+    """Let each window take rows for so many steps after it has closed, or with None, for ever."""
+    model._configure(patience=steps)  # noqa: SLF001

@@ -10,8 +10,11 @@ from iboss_stream._batches.spelling import fold
 _SHOWN = 3
 
 
-def lookalike_note(what: str, column: str, labels: Iterable[str]) -> str | None:
-    """`what` is "groups" or "levels", and `labels` are the cells of `column` that name them."""
+def lookalike_note(what: str, column: str, labels: Iterable[str], discreet: bool = False) -> str | None:
+    """`what` is "groups" or "levels", and `labels` are the cells of `column` that name them.
+
+    A `discreet` note shows none of them.
+    """
     spellings: dict[str, list[str]] = {}
     for label in set(labels):
         spellings.setdefault(fold(label), []).append(label)
@@ -19,9 +22,10 @@ def lookalike_note(what: str, column: str, labels: Iterable[str]) -> str | None:
     if not alike:
         return None
     more = f", and {len(alike) - _SHOWN:,} more" if len(alike) > _SHOWN else ""
+    examples = "" if discreet else f": {'; '.join(map(_shown, alike[:_SHOWN]))}{more}"
     return (
         f"Some {what} of {column!r} look alike, but are kept apart as they differ in case, spaces or the "
-        f"encoding of accents: {'; '.join(map(_shown, alike[:_SHOWN]))}{more}."
+        f"encoding of accents{examples}."
     )
 
 

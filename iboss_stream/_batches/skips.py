@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -141,7 +141,7 @@ class Tally:
     column: str | None
     count: int
     first: str
-    """Where the first of them stood, and what it held."""
+    """Where the first of them stood, and after a colon, what it held."""
 
 
 @dataclass(frozen=True)
@@ -177,6 +177,9 @@ class SkipCounts:
         return self.plus(
             [Tally(fault.reason, fault.column, count, "" if is_known else _example(fault, place, at))]
         )
+
+    def without_cells(self) -> SkipCounts:
+        return SkipCounts(tuple(replace(each, first=each.first.partition(": ")[0]) for each in self.tallies))
 
     def by_reason(self) -> dict[str, int]:
         found = sorted({tally.reason for tally in self.tallies})

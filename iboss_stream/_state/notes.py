@@ -12,7 +12,7 @@ from iboss_stream._state.state import State
 
 
 def notes_of(state: State) -> Iterator[str]:
-    if skips := state.skips.describe(state.n):
+    if skips := state.describe(state.skips, state.n):
         yield skips
     if state.left_out:
         reasons = ", ".join(dict.fromkeys(state.left_out.values()))
@@ -28,7 +28,7 @@ def notes_of(state: State) -> Iterator[str]:
 
 def no_data(state: State) -> NoDataError:
     """The error for a state with no usable row, which says what became of the rows that arrived."""
-    reasons = [_filter_note(state), state.skips.describe(0), *state.notes]
+    reasons = [_filter_note(state), state.describe(state.skips, 0), *state.notes]
     why = " ".join(filter(None, reasons)) or "No rows have arrived."
     if NOT_NUMERIC in state.skips.by_reason():
         if state.options.formula:

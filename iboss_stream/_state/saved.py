@@ -51,6 +51,7 @@ class _StateHeader:
     """What a store of groups or windows saves of itself."""
     filtered: int = 0
     level_names: tuple[str, ...] = ()
+    discreet: bool = False
 
 
 def dump(state: State) -> bytes:
@@ -69,6 +70,7 @@ def dump(state: State) -> bytes:
         times=state.times,
         dates=state.dates,
         orders=state.orders,
+        discreet=state.discreet,
         split=split,
         filtered=state.filtered,
         level_names=state.names_in_use().all(),
@@ -143,6 +145,7 @@ def _restore(opened: Opened) -> State:
         times=header.times,
         dates=header.dates,
         orders=header.orders,
+        discreet=header.discreet,
     )
     expect(state.n == header.n, "features and arrays to go with its rows")
     state.level_names = state.names_in_use()  # this refuses a level that has no name

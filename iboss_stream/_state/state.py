@@ -71,6 +71,8 @@ class State(Generic[S]):
     """Of the absorbed columns."""
     asked: Roles | None = None
     """The model that it answers for, if not its own. Such a state is only a view, and takes no rows."""
+    discreet: bool = False
+    """Whether its warnings quote no cell, since they are published."""
 
     @classmethod
     def new(
@@ -85,6 +87,10 @@ class State(Generic[S]):
     @property
     def n(self) -> int:
         return self.store.n
+
+    def describe(self, skips: SkipCounts, used: int) -> str | None:
+        """Some of its skipped rows, in a sentence."""
+        return (skips.without_cells() if self.discreet else skips).describe(used)
 
     @property
     def roles(self) -> Roles:

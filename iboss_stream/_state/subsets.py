@@ -180,7 +180,7 @@ def _unplaced_notes(state: GroupedState) -> tuple[str, ...]:
     """What every group and window should say of the rows that none of them got."""
     unplaced = state.store.unplaced
     other_rows = state.n + state.skips.total - unplaced.total
-    sentences = [unplaced.describe(other_rows), "They are counted over the whole stream."]
+    sentences = [state.describe(unplaced, other_rows), "They are counted over the whole stream."]
     if sentences[0] is None:
         return ()
     if limits := [option(_LIMITS[reason]) for reason in unplaced.by_reason() if reason in _LIMITS]:

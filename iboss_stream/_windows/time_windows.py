@@ -159,7 +159,9 @@ class TimeWindows(Windows):
                 else "A time as text must begin with its year, month and day, as 2025-03-01 14:30 does. For "
                 f"another spelling, give its format, such as {option('time_format', '%d/%m/%Y')}."
             )
-        if self.grace is not None and LATE in unplaced.by_reason():
+        if self.patience != 0 and LATE in unplaced.by_reason():
+            notes.append(f"A row is late once its windows are no longer held. Raise {option('keep')}.")
+        elif self.grace is not None and LATE in unplaced.by_reason():
             notes.append(
                 f"A row is late once its windows have closed, {Length(self.grace)} after their end. For "
                 f"rows that are not in time order, raise {option('grace')}, or for a file leave it out."
@@ -215,9 +217,10 @@ class TimeWindows(Windows):
                 first_pane = min(first_pane, grid.pane(rewind.time))
                 forgotten[rewind.row :] = panes[rewind.row :] < first_pane
             reject(rejected, LATE, column, forgotten, moment)
-        if self.grace is not None and (late := times < reading.arrivals).any():
+        if self.grace is not None and self.patience is not None and (late := times < reading.arrivals).any():
             # Of the rows behind the clock, those are late whose last window had closed.
-            late[late] = panes[late] + self.panes <= grid.panes(reading.arrivals[late] - self.grace - 1)
+            watermarks = grid.panes(reading.arrivals[late] - self.grace - 1)
+            late[late] = panes[late] + self.panes + self.patience <= watermarks
             reject(rejected, LATE, column, late, moment)
         if len(held) + highest - lowest >= self.max_panes:
             past_limit = self._past_limit(held, panes, reading.frontiers, rejected)

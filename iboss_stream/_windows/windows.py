@@ -137,6 +137,8 @@ class Windows(WindowAssigner, ABC):
     """Keep each closed window for this many further steps. None keeps all."""
     pinned: bool = False
     """Whether closed windows wait to be given out, whatever `keep` says. It is not saved."""
+    patience: int | None = 0
+    """For how many steps a closed window of time still takes rows. None is for ever. It is not saved."""
 
     @property
     def panes(self) -> int:

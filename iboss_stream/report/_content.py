@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 class Content:
     """Any windows and groups in outline, and one selector in detail: that of the latest window's rows."""
 
-    def __init__(self, model: Selector | Grouped | Windowed, method: Method | None, cov: Cov | None) -> None:
+    def __init__(
+        self, model: Selector | Grouped | Windowed, method: Method | None, cov: Cov | None, rows: bool = True
+    ) -> None:
         if not isinstance(model, Selector | Grouped | Windowed):
             raise OptionError(f"a report takes a Selector, Grouped or Windowed, not {type(model).__name__}")
         self.model = model = copy.copy(model)  # one moment's state, even while rows arrive
@@ -34,7 +36,7 @@ class Content:
         self.lines = slicer.windows(model) if isinstance(model, Windowed) else []
         self.fits = _selector_plots.fits_beside(self.answer, self.selector)
         self.along_stream = _stream_plot.along_stream(self.selector)
-        self.diagnostics = self.selector.diagnostics() if self.selector.k else None
+        self.diagnostics = self.selector.diagnostics() if rows and self.selector.k else None
 
     def draw(self) -> dict[str, Figure]:
         drawn = {}

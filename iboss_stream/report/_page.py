@@ -32,6 +32,7 @@ def render(
     method: Method | None = None,
     cov: Cov | None = None,
     refresh: float | None = None,
+    rows: bool = True,
 ) -> str:
     """Make one HTML page, with no scripts and no outside resources.
 
@@ -46,6 +47,8 @@ def render(
     refresh : float, optional
         Make a browser load the page again after this many seconds, rounded up. It is for a page that a
         server makes anew.
+    rows : bool
+        False leaves out the plots and the table of single rows.
 
     Returns
     -------
@@ -73,7 +76,7 @@ def render(
     jinja = require("jinja2", "plot")
     if refresh is not None and not (isinstance(refresh, numbers.Real) and 0 < refresh < math.inf):
         raise OptionError(f"refresh must be a positive number of seconds, not {refresh!r}")
-    content = Content(selector, method, cov)
+    content = Content(selector, method, cov, rows)
     with _DRAWING:
         pictures = {name: _embedded(figure) for name, figure in content.draw().items()}
     environment = jinja.Environment(

@@ -78,6 +78,8 @@ class Provenance(NamedTuple):
     where: str | None = None
     filtered: int = 0
     """The rows that `where` left out."""
+    discreet: bool = False
+    """Whether warnings quote no cell."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,8 +35,9 @@ def warnings_for(
     if rows is not RowSet.ALL and misfit_of(data).pvalue < MISFIT_LEVEL:
         yield _misfit(data, rows, bool(far_from_refined))
     for name, value, row in suspected_codes(data):
+        held = "a value" if data.provenance.discreet else f"{value:.15g},"
         yield (
-            f"{name!r} holds {value:.15g}, far from its other values (see {subdata_of(data).origin(row)}). "
+            f"{name!r} holds {held} far from its other values (see {subdata_of(data).origin(row)}). "
             f"If that is a code for a missing value, keep it out with {option('bounds')}."
         )
     yield from _aliasing(data, solution, rows)

@@ -66,7 +66,7 @@ def _on_effects(data: FitData, absorbed: Absorbed) -> Iterator[str]:
         )
     for factor in absorbed.factors:
         names = sorted(map(bytes.decode, factor.names)) if len(factor.keys) <= _MOST_COMPARED else []
-        if note := lookalike_note("levels", factor.column, names):
+        if note := lookalike_note("levels", factor.column, names, data.provenance.discreet):
             yield note
     if not absorbed.converged:
         yield (
