@@ -51,10 +51,15 @@ for _public in (IBOSSError, *IBOSSError.__subclasses__(), PredictionWarning):
     _public.__module__ = "iboss_stream"  # as pickles and tracebacks name it
 
 
-def option(keyword: str, value: object = ...) -> str:
-    """An option as the user would write it: `skip_lines=2` in Python, `--skip-lines 2` in a command."""
+def option(keyword: str, value: object = ..., flag: str | None = None) -> str:
+    """An option as the user would write it: `skip_lines=2` in Python, `--skip-lines 2` in a command.
+
+    `flag` is for one that a command spells otherwise.
+    """
     if not _naming_flags:
         return f"{keyword}=" + ("..." if value is ... else repr(value))
+    if flag:
+        return flag
     flag = keyword.replace("_", "-")
     if isinstance(value, bool):
         return f"--{flag}" if value else f"--no-{flag}"

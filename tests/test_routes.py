@@ -196,11 +196,11 @@ def test_whether_a_column_holds_times_is_saved():
 @pytest.mark.parametrize("route", ["list", "pandas", "polars", "Parquet", "CSV", "JSON Lines", "Dask"])
 def test_a_table_at_hand_is_searched_before_a_column_is_called_empty(route):
     records = [
-        {"a": i % 17, "b": None if i < 1200 else i * i % 5, "nothing": None, "y": i} for i in range(1500)
+        {"a": i % 17, "b": None if i < 1200 else i * i % 5, "nothing": None, "y": i} for i in range(2500)
     ]
     frame = dd.from_pandas(pd.DataFrame(records, dtype=float), npartitions=4)
     selector = select(frame, target="y") if route == "Dask" else ROUTES[route](records)
-    assert (selector.features, selector.n) == (["a", "b"], 300)
+    assert (selector.features, selector.n) == (["a", "b"], 1300)
     assert list(selector.estimate().to_dict()["left_out"]) == ["nothing"]
 
 

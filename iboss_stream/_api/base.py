@@ -14,7 +14,7 @@ from iboss_stream._batches.skips import Skip, each_skip
 from iboss_stream._errors import MergeError, StateError
 from iboss_stream._intake.feed import Feed
 from iboss_stream._intake.intake import Intake
-from iboss_stream._options import Path, ReadKeywords, check_integer
+from iboss_stream._options import OnInvalid, Path, ReadKeywords, check_integer
 from iboss_stream._state import saved
 from iboss_stream._state.notes import no_data
 from iboss_stream._state.state import State
@@ -39,6 +39,15 @@ class Model:
     @threads.setter
     def threads(self, threads: int | None) -> None:
         self._intake.threads = None if threads is None else check_integer("threads", threads, 1)
+
+    @property
+    def on_invalid(self) -> OnInvalid:
+        """What becomes of unusable rows. It can be set, so that a model which has stopped goes on."""
+        return self._intake.current().options.on_invalid
+
+    @on_invalid.setter
+    def on_invalid(self, value: OnInvalid) -> None:
+        self._intake.configure(lambda state: state.with_options(on_invalid=value))
 
     @property
     def n(self) -> int:
@@ -140,11 +149,12 @@ class Model:
         Raises
         ------
         InputError
-            If the batch cannot be read. The model is then as it was.
+            If the batch cannot be read, or would lose more rows than `on_invalid` allows. The model is
+            then as it was.
         """
         if w is None and position is None and item is None and on_skip is None and self._intake.defer(X, y):
             return
-        faults = self._intake.update(X, y, w, position, item)
+        faults = self._intake.update(X, y, w, position, item, judged=True)
         if on_skip is not None:
             for skip in each_skip(faults):
                 on_skip(skip)
@@ -165,7 +175,8 @@ class Model:
         Raises
         ------
         InputError
-            If the source cannot be read. The rows before that point are kept.
+            If the source cannot be read, or has lost more rows than `on_invalid` allows. The rows
+            before that point are kept.
         """
         for _ in self.watch(source, **read_options):
             pass

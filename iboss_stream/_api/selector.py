@@ -42,7 +42,9 @@ class Selector(Model):
     bounds
         The valid (low, high) of any column, ends included; None leaves an end open.
     on_invalid
-        Whether an unusable row is skipped and counted, or raises.
+        By default an unusable row is skipped and counted, but it is an error if over 1% of a column is
+        neither a number nor a gap, or if features chosen by default cost over half the rows. "skip"
+        accepts any loss, and "raise" none.
     full
         Keep exact cross-products, at O(p^2) a row, for `estimate(method="full")`.
     formula

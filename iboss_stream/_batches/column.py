@@ -22,6 +22,7 @@ from iboss_stream._batches.cells import (
 from iboss_stream._batches.spelling import read_written
 
 NOT_NUMERIC = "not_numeric"
+AMBIGUOUS = "ambiguous"
 
 CellRule = Callable[[Any], float | None]
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}

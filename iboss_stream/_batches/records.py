@@ -90,6 +90,11 @@ class Packer:
             x = Unreadable(MALFORMED, f"{len(x)} values for {p} features")
         return [*[None] * (self.width - 1), Unreadable.instead_of(x)]
 
+    def has_dirt(self, row: Sequence[Any]) -> bool:
+        """Whether a cell that should be a number is neither one nor a gap."""
+        numbers = (*row[: len(self._numbers)], row[-1])
+        return None in [read_written(cell) for cell in numbers if type(cell) is not float]
+
     def pack(self, records: Iterable[Any]) -> list[Any]:
         """The cells of many records."""
         flat: list[Any] = []

@@ -10,13 +10,14 @@ import numpy as np
 
 from iboss_stream._batches import batch as reasons
 from iboss_stream._batches.batch import Batch
-from iboss_stream._batches.column import NOT_NUMERIC, Fault
+from iboss_stream._batches.column import AMBIGUOUS, NOT_NUMERIC, Fault
 
 _MAX_BLAMED = 3  # the largest tallies that a description always names
 _PHRASES = {
     reasons.MISSING: "a missing value",
     reasons.INFINITE: "an infinite value",
     NOT_NUMERIC: "a value that is not a number",
+    AMBIGUOUS: "a number whose decimal mark is in doubt",
     reasons.OUT_OF_BOUNDS: "a value out of bounds",
     reasons.MALFORMED: "a malformed record",
     reasons.UNKNOWN_LEVEL: "a level that was not declared",

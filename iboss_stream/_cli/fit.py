@@ -38,6 +38,9 @@ class RunFlags:
         None
     )
     strict: Annotated[bool, _run("Stop at the first unusable row; do not skip it.", None, "--strict")] = False
+    skip_invalid: Annotated[
+        bool, _run("Skip unusable rows, however many there are.", None, "--skip-invalid")
+    ] = False
     threads: Annotated[int | None, _run("The most threads to select with.", "N")] = None
     scheduler: Annotated[str | None, _run("Read the files on this Dask cluster.", "ADDRESS")] = None
 
@@ -62,9 +65,10 @@ def fit(
     check_outputs([run.save, details.subdata, details.output], files)
     check_outputs([details.subdata, details.output], [run.resume] if run.resume else [])
     options = model.selector_options() | split.split_options() | implied_options(answer.method)
-    options |= given(
-        {"on_invalid": "raise" if run.strict else None, "stream": run.stream, "threads": run.threads}
-    )
+    if run.strict and run.skip_invalid:
+        raise OptionError("give --strict or --skip-invalid, not both")
+    on_invalid = "raise" if run.strict else "skip" if run.skip_invalid else None
+    options |= given({"on_invalid": on_invalid, "stream": run.stream, "threads": run.threads})
     fitted = _resumed(run.resume, options, files) if run.resume else _new_model(options)
     printer = Printer(fitted, answer, details, as_json)
     is_live = run.every is not None or run.seconds is not None
@@ -137,12 +141,13 @@ def _new_model(options: dict[str, Any]) -> AnyModel:
 
 
 def _resumed(path: Path, options: dict[str, Any], files: list[str]) -> AnyModel:
-    """The saved model. Of its options, only the limits, `keep` and the threads may change."""
+    """The saved model. Of its options, only the limits, `keep`, `on_invalid` and the threads may change."""
     from iboss_stream import load
     from iboss_stream._api.kinds import model_of
     from iboss_stream._read.files.paths import expand
 
     model = load(path)
+    model.on_invalid = options.get("on_invalid", model.on_invalid)
     had = {**model.options, "stream": model.stream}
     asked: Any = model_of(had | options)
     for name, value in {**asked.options, "stream": asked.stream}.items():

@@ -5,6 +5,7 @@ Producers add rows without a lock: extending a list is atomic, and only the hold
 
 from __future__ import annotations
 
+import struct
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -55,17 +56,20 @@ class RowBuffer:
         # The length of a row without names. It is -1, which fits none, if other columns are needed too.
         p = len(columns.features or ())
         self._p = p if self.packer.width == p + 1 else -1
+        # To pack a row is the quickest test that it holds only numbers. Any label passes as a truth value.
+        self._pack = struct.Struct(f"={len(columns.numbers) - 1}d{len(columns.labels)}?d").pack
 
     def add_plain(self, x: Any, y: Any) -> bool:
         """The shortcut for one call of `update`: a plain dict, or a row of floats, with a plain response."""
         try:
             if type(x) is dict and (self._usual_length is None or len(x) == self._usual_length):
                 cells = self.packer.pick(x) if y is None else (*self.packer.pick_x(x), y)
+                self._pack(*cells)
             elif type(x) is np.ndarray and x.shape == (self._p,) and x.dtype.kind == "f":
                 cells = (*x.tolist(), y)
             else:
                 return False
-        except KeyError:
+        except (KeyError, struct.error, ValueError, TypeError):
             return False
         if self._has_mutable_cells or type(cells[-1]) not in _PLAIN:
             return False

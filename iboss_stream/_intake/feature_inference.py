@@ -48,7 +48,7 @@ class FeatureInference:
         if isinstance(rows, Survey):
             return FeatureInference(self.base, self.batches, self.profile.merge(rows.profile))
         # A plain batch comes from a reader that has chosen the features itself.
-        base = self.base.with_features(features_of(rows)) if self.is_choosing else self.base
+        base = self._on(features_of(rows)) if self.is_choosing else self.base
         columns = rows.cut(0, self.room).numbers(base.columns)
         counts = {name: census(column) for name, column in columns.items()}
         profile = Profile(rows.size, counts, has_schema=True)
@@ -83,11 +83,15 @@ class FeatureInference:
         times, dates = self.profile.time_columns(fitted.numbers)
         if (features, times, dates) == (state.columns.features, state.times, state.dates):
             return state
-        state = self.base.with_features(features) if self.is_choosing else self.base.copy()
+        state = self._on(features) if self.is_choosing else self.base.copy()
         state = replace(state, times=times, dates=dates)
         for batch in self.batches:
             state, _ = state.update(on_features(batch, state.columns), 1)
         return state
+
+    def _on(self, features: tuple[str, ...]) -> State:
+        """The base, with features that were chosen for it."""
+        return replace(self.base.with_features(features), chosen=features)
 
     def _choose(self, state: State) -> tuple[tuple[str, ...], dict[str, str]]:
         """The features, of which there is at least one, and the columns left out."""

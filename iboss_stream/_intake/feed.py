@@ -22,6 +22,9 @@ from iboss_stream._read.files.read import read_files
 from iboss_stream._read.files.source import is_open_file
 from iboss_stream._read.queries import query_batches
 
+_MANY_SKIPS = 100_000
+"""From here on the losses are judged as they come, since the source may have no end."""
+
 
 class Feed:
     """A refresh is due after `every` rows, or with the first row to arrive once `seconds` have passed.
@@ -45,7 +48,7 @@ class Feed:
         self._start_interval()
 
     def run(self, source: Any, read_options: Mapping[str, Any]) -> Iterator[None]:
-        """Yields whenever a refresh is due."""
+        """Yields whenever a refresh is due. The losses are judged then, and at the end."""
         items = iter(self._items(source, read_options))
         for item in items:
             if _is_row(item):
@@ -56,6 +59,7 @@ class Feed:
                     yield from self._advance(rows)
             if item is not END:
                 yield from self._update(item)
+        self._intake.current().check_losses()
 
     def _block(self, first: Any, items: Iterator[Any]) -> Iterator[Any]:
         """`first` and the items that may go in with it. None is drawn from the source past a refresh."""
@@ -179,8 +183,11 @@ class Feed:
         self._rows_in_interval += rows
         enough_rows = self._every is not None and self._rows_in_interval >= self._every
         if self._trigger or enough_rows or monotonic() >= self._deadline:
+            self._intake.current().check_losses()
             yield
             self._start_interval()  # only now, so that the caller's own time does not count
+        elif self._intake.skipped > _MANY_SKIPS:
+            self._intake.current().check_losses()
 
     def _start_interval(self) -> None:
         self._rows_in_interval = 0

@@ -16,7 +16,7 @@ from iboss_stream._batches.batch import Batch, Columns, Remarks
 from iboss_stream._batches.cells import steady
 from iboss_stream._batches.choice import HEAD_ROWS, Survey
 from iboss_stream._batches.column import Fault
-from iboss_stream._batches.records import IN_RECORD, flattened
+from iboss_stream._batches.records import IN_RECORD, Packer, flattened
 from iboss_stream._intake.buffer import END, ArrayBuffer, RowBuffer
 from iboss_stream._intake.feature_inference import FeatureInference, features_of, on_features
 from iboss_stream._read.coerce import Input, as_row, is_record
@@ -54,6 +54,11 @@ class Intake:
         """Whether the choice of columns is final, so that no row will be replayed."""
         return self._inference is None
 
+    @property
+    def skipped(self) -> int:
+        """Rows skipped so far, apart from any that wait."""
+        return self._state.skips.total
+
     def current(self) -> State:
         """The state with every row in it. Its rows are stable only while the lock is held."""
         with self.lock:
@@ -82,14 +87,25 @@ class Intake:
             inference = self._inference
             # A replay starts from the base, and would otherwise undo the change.
             self._commit(state, inference and replace(inference, base=change(inference.base)))
+            if self._rows:
+                self._rows.screen = state.screen()
 
     def remark(self, remarks: Remarks) -> None:
         self.configure(lambda state: state.with_remarks(remarks.notes, remarks.left_out))
 
     def update(
-        self, X: Any, y: Any = None, w: Any = None, position: Any = None, item: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        w: Any = None,
+        position: Any = None,
+        item: Any = None,
+        judged: bool = False,
     ) -> list[Fault]:
-        """Update the state with one batch and return its skipped rows, or fail and change nothing."""
+        """Update the state with one batch and return its skipped rows, or fail and change nothing.
+
+        A batch that is not `judged` is part of a source, whose reader checks the losses of the whole.
+        """
         with self.lock:
             state_before = self.current()
             inference_before = self._inference
@@ -98,7 +114,7 @@ class Intake:
                 if position is not None or item is not None:
                     rows = self._positioned(rows, position, item)
                 with uninterrupted():
-                    return self._apply(rows)
+                    return self._apply(rows, judged)
             except Exception:
                 # Reading may already have named the target or settled the features.
                 self._commit(state_before, inference_before)
@@ -138,18 +154,17 @@ class Intake:
     def defer(self, X: Any, y: Any) -> bool:
         """Let one row or a small array wait, unless it might be refused. If False, call `update`."""
         rows = self._rows
+        if rows is not None and len(rows.cells) >= rows.block_cells:
+            self.current().check_losses()
         if rows is not None and rows.add_plain(X, y):
-            if len(rows.cells) >= rows.block_cells:
-                self.current()
             return True
         if ArrayBuffer.suits(X, y):
             return self._defer_arrays(X, y)
         row = as_row(X if y is None else (X, y)) if is_record(X) else None
-        if row is None or not self._defer_row(*row):
+        if row is None or self._has_dirt(*row):
             return False
-        if self._waiting_rows() >= self.block_rows():
-            self.current()
-        return True
+        # The record that settles the features does not wait, so that their cost is judged.
+        return len(self._records) + 1 < self.block_rows() and self._defer_row(*row)
 
     def defer_rows(self, items: Iterator[Any], is_batch: Callable[[Any], bool]) -> Any:
         """Let items wait until they end, or one cannot. Returns that one, or END."""
@@ -172,6 +187,13 @@ class Intake:
         if inference and inference.is_choosing:
             return inference.room
         return self._rows.block_rows if self._rows else HEAD_ROWS
+
+    def _has_dirt(self, x: Mapping[Any, Any], y: Any) -> bool:
+        """Whether a record holds a cell that might be one too many."""
+        if self._state.options.on_invalid != "auto":
+            return False
+        packer = self._rows.packer if self._rows else Packer(self._state.columns, x)
+        return packer.has_dirt(packer.cells(x, y))
 
     def _defer_row(self, x: Any, y: Any) -> bool:
         """Let any row wait, unless it might be refused, as the first one of a stream always might."""
@@ -264,7 +286,7 @@ class Intake:
             return rows._replace(batch=rows.batch.at(position, item))
         return rows.at(position, item)
 
-    def _apply(self, rows: Batch | Survey) -> list[Fault]:
+    def _apply(self, rows: Batch | Survey, judged: bool = False) -> list[Fault]:
         """Let new rows revise the choice of columns, and update the state with them."""
         state = self._state
         inference = self._inference
@@ -276,7 +298,7 @@ class Intake:
             inference = inference.with_retained(batch)
         if isinstance(rows, Survey):
             batch = on_features(batch, state.columns)
-        state, faults = state.update(batch, self.threads)
+        state, faults = state.update(batch, self.threads, judged)
         self._commit(state, inference)
         return faults
 

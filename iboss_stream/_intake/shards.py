@@ -37,13 +37,11 @@ def with_chosen_columns(blank: bytes, X: Any, y: Any = None, notes: Sequence[str
     """
     state = _restore(blank)
     # A bad row is for its shard to refuse, which knows where the row stands.
-    lenient = replace(state, options=replace(state.options, on_invalid="skip"))
-    trial = Intake(lenient.copy(), threads=1)
+    trial = Intake(state.with_options(on_invalid="skip").copy(), threads=1)
     trial.update(X, y)
     chosen = trial.current()
 
-    empty = chosen.blank(state.name)
-    empty.options = replace(empty.options, on_invalid=state.options.on_invalid)
+    empty = chosen.blank(state.name).with_options(on_invalid=state.options.on_invalid)
     return saved.dump(empty.with_remarks(notes, chosen.left_out))
 
 

@@ -81,7 +81,7 @@ def _check_cluster(name: str, value: Any) -> str | tuple[str, ...]:
 
 def _check_on_invalid(name: str, value: Any) -> Any:
     if value not in get_args(OnInvalid):
-        raise OptionError(f"{name} must be 'skip' or 'raise', not {value!r}")
+        raise OptionError(f"{name} must be 'auto', 'skip' or 'raise', not {value!r}")
     return value
 
 
@@ -168,7 +168,7 @@ class Options:
     select_on: tuple[str, ...] | None = _option(None, check_names)
     sample_size: int | None = _option(None, partial(check_integer, least=0), _must_agree_once_known)
     bounds: dict[str, Span] | None = _option(None, _check_bounds)  # noqa: RUF009
-    on_invalid: OnInvalid = _option("skip", _check_on_invalid, _keep_mine)  # noqa: RUF009
+    on_invalid: OnInvalid = _option("auto", _check_on_invalid, _keep_mine)  # noqa: RUF009
     full: bool = _option(False, _check_flag)
     formula: str | None = _option(None, _check_text, _must_have_same_terms)
     refine: bool = _option(True, _check_flag, _only_if_both)

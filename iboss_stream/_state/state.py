@@ -15,6 +15,7 @@ from iboss_stream._batches.batch import Batch, Columns
 from iboss_stream._batches.cells import to_label
 from iboss_stream._batches.choice import without_strays
 from iboss_stream._batches.column import Fault
+from iboss_stream._batches.losses import DIRT, check_losses
 from iboss_stream._batches.skips import SkipCounts, describe_first
 from iboss_stream._design.design import Design
 from iboss_stream._design.design_batch import DesignBatch, shifted
@@ -73,6 +74,8 @@ class State(Generic[S]):
     """The model that it answers for, if not its own. Such a state is only a view, and takes no rows."""
     discreet: bool = False
     """Whether its warnings quote no cell, since they are published."""
+    chosen: tuple[str, ...] = ()
+    """The features, if nobody named them. Saved state names them, so this is not saved."""
 
     @classmethod
     def new(
@@ -119,8 +122,11 @@ class State(Generic[S]):
         columns = self.store.wanted(self.design.wanted if self.design else self.options.wanted())
         return self.options.key_columns.wanted(columns)
 
-    def update(self, batch: Batch, threads: int | None) -> tuple[Self, list[Fault]]:
-        """The state after a batch, and the batch's skipped rows. On an error this state stands."""
+    def update(self, batch: Batch, threads: int | None, judged: bool = False) -> tuple[Self, list[Fault]]:
+        """The state after a batch, and the batch's skipped rows. On an error this state stands.
+
+        A batch that is `judged` is refused if the state would then fail `check_losses`.
+        """
         draft: Self = self.with_remarks(batch.notes, batch.left_out)
         if not batch.size:
             return draft, []
@@ -135,7 +141,7 @@ class State(Generic[S]):
 
         batch, keys = draft._prepare(batch)
         faults = []
-        for start, rows in draft._pieces(batch, keys):
+        for start, rows in draft._pieces(batch, keys, judged and draft._may_lose_much(batch)):
             draft.store, skipped = draft.store.update(rows, draft.salts, threads)
             if skipped:
                 draft.skips = draft.skips.with_faults(skipped, rows.locate)
@@ -145,6 +151,11 @@ class State(Generic[S]):
         if passing is not None:
             faults = [replace(fault, rows=passing[fault.rows]) for fault in faults]
         return draft, faults
+
+    def check_losses(self, skips: SkipCounts | None = None, more_rows: int = 0) -> None:
+        """Stop if the skipped rows could change the answer, unless the user has accepted that."""
+        if self.options.on_invalid == "auto":
+            check_losses(skips or self.skips, self.n + self.skips.total + more_rows, self.chosen)
 
     def merged(self, other: Self, siblings: bool = False) -> Self:
         """The state with the rows of both, neither of which is changed.
@@ -218,6 +229,10 @@ class State(Generic[S]):
         features = draft.options.features
         return draft if features is None else draft.with_features(features)
 
+    def with_options(self, **changed: Any) -> Self:
+        """For those that bear on neither the design nor the store."""
+        return replace(self, options=replace(self.options, **changed).checked())
+
     def with_remarks(self, notes: Sequence[str], left_out: Mapping[str, str]) -> Self:
         """A draft, with further notes and columns left out."""
         draft = copy.copy(self)
@@ -286,7 +301,9 @@ class State(Generic[S]):
             keys, self.level_names = key_columns.keys(batch, self.level_names)
         return batch, keys
 
-    def _pieces(self, batch: Batch, keys: list[np.ndarray]) -> Iterator[tuple[int, DesignBatch]]:
+    def _pieces(
+        self, batch: Batch, keys: list[np.ndarray], judged: bool
+    ) -> Iterator[tuple[int, DesignBatch]]:
         """The batch in the design's columns, piece by piece, each with its first row.
 
         Whatever is to be refused is refused before the first piece, since the store changes in place.
@@ -299,7 +316,7 @@ class State(Generic[S]):
         assert design
         if not isinstance(design, FormulaDesign):
             rows = self._design_rows(batch, design, keys)
-            self._refuse_if_strict([rows])
+            self._refuse_losses([rows], judged)
             yield 0, rows
             return
         for name, labels in batch.labels.items():
@@ -310,7 +327,7 @@ class State(Generic[S]):
         self.options.sized_for(final, grow=True)
         step = design.piece_rows
         starts = range(0, batch.size, step)
-        self._refuse_if_strict(piece(at, at + step, final) for at in starts)
+        self._refuse_losses((piece(at, at + step, final) for at in starts), judged)
 
         # A new level is added before its first row, and after every row that a sketch might drop without it.
         # So the outcome is the same in any batching, and the levels of the first rows come all at once.
@@ -343,13 +360,26 @@ class State(Generic[S]):
         block = RowBlock(X, batch.y, self.own, *_positions_of(batch), items, batch.weight)
         return DesignBatch(batch, block.with_keys(keys) if keys else block, design, self.name, len(keys))
 
-    def _refuse_if_strict(self, pieces: Iterable[DesignBatch]) -> None:
-        if self.options.on_invalid != "raise":
+    def _may_lose_much(self, batch: Batch) -> bool:
+        """Whether it is worth a pass over the batch to count its faults beforehand."""
+        if self.options.on_invalid != "auto" or batch.unattended:
+            return False
+        may_lose_half = bool(self.chosen) and self.skips.total + batch.size > self.n
+        return may_lose_half or any(fault.reason in DIRT for fault in batch.faults)
+
+    def _refuse_losses(self, pieces: Iterable[DesignBatch], judged: bool) -> None:
+        is_strict = self.options.on_invalid == "raise"
+        if not (is_strict or judged):
             return
+        skips = self.skips
+        size = 0
         for rows in pieces:
             faults = rows.explain(np.arange(rows.batch.size), self.store.unplaceable(rows))
-            if faults:
+            if faults and is_strict:
                 raise InputError(describe_first(faults, rows.locate))
+            skips = skips.with_faults(faults, rows.locate)
+            size += rows.batch.size
+        self.check_losses(skips, size)
 
     def _open_stream(self, raw: Batch) -> int:
         """Begin the own stream. Without a name, it is known by its first row."""

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
+from iboss_stream._api.base import state_of
 from iboss_stream._api.kinds import AnyModel, model_of
 from iboss_stream._api.windowed import Windowed
 from iboss_stream._errors import InputError, MergeError, OptionError, require
@@ -122,6 +124,8 @@ def _empty_model(options: dict[str, Any]) -> AnyModel:
 def _result(model: AnyModel, blank: bytes, state: bytes) -> AnyModel:
     result = model.from_bytes(merge_states(blank, state))
     result.threads = model.threads
+    chosen = () if model.features else tuple(result.features or ())
+    replace(state_of(result), chosen=chosen).check_losses()
     return result
 
 

@@ -371,8 +371,8 @@ def _check_model(model: AnyModel) -> None:
         raise OptionError(
             "partitions are merged, so the formula must declare its levels, as in C(g, levels=['a', 'b'])"
         )
-    if model.options["on_invalid"] != "skip":
-        raise OptionError("a bad record must not stop the daemon, so on_invalid must be 'skip'")
+    if model.options["on_invalid"] == "raise":
+        raise OptionError("a bad record must not stop the daemon, so on_invalid cannot be 'raise'")
 
 
 def _load(states: PartitionStates, until_end: bool) -> dict[int, int] | None:

@@ -95,7 +95,7 @@ def test_the_other_flags_and_the_keywords_reach_the_reader(folder):
 
 def test_warnings_name_the_column_to_blame_and_those_left_out(folder):
     FRAME.assign(a=FRAME.a.astype(str).where(FRAME.index % 4 != 1, "tbd"), note="x").to_csv("gaps.csv")
-    estimate = json.loads(run("fit", "gaps.csv", *MODEL))
+    estimate = json.loads(run("fit", "gaps.csv", "--skip-invalid", *MODEL))
     assert estimate["skipped"] == {"not_numeric": 100}
     for words in ["'a'", "gaps.csv, line 3", "'tbd'", "'note'", "'column_1'"]:
         assert words in " ".join(estimate["warnings"])
@@ -118,3 +118,13 @@ def test_a_slow_pipe_gives_an_estimate_for_every_ten_rows():
             child.stdin.flush()
             assert json.loads(child.stdout.readline())["n"] == stop - 1
     assert child.returncode == 0
+
+
+def test_flagged_values_stop_a_fit_until_their_loss_is_accepted(folder):
+    flagged = FRAME.assign(y=[f"{y} p" if y < -2 else y for y in FRAME.y])
+    flagged.to_csv("flags.tsv", sep="\t", index=False)
+    stopped = subprocess.run(
+        [sys.executable, "-m", "iboss_stream", "fit", "flags.tsv", *MODEL], capture_output=True, text=True
+    )
+    assert stopped.returncode and "--missing" in stopped.stderr and "--skip-invalid" in stopped.stderr
+    assert json.loads(run("fit", "flags.tsv", "--skip-invalid", *MODEL))["n"] == (FRAME.y >= -2).sum()

@@ -1,0 +1,50 @@
+"""When the skipped rows are enough to change the answer, so that a model stops rather than give it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+from iboss_stream._batches.batch import MISSING
+from iboss_stream._batches.column import AMBIGUOUS, NOT_NUMERIC
+from iboss_stream._batches.skips import SkipCounts
+from iboss_stream._errors import InputError, listing, option
+
+DIRT = (NOT_NUMERIC, AMBIGUOUS)
+"""The reasons for a cell that is neither a number nor a gap."""
+_MAX_DIRT_SHARE = 0.01
+_FEW_ROWS = 10  # so many may be lost from a table of any size
+
+
+def check_losses(skips: SkipCounts, rows: int, chosen: Collection[str] = ()) -> None:
+    """Of `rows`, used or skipped. `chosen` are the features, if nobody named them."""
+    for tally in skips.tallies:
+        if (
+            tally.reason == AMBIGUOUS
+        ):  # all such numbers are above 1,000, or all below, so none is lost by chance
+            raise InputError(
+                f"column {tally.column!r} holds text that is one number with a decimal point and another "
+                f"with a decimal comma (first at {tally.first}). Convert it to numbers, or {_accepting()}"
+            )
+        if tally.reason == NOT_NUMERIC and tally.count > max(_MAX_DIRT_SHARE * rows, _FEW_ROWS):
+            if 2 * tally.count > rows:
+                advice = f"For a column of text, use C() in a {option('formula')}, or {option('absorb')}"
+            else:
+                advice = "The fit to the other rows may be biased"
+            raise InputError(
+                f"column {tally.column!r} holds neither a number nor a gap in {tally.count:,} of {rows:,} "
+                f"rows (first at {tally.first}). {advice}. Mend those cells, name a file's word for a gap "
+                f"with {option('missing')}, or {_accepting()}"
+            )
+    gaps = {
+        each.column: each.count for each in skips.tallies if each.reason == MISSING and each.column in chosen
+    }
+    if (lost := sum(gaps.values())) > max(rows / 2, _FEW_ROWS):
+        raise InputError(
+            f"the features were chosen by default, and their gaps cost {lost:,} of {rows:,} rows, above all "
+            f"those in {listing(sorted(gaps, key=gaps.__getitem__, reverse=True), 3)}. Name the ones to use "
+            f"with {option('features')}, or {_accepting()}"
+        )
+
+
+def _accepting() -> str:
+    return f"accept the loss of those rows with {option('on_invalid', 'skip', flag='--skip-invalid')}"
