@@ -101,7 +101,7 @@ def panes(n: int = 5_000_000) -> Table:
 
 
 def many_groups() -> None:
-    stores = ib.Grouped(template(), "key", max_groups=100_000)
+    stores = ib.Grouped(template(), "key")
     for at in range(100):
         stores.update(frame_of(10_000, at).assign(key=np.arange(at * 10_000, (at + 1) * 10_000) % 100_000))
     assert set(stores.sizes().values()) == {10} and len(stores) == 100_000

@@ -23,6 +23,10 @@ class InputError(IBOSSError, ValueError):
     """The data cannot be read as asked."""
 
 
+class LimitError(IBOSSError):
+    """A batch would take a model past a limit of memory, groups or panes. The model is as it was."""
+
+
 class NoDataError(IBOSSError, ValueError):
     """There are no usable rows to estimate from."""
 

@@ -16,6 +16,7 @@ Method = Literal["iboss", "refined", "weighted", "uniform", "full", Penalty]
 Cov = Literal["classic", "hc3", "robust", "cluster"]
 Interval = Literal["prediction", "confidence"]
 OnInvalid = Literal["auto", "skip", "raise"]
+OnLimit = Literal["raise", "skip"]
 Format = Literal["csv", "json", "parquet", "arrow", "xlsx", "npy"]
 ValueFormat = Literal["auto", "json", "csv", "arrow", "avro", "protobuf"]
 TimeUnit = Literal["s", "ms", "us", "ns"]
@@ -36,6 +37,7 @@ class ModelKeywords(TypedDict, total=False):
     sample_size: int | None
     bounds: Bounds | None
     on_invalid: OnInvalid
+    on_limit: OnLimit
     full: bool
     formula: str | None
     refine: bool
@@ -69,7 +71,7 @@ class SplitKeywords(TypedDict, total=False):
     """The arguments of `Grouped` and `Windowed`."""
 
     by: str | list[str] | None
-    max_groups: int
+    max_groups: int | None
     window: Duration | int | None
     step: Duration | int | None
     time: str | None
@@ -80,7 +82,7 @@ class SplitKeywords(TypedDict, total=False):
     time_format: str | None
     assume_timezone: str | None
     keep: int | None
-    max_panes: int
+    max_panes: int | None
     max_memory: int
 
 
@@ -116,6 +118,10 @@ def check_integer(name: str, value: Any, least: int) -> int:
     if not least <= number < 2**63 or isinstance(value, bool):
         raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return number
+
+
+def check_limit(name: str, value: Any) -> int | None:
+    return None if value is None else check_integer(name, value, 1)
 
 
 def check_names(name: str, given: Any) -> tuple[str, ...]:

@@ -19,7 +19,7 @@ from iboss_stream._errors import OptionError
 from iboss_stream._options import Cov, Method
 from iboss_stream._state.group_table import KeyName
 from iboss_stream._state.grouped_store import MAX_BYTES
-from iboss_stream._state.grouping import MAX_GROUPS, Grouping
+from iboss_stream._state.grouping import Grouping
 from iboss_stream._state.notes import no_data
 from iboss_stream._state.subsets import (
     GroupedState,
@@ -101,9 +101,9 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
     by
         The column of keys, or a list of columns, whose keys are then tuples.
     max_groups
-        Rows of further keys are skipped, and counted as "too_many_groups".
+        A limit on the number of keys. The model's `on_limit` says what happens there.
     max_memory
-        Past about this many bytes, rows that would need more are skipped, and counted as "out_of_memory".
+        Likewise, a limit of about this many bytes.
 
     Examples
     --------
@@ -126,7 +126,7 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
         model: Selector,
         by: str | list[str],
         *,
-        max_groups: int = MAX_GROUPS,
+        max_groups: int | None = None,
         max_memory: int = MAX_BYTES,
     ) -> None:
         if not isinstance(model, Selector):

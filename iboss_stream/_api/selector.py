@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from iboss_stream._api.answers import Answers, Diagnostics, Estimate, Subdata
 from iboss_stream._api.base import Model, asking
 from iboss_stream._errors import OptionError
-from iboss_stream._options import Bounds, Cov, Method, OnInvalid
+from iboss_stream._options import Bounds, Cov, Method, OnInvalid, OnLimit
 from iboss_stream._state.options import Options
 from iboss_stream._state.state import State
 from iboss_stream._state.store import SingleStore
@@ -45,6 +45,9 @@ class Selector(Model):
         By default an unusable row is skipped and counted, but it is an error if over 1% of a column is
         neither a number nor a gap, or if features chosen by default cost over half the rows. "skip"
         accepts any loss, and "raise" none.
+    on_limit
+        At a limit of memory, groups or panes, "raise" refuses the whole batch with a `LimitError`. "skip"
+        leaves out the rows that do not fit, and counts them.
     full
         Keep exact cross-products, at O(p^2) a row, for `estimate(method="full")`.
     formula
@@ -104,6 +107,7 @@ class Selector(Model):
         sample_size: int | None = None,
         bounds: Bounds | None = None,
         on_invalid: OnInvalid = Options.on_invalid,
+        on_limit: OnLimit = Options.on_limit,
         full: bool = Options.full,
         formula: str | None = None,
         refine: bool = Options.refine,

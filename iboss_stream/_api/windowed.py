@@ -29,7 +29,7 @@ from iboss_stream._state.subsets import (
     with_windows,
 )
 from iboss_stream._windows.windowing import windows_of
-from iboss_stream._windows.windows import KEEP, MAX_PANES, Windows
+from iboss_stream._windows.windows import KEEP, Windows
 
 
 class Windowed(SegmentedModel):
@@ -67,7 +67,7 @@ class Windowed(SegmentedModel):
     keep
         Keep each closed window for this many further steps. None keeps all, until `forget`.
     max_panes
-        Rows that would open a further pane are skipped, and counted as "too_many_panes".
+        A limit on the number of open panes. The model's `on_limit` says what happens there.
     max_memory
         As for `Grouped`, over all panes. The default is the model's.
 
@@ -98,7 +98,7 @@ class Windowed(SegmentedModel):
         time_format: str | None = None,
         assume_timezone: str | None = None,
         keep: int | None = KEEP,
-        max_panes: int = MAX_PANES,
+        max_panes: int | None = None,
         max_memory: int | None = None,
     ) -> None:
         if not isinstance(model, Selector | Grouped):

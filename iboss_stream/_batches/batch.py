@@ -26,6 +26,8 @@ TOO_MANY_GROUPS = "too_many_groups"
 TOO_MANY_PANES = "too_many_panes"
 TOO_MANY_CELLS = "too_many_cells"
 OUT_OF_MEMORY = "out_of_memory"
+LIMITS = {TOO_MANY_GROUPS: "max_groups", TOO_MANY_PANES: "max_panes", OUT_OF_MEMORY: "max_memory"}
+"""The option behind each limit that has one."""
 
 _LAST_POSITION = 2**62  # leaves room in an int64 to add a batch's size
 

@@ -151,7 +151,7 @@ def _resumed(path: Path, options: dict[str, Any], files: list[str]) -> AnyModel:
     had = {**model.options, "stream": model.stream}
     asked: Any = model_of(had | options)
     for name, value in {**asked.options, "stream": asked.stream}.items():
-        if value != had.get(name) and not (name.startswith("max_") and name in had):
+        if value != had.get(name) and not (name.startswith(("max_", "on_")) and name in had):
             raise MergeError(
                 f"cannot resume {path} with {name} {value!r}: it was saved with {had.get(name)!r}"
             )

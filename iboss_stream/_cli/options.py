@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from iboss_stream._cli.flags import flag, given
 from iboss_stream._errors import OptionError
-from iboss_stream._options import Cov, Method
+from iboss_stream._options import Cov, Method, OnLimit
 
 _model = partial(flag, "Model")
 answer_flag = partial(flag, "Answer")
@@ -43,6 +43,10 @@ class ModelFlags:
         bool, _model("Keep no sums of all rows, which leaves the IBOSS fit.", None, "--no-refine")
     ] = False
     full: Annotated[bool, _model("Keep exact cross-products, for --method full.", None, "--full")] = False
+    on_limit: Annotated[
+        OnLimit | None,
+        _model("Leave out rows past a limit of memory or groups; do not stop.", "skip"),
+    ] = None
     seed: Annotated[int | None, _model("Decides ties and the uniform sample. Default: 0.")] = None
 
     def selector_options(self) -> dict[str, Any]:

@@ -32,11 +32,9 @@ class SplitFlags:
     time_format: Annotated[str | None, _split("How times are written, as '%d/%m/%Y %H:%M'.", "FORMAT")] = None
     assume_timezone: Annotated[str | None, _split("Of times that name no zone. Default: UTC.", "ZONE")] = None
     keep: Annotated[int | None, _split("Keep each closed window for N more steps. Default: 10.", "N")] = None
-    max_groups: Annotated[int | None, _split("Skip rows of further keys. Default: 10,000.", "N")] = None
-    max_panes: Annotated[int | None, _split("Skip rows of further open steps. Default: 10,000.", "N")] = None
-    max_memory: Annotated[int | None, _split("Skip rows that would need more. Default: 4 GiB.", "BYTES")] = (
-        None
-    )
+    max_groups: Annotated[int | None, _split("The most keys in a step. Default: no limit.", "N")] = None
+    max_panes: Annotated[int | None, _split("The most open steps. Default: no limit.", "N")] = None
+    max_memory: Annotated[int | None, _split("For all groups and windows. Default: 4 GiB.", "BYTES")] = None
 
     def split_options(self) -> dict[str, Any]:
         """The keywords of `Grouped` and `Windowed` for the flags that were given."""

@@ -25,6 +25,8 @@ class DesignBatch:
     stream_name: str | None
     keys: int = 0
     """How many columns of keys follow the design's own in `rows`."""
+    text_bytes: int | None = None
+    """What the names of levels take of the limit of memory. None if that limit is not to cost a row."""
 
     @property
     def bounds(self) -> np.ndarray:

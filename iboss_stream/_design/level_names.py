@@ -11,6 +11,7 @@ import numpy as np
 from iboss_stream._sketch.kernels.key_index import hash_texts, keys_of
 
 _SPARE_NAMES = 4096  # unused ones that are never worth a search
+_SPARE_BYTES = 2**20
 
 
 class _SortedRun(NamedTuple):
@@ -41,6 +42,9 @@ class LevelNames:
     runs: tuple[_SortedRun, ...] = ()
     in_use: int = 0
     """How many there were when the unused ones were last dropped."""
+    nbytes: int = 0
+    """Of the texts."""
+    nbytes_in_use: int = 0
 
     @classmethod
     def of(cls, names: Sequence[str]) -> LevelNames:
@@ -53,7 +57,9 @@ class LevelNames:
     @property
     def has_doubled(self) -> bool:
         """If so, many may be of rows that were skipped, or of windows that are forgotten."""
-        return len(self) > 2 * self.in_use + _SPARE_NAMES
+        return (
+            len(self) > 2 * self.in_use + _SPARE_NAMES or self.nbytes > 2 * self.nbytes_in_use + _SPARE_BYTES
+        )
 
     def plus(self, keys: np.ndarray, texts: Sequence[bytes] | np.ndarray) -> LevelNames:
         """With these too. Any that are known already are passed over."""
@@ -65,10 +71,11 @@ class LevelNames:
         if not len(keys):
             return self
         last = _SortedRun(keys, np.fromiter(map(texts.__getitem__, rows.tolist()), object, len(rows)))
+        nbytes = self.nbytes + sum(map(len, last.texts))
         runs = list(self.runs)
         while runs and len(runs[-1].keys) <= 2 * len(last.keys):
             last = runs.pop().merged(last)
-        return replace(self, runs=(*runs, last))
+        return replace(self, runs=(*runs, last), nbytes=nbytes)
 
     def merged(self, other: LevelNames) -> LevelNames:
         names = self
@@ -79,7 +86,8 @@ class LevelNames:
     def only(self, keys: np.ndarray) -> LevelNames:
         """Without the names of other keys."""
         keys = np.unique(keys)
-        return LevelNames((_SortedRun(keys, self.texts(keys)),) if len(keys) else (), len(keys))
+        names = LevelNames().plus(keys, self.texts(keys))
+        return replace(names, in_use=len(keys), nbytes_in_use=names.nbytes)
 
     def all(self) -> tuple[str, ...]:
         return tuple(text.decode() for run in self.runs for text in run.texts)

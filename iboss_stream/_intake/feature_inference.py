@@ -86,7 +86,7 @@ class FeatureInference:
         state = self._on(features) if self.is_choosing else self.base.copy()
         state = replace(state, times=times, dates=dates)
         for batch in self.batches:
-            state, _ = state.update(on_features(batch, state.columns), 1)
+            state, _ = state.update(on_features(batch, state.columns), 1, accepted=True)
         return state
 
     def _on(self, features: tuple[str, ...]) -> State:

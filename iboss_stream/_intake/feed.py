@@ -55,7 +55,7 @@ class Feed:
                 # Single rows go in a block at a time. What ends the block early goes the general way.
                 before = self._intake.current().position
                 item = self._intake.defer_rows(self._block(item, items), _is_from_file)
-                if rows := self._intake.current().position - before:
+                if rows := self._intake.end_block().position - before:
                     yield from self._advance(rows)
             if item is not END:
                 yield from self._update(item)

@@ -17,6 +17,7 @@ from iboss_stream._batches.cells import steady
 from iboss_stream._batches.choice import HEAD_ROWS, Survey
 from iboss_stream._batches.column import Fault
 from iboss_stream._batches.records import IN_RECORD, Packer, flattened
+from iboss_stream._errors import LimitError
 from iboss_stream._intake.buffer import END, ArrayBuffer, RowBuffer
 from iboss_stream._intake.feature_inference import FeatureInference, features_of, on_features
 from iboss_stream._read.coerce import Input, as_row, is_record
@@ -48,6 +49,7 @@ class Intake:
         # These two are laid out for the features, so they are made only when those are final.
         self._arrays: ArrayBuffer | None = None
         self._rows: RowBuffer | None = None
+        self._is_near_limit = state.is_near_limit
 
     @property
     def is_settled(self) -> bool:
@@ -64,7 +66,18 @@ class Intake:
         with self.lock:
             if (self._arrays and self._arrays.size) or self._records or (self._rows and self._rows.cells):
                 with uninterrupted():
-                    self._flush_buffers()
+                    self._flush_buffers(accepted=True)
+            return self._state
+
+    def end_block(self) -> State:
+        """As `current`, after `defer_rows`. Those rows are one batch, which a limit refuses whole."""
+        with self.lock, uninterrupted():
+            try:
+                self._flush_buffers(accepted=False)
+            except LimitError:
+                self._records.clear()
+                self._rows = None
+                raise
             return self._state
 
     def copy(self) -> Intake:
@@ -153,6 +166,8 @@ class Intake:
 
     def defer(self, X: Any, y: Any) -> bool:
         """Let one row or a small array wait, unless it might be refused. If False, call `update`."""
+        if self._is_near_limit:
+            return False
         rows = self._rows
         if rows is not None and len(rows.cells) >= rows.block_cells:
             self.current().check_losses()
@@ -238,19 +253,21 @@ class Intake:
         rows = self._rows
         return len(self._records) + (len(rows.cells) // rows.packer.width if rows else 0)
 
-    def _flush_buffers(self) -> None:
+    def _flush_buffers(self, accepted: bool) -> None:
         """The skips of rows that waited are counted, but go to no caller.
 
         Producers go on appending meanwhile, so each list is copied, and only that part is deleted.
         """
         if (arrays := self._arrays) and arrays.size:
-            self._apply(arrays.batch())
+            self._apply(arrays.batch(), accepted=True)
             arrays.size = 0
         if records := self._records[:]:
-            self._apply(self._read_input(Input(records)))
+            self._apply(self._read_input(Input(records)), accepted=accepted)
             del self._records[: len(records)]
         if (rows := self._rows) and (cells := rows.cells[:]):
-            self._apply(replace(rows.packer.unpack(cells), left_out=dict(rows.late_fields)))
+            self._apply(
+                replace(rows.packer.unpack(cells), left_out=dict(rows.late_fields)), accepted=accepted
+            )
             del rows.cells[: len(cells)]
 
     def _stated_columns(self, state: State) -> Columns:
@@ -286,7 +303,7 @@ class Intake:
             return rows._replace(batch=rows.batch.at(position, item))
         return rows.at(position, item)
 
-    def _apply(self, rows: Batch | Survey, judged: bool = False) -> list[Fault]:
+    def _apply(self, rows: Batch | Survey, judged: bool = False, accepted: bool = False) -> list[Fault]:
         """Let new rows revise the choice of columns, and update the state with them."""
         state = self._state
         inference = self._inference
@@ -298,7 +315,7 @@ class Intake:
             inference = inference.with_retained(batch)
         if isinstance(rows, Survey):
             batch = on_features(batch, state.columns)
-        state, faults = state.update(batch, self.threads, judged)
+        state, faults = state.update(batch, self.threads, judged, accepted)
         self._commit(state, inference)
         return faults
 
@@ -306,6 +323,7 @@ class Intake:
         # A screen knows the design and its levels, so it goes stale with them.
         if self._rows and (self._rows.screen or state.design is not self._state.design):
             self._rows.screen = state.screen()
+        self._is_near_limit = state.is_near_limit
         self._state = state
         self._inference = inference
 

@@ -6,10 +6,13 @@ docs/state.md describes the versions.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import msgspec
 import numpy as np
 
+from iboss_stream._batches.batch import LIMITS
+from iboss_stream._options import OnLimit
 from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.container import Arrays, Opened, expect, stack, unstack
 from iboss_stream._sketch.kernels.lines import head_length, triangle_length
@@ -22,6 +25,15 @@ class _Version1Counts:
     n: int
     subdata_rows: int = 0
     sample_rows: int = 0
+
+
+def version_4_limits(split: dict[str, Any]) -> tuple[dict[str, Any], OnLimit]:
+    """The limits on counts that every model had are lifted. One that the user set goes on skipping rows."""
+    keywords = split["keywords"]
+    lifted = {name: None for name in ("max_groups", "max_panes") if keywords.get(name) == 10_000}
+    split = split | {"keywords": keywords | lifted}
+    reached = {LIMITS.get(tally["reason"]) for tally in split["unplaced"]} - {None, "max_memory", *lifted}
+    return split, "skip" if reached else "raise"
 
 
 def version_4_arrays(opened: Opened, config: SketchConfig | None, parts: int | None) -> Arrays:

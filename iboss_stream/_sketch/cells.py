@@ -218,6 +218,6 @@ def _addresses(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return addresses
 
 
-def most_cells(config: SketchConfig) -> int:
-    """How many fit in CELL_BYTES: each has a head, its keys, and two words of the hash table."""
-    return CELL_BYTES // (8 * (head_length(config.width - config.keys) + config.keys + 2))
+def most_cells(config: SketchConfig, text_bytes: int = 0) -> int:
+    """How many fit in CELL_BYTES beside their text. Each has a head, keys and two words of hash table."""
+    return (CELL_BYTES - text_bytes) // (8 * (head_length(config.width - config.keys) + config.keys + 2))

@@ -149,19 +149,20 @@ class Sketch:
             return self._statistics.products.cells.keys
         return self.subdata().rows[:, -1 - self.config.keys : -1]
 
-    def past_cell_limit(self, rows: RowBlock) -> np.ndarray:
+    def past_cell_limit(self, rows: RowBlock, bounds: np.ndarray, text_bytes: int) -> np.ndarray:
         """The indices of the valid rows whose cells of absorbed levels would be too many."""
         config = self.config
         if not config.absorbed:
             return NO_ROWS
-        room = most_cells(config) - (len(self.cell_keys()) if self._statistics else self._listed_count)
+        most = most_cells(config, text_bytes)
+        room = most - (len(self.cell_keys()) if self._statistics else self._listed_count)
         if len(rows.y) <= room:
             return NO_ROWS
         cells = self._stop_listing().products.cells
         assert cells
-        valid = np.delete(np.arange(len(rows.y)), invalid_rows(rows, config.bounds))
+        valid = np.delete(np.arange(len(rows.y)), invalid_rows(rows, bounds))
         keys = rows.keys(config.keys)[valid]
-        return valid[cells.first_sightings(keys) >= max(most_cells(config) - len(cells.keys), 0)]
+        return valid[cells.first_sightings(keys) >= max(most - len(cells.keys), 0)]
 
     def update(self, rows: RowBlock, salts: np.ndarray, threads: int | None = 1) -> np.ndarray:
         """Add the valid rows, and return the indices of the others."""

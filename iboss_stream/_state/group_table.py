@@ -78,7 +78,7 @@ class GroupTable:
         self.index: dict[int, dict[KeyName, GroupState]] = {}
         """`panes` without the flush, for those who will not look into the sketches."""
         self.nbytes = 0
-        """About what the sketches take."""
+        """About what the sketches and the text of their keys take."""
         self._buffer: GroupBuffer | None = None
         self._buffered: list[GroupState] = []
         self._salts = np.zeros((2, 0), np.int64)
@@ -110,7 +110,7 @@ class GroupTable:
 
     def add(self, pane: int, name: KeyName, group: GroupState) -> GroupState:
         self.index.setdefault(pane, {})[name] = group
-        self.nbytes += group.sketch.nbytes
+        self.nbytes += group.sketch.nbytes + sum(map(len, name))
         return group
 
     def lookalike_notes(self, by: Sequence[str]) -> list[str]:
@@ -162,7 +162,8 @@ class GroupTable:
         for pane in [pane for pane in self.index if pane < before]:
             self._flush()
             self._last_look_up = ()
-            self.nbytes -= sum(group.sketch.nbytes for group in self.index.pop(pane).values())
+            groups = self.index.pop(pane).items()
+            self.nbytes -= sum(group.sketch.nbytes + sum(map(len, name)) for name, group in groups)
 
     def update(
         self,
@@ -316,6 +317,18 @@ class GroupTable:
     def _groups(self) -> Iterator[GroupState]:
         """As they are, perhaps without their latest rows and columns."""
         return (group for groups in self.index.values() for group in groups.values())
+
+
+class Rehearsal(GroupTable):
+    """Has another table's groups, and makes and forgets groups as that would, but gives them no rows."""
+
+    def __init__(self, table: GroupTable) -> None:
+        super().__init__()
+        self.index = {pane: dict(groups) for pane, groups in table.index.items()}
+        self.nbytes = table.nbytes
+
+    def update(self, *arguments: Any, **keywords: Any) -> np.ndarray:
+        return np.zeros(0, np.int64)
 
 
 def _save_cell(cell: Any) -> _SavedCell:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Self, TypeVar
@@ -19,7 +20,7 @@ from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.container import Arrays, expect
 from iboss_stream._sketch.products import Order
 from iboss_stream._sketch.sketch import Sketch
-from iboss_stream._state.group_table import GroupState, GroupTable, SavedGroup
+from iboss_stream._state.group_table import GroupState, GroupTable, Rehearsal, SavedGroup
 from iboss_stream._state.grouping import Grouping, RowCodes, factorize
 from iboss_stream._state.store import Store
 from iboss_stream._windows.windows import WindowAssigner
@@ -89,17 +90,34 @@ class GroupedStore(Store, Generic[W]):
     def unplaceable(self, rows: DesignBatch) -> list[Fault]:
         return rows.batch.missing_labels(self.grouping.by) + self.windows.untimed(rows.batch)
 
+    def may_overflow(self, text_bytes: int, batch: Batch | None = None) -> bool:
+        room = self.max_bytes - self.table.nbytes - text_bytes
+        if self.grouping.max_groups or self.windows.max_panes or room < 0:
+            return True
+        if batch is None:
+            return False
+        assert self.config
+        labels = [batch.labels[name].names for name in self.grouping.by]
+        longest_key = sum(max(map(len, filter(None, names)), default=0) for names in labels)
+        new_groups = room // (Sketch(self.config).nbytes + longest_key)
+        keys = math.prod(map(len, labels))
+        return batch.size > new_groups and keys * self.windows.most_panes(batch) > new_groups
+
+    def rehearse(self, rows: DesignBatch, salts: np.ndarray) -> tuple[Self, list[Fault]]:
+        return replace(self, table=Rehearsal(self.table)).update(rows, salts, 1)
+
     def update(self, rows: DesignBatch, salts: np.ndarray, threads: int | None) -> tuple[Self, list[Fault]]:
         assert self.config
         store: Self = self
         faults = []
         most = min(_CHUNK_ROWS, max(_CHUNK_CELLS // rows.design.bounds.shape[1], _LEAST_CHUNK))
+        max_bytes = math.inf if rows.text_bytes is None else self.max_bytes - rows.text_bytes
         start = 0
         while start < rows.batch.size:
             chunk = rows.cut(start, start + store.windows.chunk_rows(most))
             rejected = chunk.batch.missing_labels(self.grouping.by)
             windows, panes = store.windows.assign(chunk, self.table.index, rejected)
-            groups, codes = self._find_groups(chunk.batch, panes, rejected)
+            groups, codes = self._find_groups(chunk.batch, panes, rejected, max_bytes)
             invalid = self.table.update(groups, codes, chunk.rows, self.config, salts, threads)
 
             in_groups = chunk.explain(invalid)
@@ -183,7 +201,7 @@ class GroupedStore(Store, Generic[W]):
         return windows
 
     def _find_groups(
-        self, batch: Batch, panes: np.ndarray | int, rejected: list[Fault]
+        self, batch: Batch, panes: np.ndarray | int, rejected: list[Fault], max_bytes: float
     ) -> tuple[list[GroupState | None], RowCodes]:
         """The batch's groups, made if they are new, and each row's index among them.
 
@@ -191,7 +209,7 @@ class GroupedStore(Store, Generic[W]):
         """
         assert self.config
         keys = [batch.labels[name].as_keys() for name in self.grouping.by]
-        out_of_memory = self.table.nbytes > self.max_bytes
+        out_of_memory = self.table.nbytes > max_bytes
         is_simple = len(keys) == 1 and isinstance(panes, int) and not out_of_memory
         if is_simple and (known := self._known_groups(keys[0], int(panes), rejected)):
             return known
@@ -212,9 +230,9 @@ class GroupedStore(Store, Generic[W]):
         for at in [at for at, group in enumerate(groups) if group is None or out_of_memory]:
             members = index.get(pane_of[at], no_groups)
             group = members.get(names[at])  # another spelling of its key may just have made it
-            if group is None and len(members) >= self.grouping.max_groups:
+            if group is None and len(members) >= (self.grouping.max_groups or math.inf):
                 over_limit[TOO_MANY_GROUPS].append(at)
-            elif self.table.nbytes > self.max_bytes and (group is None or group.sketch.may_grow):
+            elif self.table.nbytes > max_bytes and (group is None or group.sketch.may_grow):
                 over_limit[OUT_OF_MEMORY].append(at)
                 group = None
             elif group is None:

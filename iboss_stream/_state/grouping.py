@@ -11,9 +11,8 @@ import numpy as np
 
 from iboss_stream._batches.column import Fault
 from iboss_stream._errors import OptionError, option
-from iboss_stream._options import check_integer, check_names
+from iboss_stream._options import check_limit, check_names
 
-MAX_GROUPS = 10_000
 _LONG_RUN = 16  # rows on average, from which it is quicker to number the runs than the rows
 
 
@@ -24,15 +23,15 @@ class Grouping:
     by: tuple[str, ...] = ()
     single: bool = False
     """Whether `by` was one name rather than a list, so that a key is one cell rather than a tuple."""
-    max_groups: int = 1
+    max_groups: int | None = None
 
     @classmethod
-    def of(cls, by: Any, max_groups: int) -> Grouping:
+    def of(cls, by: Any, max_groups: int | None) -> Grouping:
         single = isinstance(by, str | int)
         names = () if by is None else check_names("by", [by] if single else by)
         if not names:
             raise OptionError(f"{option('by')} must name at least one column")
-        return cls(names, single, check_integer("max_groups", max_groups, 1))
+        return cls(names, single, check_limit("max_groups", max_groups))
 
     @classmethod
     def among(cls, keywords: dict[str, Any]) -> Grouping:

@@ -15,7 +15,7 @@ from iboss_stream._design.key_columns import KeyColumns, with_key_bounds
 from iboss_stream._design.terms import FormulaDesign
 from iboss_stream._design.where import RowFilter, parse_filter
 from iboss_stream._errors import MergeError, OptionError, listing, option, unknown_column
-from iboss_stream._options import OnInvalid, check_integer, check_names
+from iboss_stream._options import OnInvalid, OnLimit, check_integer, check_names
 from iboss_stream._sketch.config import SketchConfig
 
 MOST_CELLS = 2**29  # 4 GiB of rows and their bookkeeping
@@ -82,6 +82,12 @@ def _check_cluster(name: str, value: Any) -> str | tuple[str, ...]:
 def _check_on_invalid(name: str, value: Any) -> Any:
     if value not in get_args(OnInvalid):
         raise OptionError(f"{name} must be 'auto', 'skip' or 'raise', not {value!r}")
+    return value
+
+
+def _check_on_limit(name: str, value: Any) -> Any:
+    if value not in get_args(OnLimit):
+        raise OptionError(f"{name} must be 'raise' or 'skip', not {value!r}")
     return value
 
 
@@ -169,6 +175,7 @@ class Options:
     sample_size: int | None = _option(None, partial(check_integer, least=0), _must_agree_once_known)
     bounds: dict[str, Span] | None = _option(None, _check_bounds)  # noqa: RUF009
     on_invalid: OnInvalid = _option("auto", _check_on_invalid, _keep_mine)  # noqa: RUF009
+    on_limit: OnLimit = _option("raise", _check_on_limit, _keep_mine)  # noqa: RUF009
     full: bool = _option(False, _check_flag)
     formula: str | None = _option(None, _check_text, _must_have_same_terms)
     refine: bool = _option(True, _check_flag, _only_if_both)

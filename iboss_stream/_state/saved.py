@@ -14,7 +14,7 @@ from iboss_stream._batches.skips import SkipCounts, Tally
 from iboss_stream._design.level_names import LevelNames
 from iboss_stream._errors import OptionError, StateError
 from iboss_stream._migrations.clocks import with_version_3_clocks
-from iboss_stream._migrations.states import version_4_arrays
+from iboss_stream._migrations.states import version_4_arrays, version_4_limits
 from iboss_stream._options import Path
 from iboss_stream._sketch.container import PREFIX, VERSION, Opened, check_prefix, expect, seal
 from iboss_stream._state.grouped_store import GroupedStore
@@ -122,6 +122,9 @@ def _restore(opened: Opened) -> State:
         options = replace(options, refine=False)  # that version has no refined sums
     if opened.version == 2 and header.split:
         header.split = with_version_3_clocks(header.split)
+    if opened.version < VERSION and header.split:
+        header.split, on_limit = version_4_limits(header.split)
+        options = replace(options, on_limit=on_limit)
 
     empty = State.new(options, _empty_store(header.split), header.stream, header.levels)
     expect(empty.store.kind == header.kind, f"a {empty.store.kind}, not {header.kind!r:.40}")

@@ -11,7 +11,7 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from iboss_stream._batches.batch import Batch, Columns
+from iboss_stream._batches.batch import LIMITS, TOO_MANY_CELLS, Batch, Columns
 from iboss_stream._batches.cells import to_label
 from iboss_stream._batches.choice import without_strays
 from iboss_stream._batches.column import Fault
@@ -21,7 +21,7 @@ from iboss_stream._design.design import Design
 from iboss_stream._design.design_batch import DesignBatch, shifted
 from iboss_stream._design.level_names import LevelNames
 from iboss_stream._design.terms import FormulaDesign
-from iboss_stream._errors import InputError, MergeError, OptionError, listing
+from iboss_stream._errors import InputError, LimitError, MergeError, OptionError, listing, option
 from iboss_stream._sketch.products import Order
 from iboss_stream._sketch.row_block import RowBlock
 from iboss_stream._state.options import Options
@@ -122,10 +122,18 @@ class State(Generic[S]):
         columns = self.store.wanted(self.design.wanted if self.design else self.options.wanted())
         return self.options.key_columns.wanted(columns)
 
-    def update(self, batch: Batch, threads: int | None, judged: bool = False) -> tuple[Self, list[Fault]]:
-        """The state after a batch, and the batch's skipped rows. On an error this state stands.
+    @property
+    def is_near_limit(self) -> bool:
+        """Whether the next few rows may raise a LimitError."""
+        return self.options.on_limit == "raise" and self.store.may_overflow(self.level_names.nbytes)
 
-        A batch that is `judged` is refused if the state would then fail `check_losses`.
+    def update(
+        self, batch: Batch, threads: int | None, judged: bool = False, accepted: bool = False
+    ) -> tuple[Self, list[Fault]]:
+        """The state after a batch, and the batch's skipped rows. If the batch is refused, this state stands.
+
+        A batch that is `judged` is refused if the state would then fail `check_losses`. Rows that were
+        `accepted` into a buffer earlier are not refused for a limit.
         """
         draft: Self = self.with_remarks(batch.notes, batch.left_out)
         if not batch.size:
@@ -141,7 +149,7 @@ class State(Generic[S]):
 
         batch, keys = draft._prepare(batch)
         faults = []
-        for start, rows in draft._pieces(batch, keys, judged and draft._may_lose_much(batch)):
+        for start, rows in draft._pieces(batch, keys, judged and draft._may_lose_much(batch), accepted):
             draft.store, skipped = draft.store.update(rows, draft.salts, threads)
             if skipped:
                 draft.skips = draft.skips.with_faults(skipped, rows.locate)
@@ -302,7 +310,7 @@ class State(Generic[S]):
         return batch, keys
 
     def _pieces(
-        self, batch: Batch, keys: list[np.ndarray], judged: bool
+        self, batch: Batch, keys: list[np.ndarray], judged: bool, accepted: bool
     ) -> Iterator[tuple[int, DesignBatch]]:
         """The batch in the design's columns, piece by piece, each with its first row.
 
@@ -317,6 +325,7 @@ class State(Generic[S]):
         if not isinstance(design, FormulaDesign):
             rows = self._design_rows(batch, design, keys)
             self._refuse_losses([rows], judged)
+            self._refuse_past_limit(batch, () if accepted else [rows])
             yield 0, rows
             return
         for name, labels in batch.labels.items():
@@ -328,6 +337,7 @@ class State(Generic[S]):
         step = design.piece_rows
         starts = range(0, batch.size, step)
         self._refuse_losses((piece(at, at + step, final) for at in starts), judged)
+        self._refuse_past_limit(batch, () if accepted else (piece(at, at + step, final) for at in starts))
 
         # A new level is added before its first row, and after every row that a sketch might drop without it.
         # So the outcome is the same in any batching, and the levels of the first rows come all at once.
@@ -358,7 +368,9 @@ class State(Generic[S]):
         assert batch.y is not None and self.own is not None
         items = _NO_POSITIONS if batch.item is None else batch.item
         block = RowBlock(X, batch.y, self.own, *_positions_of(batch), items, batch.weight)
-        return DesignBatch(batch, block.with_keys(keys) if keys else block, design, self.name, len(keys))
+        block = block.with_keys(keys) if keys else block
+        text_bytes = self.level_names.nbytes if self.options.on_limit == "skip" else None
+        return DesignBatch(batch, block, design, self.name, len(keys), text_bytes)
 
     def _may_lose_much(self, batch: Batch) -> bool:
         """Whether it is worth a pass over the batch to count its faults beforehand."""
@@ -380,6 +392,21 @@ class State(Generic[S]):
             skips = skips.with_faults(faults, rows.locate)
             size += rows.batch.size
         self.check_losses(skips, size)
+
+    def _refuse_past_limit(self, batch: Batch, pieces: Iterable[DesignBatch]) -> None:
+        store = self.store
+        text_bytes = self.level_names.nbytes
+        if self.options.on_limit == "skip" or not store.may_overflow(text_bytes, batch):
+            return
+        for rows in pieces:
+            store, faults = store.rehearse(replace(rows, text_bytes=text_bytes), self.salts)
+            if past := [fault for fault in faults if fault.reason in (*LIMITS, TOO_MANY_CELLS)]:
+                limit = LIMITS.get(past[0].reason)
+                remedy = f"raise {option(limit)}" if limit else "absorb fewer levels or fit fewer features"
+                raise LimitError(
+                    f"stopped by {describe_first(past[:1], rows.locate)}; {remedy}, or give "
+                    f"{option('on_limit', 'skip')} to leave out the rows that do not fit"
+                )
 
     def _open_stream(self, raw: Batch) -> int:
         """Begin the own stream. Without a name, it is known by its first row."""

@@ -79,10 +79,18 @@ class Store(ABC):
         return np.vstack([np.zeros((0, 3), np.int64), *(sketch.retained_ids() for sketch in self.sketches())])
 
     @abstractmethod
-    def unplaceable(self, rows: DesignBatch) -> list[Fault]:
-        """The rows that it has no place for, though their numbers may be valid."""
+    def may_overflow(self, text_bytes: int, batch: Batch | None = None) -> bool:
+        """A quick test of whether a limit is within reach of this batch or, with none, of a few rows."""
+
+    @abstractmethod
+    def rehearse(self, rows: DesignBatch, salts: np.ndarray) -> tuple[Self, list[Fault]]:
+        """As `update`, but no sketch changes. The faults include those of the rows past a limit."""
 
     # A store that splits its rows has more to say on each of these.
+
+    def unplaceable(self, rows: DesignBatch) -> list[Fault]:
+        """The rows that lack a key or a time, though their numbers may be valid."""
+        return []
 
     def keywords(self) -> dict[str, Any]:
         """Its options, as `Grouped` and `Windowed` take them."""
@@ -131,17 +139,26 @@ class SingleStore(Store):
     def update(self, rows: DesignBatch, salts: np.ndarray, threads: int | None) -> tuple[Self, list[Fault]]:
         assert self.sketch
         block = rows.rows
-        rejected = self.unplaceable(rows)
+        _, rejected = self.rehearse(rows, salts)
         for fault in rejected:  # without a response, the sketch passes over them
             block = block._replace(y=block.y.astype(np.float64))
             block.y[fault.rows] = np.nan
         invalid = self.sketch.update(block, salts, threads)
         return self, rows.explain(invalid, rejected)
 
-    def unplaceable(self, rows: DesignBatch) -> list[Fault]:
+    def may_overflow(self, text_bytes: int, batch: Batch | None = None) -> bool:
+        sketch = self.sketch
+        if not (sketch and sketch.config.absorbed):
+            return False
+        room = most_cells(sketch.config, text_bytes) - (batch.size if batch else 1)
+        return sketch.n > room and len(sketch.cell_keys()) > room  # the rows are counted sooner
+
+    def rehearse(self, rows: DesignBatch, salts: np.ndarray) -> tuple[Self, list[Fault]]:
         assert self.sketch
-        refused = self.sketch.past_cell_limit(rows.rows)
-        return [Fault(TOO_MANY_CELLS, None, refused, [None] * len(refused))] if len(refused) else []
+        if rows.text_bytes is None:
+            return self, []
+        refused = self.sketch.past_cell_limit(rows.rows, rows.bounds, rows.text_bytes)
+        return self, [Fault(TOO_MANY_CELLS, None, refused, [None] * len(refused))] if len(refused) else []
 
     def merge(self, other: Self, salts: np.ndarray, streams: np.ndarray, order: Order) -> Self:
         if self.sketch and other.sketch:

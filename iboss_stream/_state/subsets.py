@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from iboss_stream._batches.batch import OUT_OF_MEMORY, TOO_MANY_GROUPS, TOO_MANY_PANES
+from iboss_stream._batches.batch import LIMITS
 from iboss_stream._batches.skips import SkipCounts
 from iboss_stream._design.terms import level_order
 from iboss_stream._errors import NoDataError, option
@@ -24,8 +24,6 @@ from iboss_stream._windows.windows import WindowAssigner, Windows
 
 GroupedState = State[GroupedStore[Any]]
 WindowedState = State[GroupedStore[Windows]]
-
-_LIMITS = {TOO_MANY_GROUPS: "max_groups", TOO_MANY_PANES: "max_panes", OUT_OF_MEMORY: "max_memory"}
 
 
 def with_windows(state: WindowedState, windows: Windows) -> WindowedState:
@@ -183,7 +181,7 @@ def _unplaced_notes(state: GroupedState) -> tuple[str, ...]:
     sentences = [state.describe(unplaced, other_rows), "They are counted over the whole stream."]
     if sentences[0] is None:
         return ()
-    if limits := [option(_LIMITS[reason]) for reason in unplaced.by_reason() if reason in _LIMITS]:
+    if limits := [option(LIMITS[reason]) for reason in unplaced.by_reason() if reason in LIMITS]:
         sentences.append(f"To keep them, raise {' and '.join(limits)}.")
     sentences += state.store.windows.advice(unplaced)
     return (" ".join(filter(None, sentences)),)

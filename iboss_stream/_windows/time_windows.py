@@ -45,7 +45,7 @@ class TimeWindows(Windows):
     """The one that has had rows since the last merge. The others are then taken to have ended."""
 
     @classmethod
-    def of(cls, window: Any, step: Any, max_panes: int, **options: Any) -> TimeWindows:
+    def of(cls, window: Any, step: Any, max_panes: int | None, **options: Any) -> TimeWindows:
         """`options` are those of `TIME_DEFAULTS`."""
         size = Length.of("window", window)
         stride = Length.of("step", step)
@@ -222,12 +222,19 @@ class TimeWindows(Windows):
             watermarks = grid.panes(reading.arrivals[late] - self.grace - 1)
             late[late] = panes[late] + self.panes + self.patience <= watermarks
             reject(rejected, LATE, column, late, moment)
-        if len(held) + highest - lowest >= self.max_panes:
+        if self.max_panes is not None and len(held) + highest - lowest >= self.max_panes:
             past_limit = self._past_limit(held, panes, reading.frontiers, rejected)
             reject(rejected, TOO_MANY_PANES, column, past_limit, moment)
         clocks = self.clocks | {stream: clock}
         moved = replace(self, reader=reader, clocks=clocks, live_stream=stream, first_pane=first_pane)
         return moved, lowest if lowest == highest else panes
+
+    def most_panes(self, batch: Batch) -> float:
+        if batch.time is None:
+            return batch.size
+        # Numbers in a finer unit than seconds only loosen the bound. If it is NaN, no row has a time.
+        seconds = float(np.fmax.reduce(batch.time)) - float(np.fmin.reduce(batch.time))
+        return seconds * 1e6 / self.grid.step.microseconds + 2
 
     def merged(self, other: Self, streams: np.ndarray) -> Self:
         theirs = {int(streams[number]): clock for number, clock in other.clocks.items()}
@@ -273,6 +280,7 @@ class TimeWindows(Windows):
 
         With a grace, only panes beyond the frontier count, so wild times cannot crowd out honest ones.
         """
+        assert self.max_panes
         clock_panes = np.full(len(panes), NO_TIME)
         if self.grace is not None:
             running = frontiers != NO_TIME

@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 
 from iboss_stream._errors import OptionError, option
-from iboss_stream._options import check_integer
+from iboss_stream._options import check_limit
 from iboss_stream._windows.time_windows import TimeWindows
 from iboss_stream._windows.windows import TIME_DEFAULTS, RowWindows, Windows
+
+_MOST_STEPS = 10_000  # in one window; more are most likely a slip of the unit
 
 
 def windows_of(arguments: Mapping[str, Any]) -> Windows:
     """From the arguments by name, among which there may be others."""
     window = arguments["window"]
     step = window if arguments["step"] is None else arguments["step"]
-    max_panes = check_integer("max_panes", arguments["max_panes"], 1)
+    max_panes = check_limit("max_panes", arguments["max_panes"])
     of_time = {name: arguments.get(name, default) for name, default in TIME_DEFAULTS.items()}
 
     windows: Windows
@@ -36,7 +38,12 @@ def windows_of(arguments: Mapping[str, Any]) -> Windows:
     if not windows.size or not windows.step or windows.size % windows.step:
         raise OptionError(f"the window, {window!r}, must be a whole number of steps of {step!r}")
     open_panes = windows.panes + grace_steps
-    if open_panes > max_panes:
+    if max_panes is None and windows.panes > _MOST_STEPS:
+        raise OptionError(
+            f"each row would be in {windows.panes:,} windows; give a longer {option('step')} or, "
+            f"if that is meant, {option('max_panes')}"
+        )
+    if max_panes is not None and open_panes > max_panes:
         raise OptionError(
             f"the window and its grace span {open_panes:,} steps, past {option('max_panes', max_panes)}"
         )

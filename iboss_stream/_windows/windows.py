@@ -25,7 +25,6 @@ from iboss_stream._sketch.container import expect
 from iboss_stream._sketch.waiting import invalid_rows
 
 KEEP = 10
-MAX_PANES = 10_000
 _WORTH_A_CHUNK = 2**14  # rows
 TIME_DEFAULTS = {
     "time": None,
@@ -50,6 +49,7 @@ class WindowAssigner:
 
     first_pane: int | None = None
     """The panes before this one are forgotten."""
+    max_panes: int | None = None
 
     def keywords(self) -> dict[str, Any]:
         """Its options, as `Windowed` takes them."""
@@ -84,6 +84,10 @@ class WindowAssigner:
     ) -> tuple[Self, np.ndarray | int]:
         """Each row's pane, or the one of them all. Rows that can have none are added to `rejected`."""
         return self, 0
+
+    def most_panes(self, batch: Batch) -> float:
+        """A quick bound on the panes that its rows fall into."""
+        return 1
 
     def chunk_rows(self, most: int) -> int:
         """How many rows to assign next. A sketch is quickest if it gets all its rows at once."""
@@ -132,7 +136,6 @@ class Windows(WindowAssigner, ABC):
 
     size: int
     step: int
-    max_panes: int = MAX_PANES
     keep: int | None = None
     """Keep each closed window for this many further steps. None keeps all."""
     pinned: bool = False
@@ -218,7 +221,7 @@ class RowWindows(Windows):
     """The usable rows so far."""
 
     @classmethod
-    def of(cls, window: Any, step: Any, max_panes: int) -> RowWindows:
+    def of(cls, window: Any, step: Any, max_panes: int | None) -> RowWindows:
         return cls(
             size=check_integer("window", window, 1), step=check_integer("step", step, 1), max_panes=max_panes
         )
@@ -265,6 +268,9 @@ class RowWindows(Windows):
         if len(unusable):
             numbers -= np.bincount(unusable + 1, minlength=size + 1)[:-1].cumsum()
         return moved, numbers // self.step
+
+    def most_panes(self, batch: Batch) -> float:
+        return batch.size / self.step + 2
 
     def chunk_rows(self, most: int) -> int:
         return min(self.rows_left, most) if self.rows_left >= _WORTH_A_CHUNK else most

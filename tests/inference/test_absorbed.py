@@ -261,10 +261,11 @@ def test_iboss_intervals_cover_when_levels_have_few_rows():
 
 @pytest.mark.parametrize("size", [37, 4000])
 def test_past_the_limit_new_cells_are_skipped_and_known_ones_go_on(monkeypatch, size):
-    monkeypatch.setattr(cells, "CELL_BYTES", 20 * 8 * 11)
+    text = sum(map(len, {"unusable", *sales().store}))
+    monkeypatch.setattr(cells, "CELL_BYTES", 20 * 8 * 11 + text)
     frame = sales()
     frame.loc[0, ["store", "y"]] = "unusable", np.nan
-    sel = selector()
+    sel = selector(on_limit="skip")
     sel.consume(frame[start : start + size] for start in range(0, len(frame), size))
     admitted = frame[frame.store.isin(frame.store[1:].unique()[:20])]
     assert sel.skipped == {"missing": 1, "too_many_cells": len(frame) - 1 - len(admitted)}
@@ -273,11 +274,11 @@ def test_past_the_limit_new_cells_are_skipped_and_known_ones_go_on(monkeypatch, 
 
     other = selector(stream="other")
     other.update(frame[~frame.store.isin(admitted.store)])
-    with pytest.raises(ib.MergeError, match="more than 20 combinations"):
+    with pytest.raises(ib.MergeError, match="more than 21 combinations"):
         sel.merge(other)
     assert sel.n == len(admitted)
-    with pytest.raises(ib.InputError, match="limit of absorbed cells"):
-        selector(on_invalid="raise").update(frame[1:])
+    with pytest.raises(ib.LimitError, match=r"limit of absorbed cells.*on_limit='skip'"):
+        selector().update(frame[1:])
 
 
 @pytest.mark.parametrize(

@@ -156,7 +156,8 @@ def test_windows_of_rows_need_a_single_partition(feed, new_feed):
 
 def test_groups_are_sent_when_they_change_and_their_limit_can_be_raised(feed):
     feed.send(270, keys=STORES)
-    member = feed.start(ib.Grouped(feed.model(), "store", max_groups=2), output_topic=feed.output, every=0.1)
+    limited = ib.Grouped(feed.model(on_limit="skip"), "store", max_groups=2)
+    member = feed.start(limited, output_topic=feed.output, every=0.1)
     wait_for(lambda: sum(v for name, v in metrics(member).items() if "refused_key" in name[0]) == 90)
     assert metrics(member)["iboss_groups",] == 2
     assert b"north" not in request(member.url + "/metrics")[1]

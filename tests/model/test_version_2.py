@@ -23,7 +23,8 @@ def rows(start, stop):
 
 
 def build(name, stop=2800):
-    narrow = ib.Selector(k=12, target="y", features=WIDE[:2], stream="s")
+    on_limit = "skip" if name == "grouped" else "raise"
+    narrow = ib.Selector(k=12, target="y", features=WIDE[:2], stream="s", on_limit=on_limit)
     model = {
         "wide": lambda: ib.Selector(k=40, sample_size=10, target="y", features=WIDE, weight="w"),
         "grouped": lambda: ib.Grouped(narrow, "g", max_groups=2),

@@ -39,7 +39,8 @@ def assert_holds(now, then, where):
     if isinstance(then, dict):
         assert set(then) <= set(now), where
         free = (*JUDGEMENTS, "fvalue", "f_pvalue") if then.get("cov_type") == "robust" else JUDGEMENTS
-        for key in then.keys() - free:
+        lifted = {name for name in ("max_groups", "max_panes") if then.get(name) == 10_000}
+        for key in then.keys() - free - lifted:
             assert_holds(now[key], then[key], f"{where}/{key}")
     elif isinstance(then, list):
         assert len(now) == len(then), where

@@ -214,7 +214,7 @@ def test_a_file_in_the_order_of_its_months_as_text_does_not_take_the_clock_back(
 
 def test_wild_panes_do_not_crowd_out_honest_ones():
     mixed, honest = with_wild(TABLE, range(20, 3000, 20), "anywhere ahead", np.random.default_rng(0))
-    model = feed(hourly(max_panes=20), mixed)
+    model = feed(ib.Windowed(template(on_limit="skip"), "1h", time="ts", grace="1m", max_panes=20), mixed)
     assert sizes_within(model, honest) == counts(honest)
     assert model.skipped["too_many_panes"] > 100
 

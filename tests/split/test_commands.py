@@ -56,7 +56,7 @@ def test_a_pipe_gives_one_line_for_each_window_and_group():
 
 
 def test_text_names_each_group_and_says_a_common_warning_once():
-    done = run("fit all.csv --target y --by store --max-groups 2")
+    done = run("fit all.csv --target y --by store --max-groups 2 --on-limit skip")
     assert done.stdout.count("== store = ") == 2 and "\x1b" not in done.stdout
     assert done.stderr.count("raise --max-groups") == 1
 
@@ -120,7 +120,7 @@ def test_a_mistake_is_explained(flags, message):
 
 
 def test_a_limit_can_be_raised_on_resuming_and_show_says_what_is_forgotten():
-    run("fit one.csv --target y --by store --max-groups 1 --save s")
+    run("fit one.csv --target y --by store --max-groups 1 --on-limit skip --save s")
     assert len(lines("fit two.parquet --resume s --max-groups 5")) == 3
     assert "forgotten" not in run("fit all.csv --target y --window 50 --save w").stderr
     assert "forgotten" in run("show w").stderr

@@ -116,7 +116,7 @@ def test_keys_of_several_columns_keep_their_types_through_a_save(library, tmp_pa
 @pytest.mark.parametrize("cuts", [(), (1, 2, 700)])
 def test_a_key_that_is_new_in_every_row_stops_at_the_limit(cuts):
     frame = TABLE.dropna().assign(store=lambda f: np.where(f.index % 2, f.index, -1))
-    stores = feed(ib.Grouped(template(), "store", max_groups=5), frame, cuts)
+    stores = feed(ib.Grouped(template(on_limit="skip"), "store", max_groups=5), frame, cuts)
     assert list(stores) == [-1, 1, 3, 5, 7]
     assert stores.skipped == {"too_many_groups": len(frame) - stores.n}
     assert_offline(stores[-1], frame[frame.store == -1])
@@ -124,7 +124,7 @@ def test_a_key_that_is_new_in_every_row_stops_at_the_limit(cuts):
 
 
 def test_past_the_limit_of_memory_rows_are_counted_and_full_groups_go_on():
-    stores = grouped(max_memory=700)  # reached with the third group
+    stores = grouped(model=template(on_limit="skip"), max_memory=700)  # reached with the third group
     stores.update(TABLE.assign(store=np.where(TABLE.index % 2, "a", "new")).dropna())
     assert (list(stores), stores.skipped["out_of_memory"]) == (["a", "b", "c"], 1485)
     assert stores["a"].n == grouped()["a"].n + 1485

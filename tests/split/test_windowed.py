@@ -246,7 +246,7 @@ def test_a_row_without_a_usable_time_is_counted():
 
 @pytest.mark.parametrize("cuts", [(), (3, 500)])
 def test_panes_past_the_limit_are_counted(cuts):
-    recent = feed(hourly(max_panes=2), TABLE, cuts)
+    recent = feed(hourly(template(on_limit="skip"), max_panes=2), TABLE, cuts)
     assert (recent.n, recent.skipped) == (720, {"too_many_panes": 780}) and "max_panes" in recent.warnings[0]
     assert feed(hourly(max_panes=2, grace="0s"), TABLE, cuts).n == 1500
 

@@ -29,7 +29,7 @@ Progress = Partition | Checkpoint
 
 _SLOW_MERGE_SECONDS = 0.1
 _REUSE_FACTOR = 4  # a slow snapshot serves this many times as long as it took, counted from its start
-_LIMITS = ("max_groups", "max_panes", "max_memory")
+_LIMITS = ("max_groups", "max_panes", "max_memory", "on_limit")
 _MAY_CHANGE = (*_LIMITS, "refine", "on_invalid")  # older states have no refined sums, and another default
 
 
