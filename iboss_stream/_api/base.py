@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import dataclasses
 import os
@@ -100,7 +101,7 @@ class Model:
     def options(self) -> dict[str, Any]:
         """The arguments of `Selector`, as far as they are settled, then those of any groups and windows."""
         state = self._intake.current()
-        options = dataclasses.asdict(state.options)
+        options = dataclasses.asdict((state.asked or state).options)
         if options["bounds"]:
             options["bounds"] = {name: list(span) for name, span in options["bounds"].items()}
         plain = {name: list(value) if isinstance(value, tuple) else value for name, value in options.items()}
@@ -115,7 +116,16 @@ class Model:
     @property
     def wanted(self) -> Columns:
         """The raw columns that rows must hold: `.features` and `.target` as numbers, `.labels` as text."""
-        return self._intake.current().columns
+        state = self._intake.current()
+        if state.asked is None:
+            return state.columns
+        return state.asked.options.key_columns.wanted(state.store.wanted(state.asked.design.wanted))
+
+    @contextlib.contextmanager
+    def _asked(self, target: str | None, formula: str | None) -> Iterator[Self]:
+        """The view that `asking` gives, while no row can come."""
+        with self._intake.lock:
+            yield asking(self, target, formula)
 
     def update(
         self,
@@ -134,7 +144,7 @@ class Model:
         X
             A 2-D array, a data frame, a dict or a list of dicts. Named columns are matched by name.
         y
-            The responses, unless X holds the target.
+            The responses, unless X holds the target. With several targets, a column for each.
         w
             The rows' weights, as in weighted least squares. Without them, and without the option
             `weight`, each row weighs 1.

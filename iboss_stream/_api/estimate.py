@@ -30,7 +30,7 @@ from iboss_stream._inference.results.wald import WaldTest, has_enough_df, wald_t
 from iboss_stream._options import Interval
 from iboss_stream._pickling import Versioned
 
-TIDY_TEXTS = ("note", "method", "cov_type")
+TIDY_TEXTS = ("note", "method", "cov_type", "target")
 """The last columns of a tidy table."""
 
 
@@ -474,8 +474,8 @@ class Estimate(Versioned):
         Returns
         -------
         data frame
-            `term`, `estimate`, `stderr`, `t`, `pvalue`, `lower`, `upper`, `n`, `note`, `method` and
-            `cov_type`, as in `Grouped.to_frame`. What cannot be estimated is NaN, and `note` says why.
+            `term`, `estimate`, `stderr`, `t`, `pvalue`, `lower`, `upper`, `n`, `note`, `method`, `cov_type`
+            and `target`, as in `Grouped.to_frame`. What cannot be estimated is NaN, and `note` says why.
         """
         terms = [INTERCEPT, *self.features]
         columns = {
@@ -485,6 +485,7 @@ class Estimate(Versioned):
             "note": self._notes(),
             "method": [self.method] * len(terms),
             "cov_type": [self.cov_type] * len(terms),
+            "target": [self.target] * len(terms),
         }
         return to_native(columns, backend, TIDY_TEXTS)
 

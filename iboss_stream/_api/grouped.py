@@ -178,12 +178,19 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
         with self._intake.lock:
             return wrap_state(Selector, total_state(self._intake.current()), self.threads)
 
-    def estimate(self, method: Method | None = None, cov: Cov | None = None) -> dict[Any, Estimate]:
+    def estimate(
+        self,
+        method: Method | None = None,
+        cov: Cov | None = None,
+        *,
+        target: str | None = None,
+        formula: str | None = None,
+    ) -> dict[Any, Estimate]:
         """Fit every group that has a usable row.
 
         Parameters
         ----------
-        method, cov
+        method, cov, target, formula
             As for `Selector.estimate`, whose errors it raises too.
 
         Returns
@@ -191,11 +198,11 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
         dict
             The estimate of each key.
         """
-        check_answerable(self, method, cov)
-        with self._intake.lock:
+        with self._asked(target, formula) as model:
+            check_answerable(model, method, cov)
             if not self.n:
                 raise no_data(self._intake.current())
-            fits = self._fits()
+            fits = model._fits()  # noqa: SLF001
             copies = {key: fits.answers(name) for key, (name, n) in self._by_key().items() if n}
         return _ByKey({key: answers.estimate(method, cov) for key, answers in copies.items()})
 

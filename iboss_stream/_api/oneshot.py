@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Unpack
 
 from iboss_stream._api.answers import Estimate, check_answerable, implied_options
@@ -14,7 +15,7 @@ from iboss_stream._options import Cov, FitKeywords, Method, split_keywords
 
 def fit(
     source: Any, *, method: Method | None = None, cov: Cov | None = None, **options: Unpack[FitKeywords]
-) -> Estimate:
+) -> Any:
     """Read a source once and return its estimate.
 
     Parameters
@@ -29,7 +30,8 @@ def fit(
     Returns
     -------
     Estimate
-        Of all the source's usable rows.
+        Of all the source's usable rows. With a list as `target`, or several responses in the formula, a
+        dict of them by target.
 
     Raises
     ------
@@ -46,9 +48,9 @@ def fit(
     >>> ib.fit(({"a": a, "y": 1 + 2 * a} for a in range(10_000)), target="y")
     <Estimate refined: y = 1 +2*a; n=10,000, k=1,000>
     """
-    selector, read_options = _prepare(method, cov, options)
+    selector, read_options, answer = _prepare(method, cov, options)
     selector.consume(source, **read_options)
-    return selector.estimate(method, cov)
+    return answer()
 
 
 def watch(
@@ -59,7 +61,7 @@ def watch(
     method: Method | None = None,
     cov: Cov | None = None,
     **options: Unpack[FitKeywords],
-) -> Iterator[Estimate]:
+) -> Iterator[Any]:
     """Yield fresh estimates while reading a source, and the final one at its end.
 
     Parameters
@@ -74,7 +76,7 @@ def watch(
     Returns
     -------
     iterator of Estimate
-        Nothing is read until it is iterated.
+        Or of dicts, as for `fit`. Nothing is read until it is iterated.
 
     Examples
     --------
@@ -83,27 +85,23 @@ def watch(
     >>> [est.n for est in ib.watch(records, target="y", every=100)]
     [100, 200, 250]
     """
-    selector, read_options = _prepare(method, cov, options)
+    selector, read_options, answer = _prepare(method, cov, options)
     if every is None and seconds is None:
         every = 10_000
-    return _estimates(
-        selector.watch(source, every=every, seconds=seconds, **read_options), selector, method, cov
-    )
+    return _estimates(selector.watch(source, every=every, seconds=seconds, **read_options), selector, answer)
 
 
-def _estimates(
-    pauses: Iterator[Selector], selector: Selector, method: Method | None, cov: Cov | None
-) -> Iterator[Estimate]:
+def _estimates(pauses: Iterator[Selector], selector: Selector, answer: Callable[[], Any]) -> Iterator[Any]:
     shown = -1
     for _ in pauses:
         if selector.n:
             shown = selector.position
-            yield selector.estimate(method, cov)
+            yield answer()
         elif selector.position and shown == -1:  # or an endless stream of unusable rows would just be silent
             shown = -2
             warnings.warn(nothing_usable(selector), stacklevel=2)
     if selector.position != shown:
-        yield selector.estimate(method, cov)
+        yield answer()
 
 
 def nothing_usable(model: Model) -> str:
@@ -113,9 +111,17 @@ def nothing_usable(model: Model) -> str:
     return f"no usable row yet{filtered}{skipped}"
 
 
-def _prepare(method: Method | None, cov: Cov | None, options: FitKeywords) -> tuple[Selector, Any]:
-    """A new selector, and the options that are not its own."""
+def _prepare(
+    method: Method | None, cov: Cov | None, options: FitKeywords
+) -> tuple[Selector, Any, Callable[[], Any]]:
+    """A new selector, the options that are not its own, and what gives its answer."""
     own, others = split_keywords(options)
     selector = Selector(**(implied_options(method) | own))
     check_answerable(selector, method, cov)
-    return selector, others
+
+    def by_target() -> dict[str, Estimate]:
+        return {target: selector.estimate(method, cov, target=target) for target in selector.targets}
+
+    # A list gives a dict however long it is, so that the caller's code need not depend on that.
+    is_dict = isinstance(own.get("target"), list | tuple) or len(selector.targets) > 1
+    return selector, others, by_target if is_dict else partial(selector.estimate, method, cov)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from iboss_stream._api.answers import IntervalRequest, check_answerable
 from iboss_stream._api.base import Model
 from iboss_stream._api.predicting import Assignment, ModelPredictor
-from iboss_stream._api.segments import Segment
+from iboss_stream._api.segments import Segment, segments
 from iboss_stream._api.tidy import tidy_frame
 from iboss_stream._batches.batch import Batch
 from iboss_stream._errors import OptionError
@@ -52,8 +52,10 @@ class SegmentedModel(Model):
         backend: str = "polars",
         *,
         anytime: bool = False,
+        target: str | None = None,
+        formula: str | None = None,
     ) -> Any:
-        """The estimates as a tidy table, with one row for each window held, group and term.
+        """The estimates as a tidy table, with one row for each window held, group, response and term.
 
         Parameters
         ----------
@@ -65,30 +67,40 @@ class SegmentedModel(Model):
             "polars", "pandas" or "pyarrow".
         anytime
             Whether the intervals and p-values hold over any number of looks; see `Estimate.conf_int`.
+        target, formula
+            As for `Selector.estimate`, but the default is every response.
 
         Returns
         -------
         data frame
             Any `start` and `end`, any key columns, then `term`, `estimate`, `stderr`, `t`, `pvalue`, `lower`,
-            `upper`, `n`, `note`, `method` and `cov_type`. What cannot be estimated is NaN, and `note` says
-            why. It also marks a slope that is far from the refined one, or whose interval is in doubt. The
-            estimates themselves have further `warnings`.
+            `upper`, `n`, `note`, `method`, `cov_type` and `target`. What cannot be estimated is NaN, and
+            `note` says why. It also marks a slope that is far from the refined one, or whose interval is in
+            doubt. The estimates themselves have further `warnings`.
         """
-        check_answerable(self, method, cov)
-        self._check_complete()
-        with self._intake.lock:
+        with self._asked(target, formula) as model:
+            check_answerable(model, method, cov)
+            self._check_complete()
             return tidy_frame(
-                self._segments(copied=False), self.options, method, cov, level, backend, anytime
+                segments(model, copied=False), self.options, method, cov, level, backend, anytime
             )
 
-    def predict(self, X: Any, method: Method | None = None, cov: Cov | None = None) -> np.ndarray:
+    def predict(
+        self,
+        X: Any,
+        method: Method | None = None,
+        cov: Cov | None = None,
+        *,
+        target: str | None = None,
+        formula: str | None = None,
+    ) -> np.ndarray:
         """Predict each row by its own group's model, in the latest window that has enough rows for a fit.
 
         Parameters
         ----------
         X
             Rows, as for `Estimate.predict`. They need their keys if there are groups, but no time.
-        method, cov
+        method, cov, target, formula
             As for `Selector.estimate`, whose errors it raises too.
 
         Returns
@@ -102,8 +114,9 @@ class SegmentedModel(Model):
             If an earlier window was used, which it names, or if none has enough rows. Also as
             `Estimate.predict` does.
         """
-        # The mean does not depend on the errors, of which classic ones cost least.
-        return self._predictor(method, cov or "classic").predict(X)[0].warned().mean
+        with self._asked(target, formula) as model:
+            # The mean does not depend on the errors, of which classic ones cost least.
+            return model._predictor(method, cov or "classic").predict(X)[0].warned().mean
 
     def predict_interval(
         self,
@@ -114,12 +127,14 @@ class SegmentedModel(Model):
         cov: Cov | None = None,
         *,
         w: ArrayLike | None = None,
+        target: str | None = None,
+        formula: str | None = None,
     ) -> np.ndarray:
         """Give each row's interval, by the model that `predict` uses.
 
         Parameters
         ----------
-        X, method, cov
+        X, method, cov, target, formula
             As for `predict`.
         level, kind, w
             As for `Estimate.predict_interval`.
@@ -129,7 +144,10 @@ class SegmentedModel(Model):
         ndarray of shape (n, 2)
             The lower and upper ends, or NaN.
         """
-        return self._predictor(method, cov).predict(X, IntervalRequest(level, kind, w))[0].warned().bounds
+        with self._asked(target, formula) as model:
+            return (
+                model._predictor(method, cov).predict(X, IntervalRequest(level, kind, w))[0].warned().bounds
+            )
 
     def _predictor(self, method: Method | None, cov: Cov | None, key: Any = None) -> ModelPredictor:
         """With a `key`, all rows are that group's."""
@@ -148,8 +166,8 @@ class SegmentedModel(Model):
                     assigned = list(self._fits().assign(name, batch, rows, method, cov))
                 yield from assigned
 
-        keyless = state.options.key_columns.wanted(state.design.wanted)
-        return ModelPredictor(state.columns if rows_have_keys else keyless, assign)
+        keyless = state.roles.options.key_columns.wanted(state.roles.design.wanted)
+        return ModelPredictor(self.wanted if rows_have_keys else keyless, assign)
 
     def _fits(self) -> Any:
         """The `_new_fits` of the present state. The lock must be held to get it, and to use it."""

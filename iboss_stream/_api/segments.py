@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import datetime as dt
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from iboss_stream._api.base import Model
+from iboss_stream._api.base import Model, asking
 from iboss_stream._api.selector import Selector
 from iboss_stream._errors import IBOSSError
 from iboss_stream._options import Cov, Method
@@ -45,12 +46,14 @@ class Segment:
     key: dict[str, Any] | None = None
     """The group's cell in each column of keys."""
     window: Window | None = None
+    target: str | None = None
+    """Which response the selector answers for, if the model has several."""
 
     @property
     def label(self) -> str:
         """For people. It is empty for a whole stream."""
         parts = [f"{name} = {_plain(cell)!r}" for name, cell in (self.key or {}).items()]
-        return ", ".join(filter(None, [self.span, *parts]))
+        return ", ".join(filter(None, [self.span, *parts, self.target]))
 
     @property
     def span(self) -> str:
@@ -72,17 +75,26 @@ class Segment:
         try:
             return self.place() | selector.estimate(method, cov).to_dict(anytime=anytime)
         except IBOSSError as error:
-            return self.place() | {"n": selector.n, "skipped": selector.skipped, "error": str(error)}
+            counts = {"n": selector.n, "skipped": selector.skipped}
+            return self.place() | counts | {"target": selector.target, "error": str(error)}
 
 
 def segments(source: Any, copied: bool = True) -> Iterator[Segment]:
-    """Every group of a model or a `Window`, in every window held.
+    """Every response of every group of a model or a `Window`, in every window held.
 
     Unless they are `copied`, each must be used while the model's lock is held.
     """
     if isinstance(source, Window):
         return (replace(segment, window=source) for segment in segments(source.model, copied))
-    return iter([Segment(source)]) if isinstance(source, Selector) else source._segments(copied)
+    found = iter([Segment(source)]) if isinstance(source, Selector) else source._segments(copied)
+    return found if len(source.targets) < 2 else itertools.chain.from_iterable(map(_by_target, found))
+
+
+def _by_target(segment: Segment) -> list[Segment]:
+    selector = segment.selector
+    if segment.target or selector.features is None:  # those of a window have been split already
+        return [segment]
+    return [replace(segment, selector=asking(selector, each), target=each) for each in selector.targets]
 
 
 def latest_segments(model: Any) -> Iterator[Segment]:

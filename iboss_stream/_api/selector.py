@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from iboss_stream._api.answers import Answers, Diagnostics, Estimate, Subdata
-from iboss_stream._api.base import Model, asking
+from iboss_stream._api.base import Model
 from iboss_stream._errors import OptionError
 from iboss_stream._options import Bounds, Cov, Method, OnInvalid, OnLimit
 from iboss_stream._state.options import Options
@@ -189,8 +189,8 @@ class Selector(Model):
         OptionError
             If the formula names a term that was not kept, or the sums were sketched: see `full`.
         """
-        with self._intake.lock:
-            answers = asking(self, target, formula)._answering()  # noqa: SLF001
+        with self._asked(target, formula) as model:
+            answers = model._answering()  # noqa: SLF001
         return answers.estimate(method, cov)
 
     def diagnostics(self) -> Diagnostics:

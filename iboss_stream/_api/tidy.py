@@ -46,6 +46,7 @@ def tidy_frame(
     notes: list[str | None] = []
     methods: list[str | None] = []
     covs: list[str | None] = []
+    targets: list[str | None] = []
     tables = [np.zeros((0, len(MEASURES)))]
     for segment, found in _answered(iter(segments), method, cov, level, anytime):
         rows = len(found.table)
@@ -57,6 +58,7 @@ def tidy_frame(
         notes += found.notes
         methods += [found.method] * rows
         covs += [found.cov_type] * rows
+        targets += [segment.selector.target] * rows
 
     # The user's key columns keep their names, and ours give way.
     by = options.get("by", [])
@@ -66,7 +68,7 @@ def tidy_frame(
         name: _of_one_type([place[at] for place in places]) for at, name in enumerate([*span_names, *by])
     }
     own = {"term": terms, **dict(zip(MEASURES, np.vstack(tables).T.copy(), strict=True)), "n": counts}
-    own |= zip(TIDY_TEXTS, (notes, methods, covs), strict=True)
+    own |= zip(TIDY_TEXTS, (notes, methods, covs, targets), strict=True)
     columns |= {_unused(name, by): column for name, column in own.items()}
     return to_native(columns, backend, tuple(_unused(name, by) for name in TIDY_TEXTS))
 
@@ -81,7 +83,11 @@ def _answered(
         size = min(_MOST_STACKED, _MOST_CELLS // width**2) if is_default else 1
         some = [first, *itertools.islice(segments, max(size - 1, 0))]
         states = [state_of(segment.selector) for segment in some]
-        stacked = default_tables_of(states, level, anytime) if len(some) > 1 else {}
+        stacked = {}
+        for target in {segment.target for segment in some} if len(some) > 1 else ():
+            places = [at for at, segment in enumerate(some) if segment.target == target]
+            found = default_tables_of([states[at] for at in places], level, anytime)
+            stacked |= {places[at]: answer for at, answer in found.items()}
         for at, segment in enumerate(some):
             if at in stacked:
                 cov_type, table = stacked[at]

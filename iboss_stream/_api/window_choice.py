@@ -45,8 +45,7 @@ class WindowChooser:
             return
         if name not in self._groups:
             self._groups[name] = group_panes(self.state, name)
-        assert self.state.design
-        p = len(self.state.design.features)
+        p = len(self.state.roles.features)
         # Any window after the latest holds only wild times.
         sizes = dict(window_sizes(self._groups[name], last=self._latest))
         large = [start for start in reversed(sizes) if has_enough_rows(sizes[start], p)]

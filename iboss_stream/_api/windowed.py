@@ -166,12 +166,19 @@ class Windowed(SegmentedModel):
                 raise no_window(state)
             return self._window(start)
 
-    def estimate(self, method: Method | None = None, cov: Cov | None = None) -> Any:
+    def estimate(
+        self,
+        method: Method | None = None,
+        cov: Cov | None = None,
+        *,
+        target: str | None = None,
+        formula: str | None = None,
+    ) -> Any:
         """Fit the latest window.
 
         Parameters
         ----------
-        method, cov
+        method, cov, target, formula
             As for `Selector.estimate`, whose errors it raises too.
 
         Returns
@@ -179,7 +186,7 @@ class Windowed(SegmentedModel):
         Estimate
             Or, with groups, a dict of them by key.
         """
-        return self.latest().model.estimate(method, cov)
+        return self.latest().model.estimate(method, cov, target=target, formula=formula)
 
     def window(self, start: dt.datetime | int) -> Window:
         """One of the windows held.

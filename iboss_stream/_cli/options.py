@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Annotated, Any
 
 from iboss_stream._cli.flags import flag, given
@@ -16,7 +17,7 @@ answer_flag = partial(flag, "Answer")
 
 @dataclass(frozen=True)
 class ModelFlags:
-    target: Annotated[str | None, _model("The response column.", "NAME")] = None
+    target: Annotated[str | None, _model("The response column, or several.", "A,B")] = None
     features: Annotated[
         str | None, _model("Covariates. For files, the default is every other numeric column.", "A,B")
     ] = None
@@ -54,6 +55,7 @@ class ModelFlags:
         return given(
             {
                 **vars(self),
+                "target": split_names(self.target),
                 "features": split_names(self.features),
                 "cluster": split_names(self.cluster),
                 "absorb": split_names(self.absorb),
@@ -89,6 +91,23 @@ class EstimateFlags(AnswerFlags):
         bool,
         answer_flag("Give wider intervals and p-values that hold however often you look.", None, "--anytime"),
     ] = False
+
+
+@dataclass(frozen=True)
+class AskFlags:
+    """For the commands that start from a saved state."""
+
+    target: Annotated[str | None, answer_flag("Which of several responses.", "NAME")] = None
+    formula: Annotated[
+        str | None, answer_flag("Another model of the columns that the state has kept: 'z ~ a + b'.", "TEXT")
+    ] = None
+
+    def load(self, state: Path) -> Any:
+        """The saved model, as one that answers for this."""
+        from iboss_stream import load
+        from iboss_stream._api.base import asking
+
+        return asking(load(state), self.target, self.formula)
 
 
 JsonFlag = Annotated[bool, answer_flag("Print JSON, one object a line.", None, "--json")]

@@ -68,7 +68,7 @@ class Printer:
             raise OptionError(
                 "--subdata writes the rows of one model, so it does not go with groups or windows"
             )
-        if output and self._is_single:
+        if output and self._is_single and len(self.template.targets) < 2:
             raise OptionError("--output writes a table of groups or windows, so it needs --by or --window")
         if output and (output.suffix.lower() not in (".csv", ".parquet") or self.as_json):
             raise OptionError(
@@ -113,13 +113,13 @@ class Printer:
         finally:
             if not shown:
                 self.show(segments(model), model)
-        if self._is_single:
+        if self._is_single and not self.details.output:
             return
         if not shown and getattr(model, "has_forgotten", False):
             say("warning: earlier windows have been forgotten; to hold more, fit with a larger --keep")
         if model.filtered:  # no group or window has these rows to tell of
             say(f"the filter left out {model.filtered:,} rows")
-        for warning in model.warnings:
+        for warning in getattr(model, "warnings", ()):
             say(f"warning: {warning}")
         if self.details.output:
             import polars as pl

@@ -26,6 +26,8 @@ def print_overview(fits: Sequence[tuple[str, dict[str, Any]]], common: Collectio
     places = [["start", *_starts([each["start"] for each in answers])]] if "start" in answers[0] else []
     for name in answers[0].get("key", ()):
         places.append([_short(name), *(_short(each["key"][name]) for each in answers)])
+    if len({each["target"] for each in answers}) > 1:
+        places.append(["target", *(_short(each["target"]) for each in answers)])
     counts = ["n", *(f"{each['n']:,}" for each in answers)]
     cells = list(map(_cells, answers))
     names = dict.fromkeys(itertools.chain(*cells))

@@ -12,7 +12,7 @@ from typing import Annotated, Any, get_args
 from typer import Argument, Option
 
 from iboss_stream._cli.flags import with_groups
-from iboss_stream._cli.options import AnswerFlags, EstimateFlags, JsonFlag
+from iboss_stream._cli.options import AnswerFlags, AskFlags, EstimateFlags, JsonFlag
 from iboss_stream._cli.output import DetailFlags, Printer, check_outputs
 from iboss_stream._cli.read_flags import ReadFlags
 from iboss_stream._cli.reading import Files, opened
@@ -30,15 +30,15 @@ StateFile = Annotated[
 
 
 @with_groups
-def show(state: StateFile, answer: EstimateFlags, details: DetailFlags, as_json: JsonFlag = False) -> None:
+def show(
+    state: StateFile, ask: AskFlags, answer: EstimateFlags, details: DetailFlags, as_json: JsonFlag = False
+) -> None:
     """Print the estimate of a saved state, or those of its groups and windows.
 
     On a terminal, many groups and windows come as one table, with a line for each.
     """
-    from iboss_stream import load
-
     check_outputs([details.subdata, details.output], [state])
-    model = load(state)
+    model = ask.load(state)
     Printer(model, answer, details, as_json, on_terminal=sys.stdout.isatty()).finish(model, shown=False)
 
 
@@ -71,6 +71,7 @@ def merge(
 def predict(
     state: StateFile,
     files: Files,
+    ask: AskFlags,
     answer: AnswerFlags,
     reading: ReadFlags,
     interval: Annotated[
@@ -89,7 +90,6 @@ def predict(
     """
     import numpy as np
 
-    from iboss_stream import load
     from iboss_stream._api.answers import IntervalRequest, describe_doubts
     from iboss_stream._api.predicting import predictor
     from iboss_stream._batches.batch import Batch
@@ -98,7 +98,7 @@ def predict(
     check_outputs([output], [state, *files])
     if output is not None and output.suffix.lower() in (".parquet", ".xlsx", ".json", ".jsonl", ".gz"):
         raise OptionError(f"predict writes plain CSV, so {output} would be misnamed; end the name in .csv")
-    model = load(state)
+    model = ask.load(state)
     fit = predictor(model, answer.method, answer.cov)
     if interval is not None and answer.method in get_args(Penalty):
         raise OptionError(f"--method {answer.method} has no valid intervals; leave out --interval")
@@ -146,18 +146,18 @@ def predict(
 @with_groups
 def report(
     state: StateFile,
+    ask: AskFlags,
     answer: AnswerFlags,
     output: Annotated[Path, Option("-o", "--output", metavar="HTML", help="Where to write the page.")] = Path(
         "report.html"
     ),
 ) -> None:
     """Write one self-contained HTML page: the answer beside the other fits, plots, and suspicious rows."""
-    from iboss_stream import load
     from iboss_stream._atomic import replacing
     from iboss_stream.report import render
 
     check_outputs([output], [state])
-    page = render(load(state), method=answer.method, cov=answer.cov)
+    page = render(ask.load(state), method=answer.method, cov=answer.cov)
     with replacing(output) as file:
         file.write(page.encode(errors="replace"))
     say(f"wrote {output}")

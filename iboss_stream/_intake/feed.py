@@ -89,7 +89,7 @@ class Feed:
             raise OptionError(f"{listing(read_options)} can only be used when the source is a file")
         if (batches := query_batches(source, columns)) is not None:
             return batches
-        if is_whole(source):
+        if is_whole(source, 1 + len(columns.extra)):
             return [source]
         if hasattr(source, "fs") and hasattr(source, "open"):
             raise InputError("this file of fsspec is not open yet: write `with fsspec.open(url) as file:`")

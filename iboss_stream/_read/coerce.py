@@ -21,7 +21,7 @@ from iboss_stream._batches.choice import (
     profile_columns,
 )
 from iboss_stream._batches.records import IN_RECORD, Packer, Unreadable, check_spelling, field_names
-from iboss_stream._errors import InputError
+from iboss_stream._errors import InputError, listing
 from iboss_stream._read.arrays import beside, from_array
 from iboss_stream._read.frames import FrameReader, is_frame
 
@@ -127,6 +127,8 @@ class Input:
 
     def batch(self, columns: Columns, rows: slice = slice(None)) -> Batch:
         """The features must be known, unless X is an array."""
+        if columns.extra and (responses := self._responses()) is not None:
+            return self._with_responses(responses, columns, rows)
         inside = self._inside(columns)
         y = self._y
         if self._table is not None:
@@ -147,6 +149,27 @@ class Input:
             response = _beside(y, size, "y", columns.target, rows)
             batch = replace(_with_marks_of(response, batch), y=response.y)
         return batch
+
+    def _responses(self) -> Input | None:
+        """y as a table, if it holds several responses and not just the first."""
+        y = self._y
+        X = self._X
+        is_one_row = self._table.size == 1 if self._table else np.ndim(X) == 1 and np.shape(y) != np.shape(X)
+        if isinstance(y, Mapping) or _is_table(y):
+            return Input(y)
+        return Input([y]) if is_one_row and np.size(y) > 1 else None
+
+    def _with_responses(self, responses: Input, columns: Columns, rows: slice) -> Batch:
+        target = str(columns.target)
+        names = (target, *columns.extra)
+        if not responses.is_named and (shape := np.shape(responses._X))[1:] != (len(names),):
+            raise InputError(f"y needs a column for each of {listing(names)}, not the shape {shape}")
+        whole = responses.batch(Columns(names, None))
+        X = [self._X] if whole.size == 1 and not self._table and np.ndim(self._X) == 1 else self._X
+        batch = Input(X, whole.column(0), self._w).batch(replace(columns, extra=()), rows)
+        given = whole.cut(*rows.indices(whole.size)[:2]) if self._table else whole
+        extra = {name: given.column(j) for j, name in enumerate(columns.extra, 1)}
+        return replace(_with_marks_of(given, batch), extra={**batch.extra, **extra})
 
     def survey(self, columns: Columns, rows: int, default_target: bool) -> Survey:
         """Every column of the first rows, for the choice of features."""
@@ -191,6 +214,8 @@ class Input:
         apart = {
             name: None for name, given in (("target", self._y), ("weight", self._w)) if given is not None
         }
+        if columns.extra and self._responses() is not None:
+            columns = replace(columns, extra=())
         return replace(columns, **apart) if apart else columns  # type: ignore[arg-type]
 
 
@@ -266,7 +291,7 @@ def is_pair(item: Any) -> bool:
     return isinstance(item, tuple | list) and len(item) == 2 and not isinstance(item[1], Mapping)
 
 
-def is_whole(source: Any) -> bool:
+def is_whole(source: Any, responses: int = 1) -> bool:
     """Whether a source is one batch, such as (X, y), rather than an iterable of rows or batches."""
     if not (isinstance(source, tuple) and is_pair(source)):
         return isinstance(source, Mapping | np.ndarray) or is_frame(source)
@@ -275,7 +300,7 @@ def is_whole(source: Any) -> bool:
         return False
     if isinstance(X, list) and len(X) == 2 and is_scalar(X[1]):
         return False
-    return not _is_table(y) or getattr(y, "shape", ())[1:] == (1,)
+    return not _is_table(y) or getattr(y, "shape", ())[1:] in ((1,), (responses,))
 
 
 def _is_table(data: Any) -> bool:

@@ -66,8 +66,8 @@ class Snapshot(Versioned):
         Returns
         -------
         dict
-            `topic`, `offsets` and `gaps`, and all of `Estimate.to_dict()`. With groups or windows, `results`
-            takes the place of the latter: one such dict for each group, of the latest window.
+            `topic`, `offsets` and `gaps`, and all of `Estimate.to_dict()`. With groups, windows or several
+            responses, `results` takes the place of the latter: one such dict for each, of the latest window.
 
         Raises
         ------
@@ -75,7 +75,7 @@ class Snapshot(Versioned):
             If a selector or a windowed model has no usable row.
         """
         model = self.model
-        if isinstance(model, Selector):
+        if isinstance(model, Selector) and len(model.targets) == 1:
             return model.estimate(method, cov).to_dict(anytime=anytime) | coverage(self)
         results = [each.to_dict(method, cov, anytime) for each in latest_segments(model)]
         return {"results": results} | coverage(self)

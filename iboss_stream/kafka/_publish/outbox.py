@@ -1,6 +1,6 @@
 """Sends results, so that the last message under each key is the right one.
 
-With groups or windows, what has been sent is learnt by reading the output topic. So a member that takes over
+With many results, what has been sent is learnt by reading the output topic. So a member that takes over
 repeats nothing, and mends what a member that was paused has sent late.
 """
 
@@ -115,12 +115,13 @@ class Outbox:
         return self._producer.send(self._name, json.dumps(content, allow_nan=False).encode(), key)
 
     def _key(self, result: Segment) -> bytes:
-        """The group's name, any window's start, and any key's cells, with slashes between them."""
+        """The group's name, any window's start, key's cells and one of several targets, joined by slashes."""
         parts = [self._stem]
         if result.window is not None:
             parts.append(str(result.place()["start"]))
-        for cell in (result.key or {}).values():  # as labels, which are the same however it was spelt
-            parts.append(str(to_label(cell)).replace("%", "%25").replace("/", "%2F"))
+        # Cells go as labels, which are the same however they were spelt.
+        for name in (*map(to_label, (result.key or {}).values()), *filter(None, [result.target])):
+            parts.append(str(name).replace("%", "%25").replace("/", "%2F"))
         return "/".join(parts).encode(errors="backslashreplace")
 
     def _remember(self, record: Any) -> bool:

@@ -39,12 +39,13 @@ class Publisher:
     def _publish(self, ended: bool) -> None:
         if self._outbox is None:
             return
-        has_groups = not isinstance(self._states.template, Selector)
-        if has_groups:
+        template = self._states.template
+        has_many = not isinstance(template, Selector) or len(template.targets) > 1
+        if has_many:
             self._read_output()
         if ended or self._states.offsets() != self._published:
             snapshot = self._states.shared_snapshot(fresh=True)
-            if has_groups:
+            if has_many:
                 self._outbox.send(segments(snapshot.model), snapshot)
                 self._write_mark(SentMark.of(self._states))
             else:

@@ -15,6 +15,7 @@ from prometheus_client.core import GaugeMetricFamily as Gauge
 from prometheus_client.core import Metric
 
 from iboss_stream import Grouped, Windowed
+from iboss_stream._api.segments import segments
 from iboss_stream._batches.batch import LATE, TOO_MANY_GROUPS
 from iboss_stream._errors import IBOSSError
 from iboss_stream.kafka._consume.health import Health
@@ -85,15 +86,19 @@ def _of_estimate(states: PartitionStates, view: View) -> Iterator[Metric]:
         yield Gauge(
             "iboss_groups", "Groups, over the whole topic; in the latest window, if any.", len(groups)
         )
-    estimate = view.segment(None, ()).selector.estimate(states.options.method, states.options.cov)
-    yield Gauge("iboss_estimate_rows", "Rows behind the estimate, over the whole topic.", estimate.n)
-    yield Gauge("iboss_intercept", "The intercept.", estimate.intercept)
-    yield Gauge("iboss_estimate_warnings", "Warnings that the estimate carries.", len(estimate.warnings))
-    for name, text, values in (
-        ("iboss_coefficient", "Slope.", estimate.coef),
-        ("iboss_coefficient_stderr", "Standard error of the slope.", estimate.stderr),
-    ):
-        family = Gauge(name, text, labels=["feature"])
-        for feature, value in zip(estimate.features, values, strict=True):
-            family.add_metric([feature], value)
-        yield family
+    selector = view.segment(None, ()).selector
+    by_target = ["target"] if len(selector.targets) > 1 else []
+    intercept = Gauge("iboss_intercept", "The intercept.", labels=by_target)
+    warnings = Gauge("iboss_estimate_warnings", "Warnings that the estimate carries.", labels=by_target)
+    slopes = Gauge("iboss_coefficient", "Slope.", labels=["feature", *by_target])
+    errors = Gauge("iboss_coefficient_stderr", "Standard error of the slope.", labels=["feature", *by_target])
+    for segment in segments(selector):
+        estimate = segment.selector.estimate(states.options.method, states.options.cov)
+        target = [estimate.target] if by_target else []
+        intercept.add_metric(target, estimate.intercept)
+        warnings.add_metric(target, len(estimate.warnings))
+        for feature, slope, stderr in zip(estimate.features, estimate.coef, estimate.stderr, strict=True):
+            slopes.add_metric([feature, *target], slope)
+            errors.add_metric([feature, *target], stderr)
+    yield Gauge("iboss_estimate_rows", "Rows behind the estimate, over the whole topic.", selector.n)
+    yield from (intercept, warnings, slopes, errors)

@@ -12,6 +12,7 @@ import numpy as np
 
 from iboss_stream import Selector, Window, Windowed
 from iboss_stream._api.answers import IntervalRequest, check_answerable, describe_doubts
+from iboss_stream._api.base import asking
 from iboss_stream._api.predicting import Assignment, predictor
 from iboss_stream._api.segments import Segment
 from iboss_stream._errors import IBOSSError, InputError, OptionError, listing
@@ -63,7 +64,9 @@ class Routes:
         # A window that the request names is used whatever it holds. Otherwise the model chooses.
         named = view.window(query["start"]) if "start" in query else Segment(view.snapshot.selector)
         key = self._key(query) or None
-        result, assignments = predictor(named.selector, method, cov, key).predict(rows, interval)
+        result, assignments = predictor(_asked(named.selector, query), method, cov, key).predict(
+            rows, interval
+        )
 
         content: dict[str, Any] = {"prediction": _finite_or_null(result.mean)}
         if interval is not None:
@@ -112,7 +115,10 @@ class Routes:
 
     def _method_and_cov(self, query: Query, *other_parameters: str) -> tuple[Any, Any]:
         selecting = {"key": self._key_columns, "start": self._has_windows}
-        _check_parameters(query, ["method", "cov", *other_parameters, *filter(selecting.get, selecting)])
+        _check_parameters(
+            query,
+            ["method", "cov", "target", "formula", *other_parameters, *filter(selecting.get, selecting)],
+        )
         options = self._states.options
         method = query.get("method", options.method)
         cov = query.get("cov", options.cov)
@@ -134,7 +140,7 @@ class Routes:
         """The answer for the group and the window that the request names."""
         view = self.view()
         segment = view.segment(query.get("start"), self._key(query))
-        return self._answer(view, segment, content(segment.selector))
+        return self._answer(view, segment, content(_asked(segment.selector, query)))
 
     def _answer(self, view: View, segment: Segment, content: dict[str, Any]) -> dict[str, Any]:
         """The content, with the group and the window that it is for, and the records that it covers."""
@@ -145,6 +151,11 @@ class Routes:
         if segment.window is not None:  # only the group's mark knows this, and the merged model cannot
             place["final"] = edge_number(segment.window.end) <= SentMark.of(self._states).final
         return place
+
+
+def _asked(model: Any, query: Query) -> Any:
+    """A formula is only text here: its terms are looked up among the columns kept."""
+    return asking(model, query.get("target"), query.get("formula"))
 
 
 def _window_starts(assignments: Sequence[Assignment], named: Window | None, rows: int) -> list[Any]:
