@@ -74,6 +74,8 @@ def default_tables_of(
     places = [at for at, state in enumerate(states) if state.n and state.design is design]
     if design is None or not places or states[0].options.key_columns:
         return {}
+    if not states[0].roles.design.has_intercept:
+        return {}
     blocks, is_plain = stacked_blocks([states[at].store.sketch for at in places])
     if not is_plain.any():
         return {}
@@ -103,6 +105,9 @@ class Answers:
     def estimate(self, method: Method | None = None, cov: Cov | None = None) -> Estimate:
         if (method, cov) not in self._estimates:
             self._require_rows()
+            spec = METHODS.get(str(method), REFINED)
+            if KEPT_ROWS in spec.needs or not self._data.has_overall_fit:
+                self._refuse_if_selected_on()
             solution = solve(self._data, method, cov)
             self._estimates[method, cov] = Estimate._of(self._data, solution, self._reader)
         return self._estimates[method, cov]
@@ -113,8 +118,16 @@ class Answers:
         return diagnose(self._data)
 
     def _require_kept_rows(self, what: str) -> None:
+        self._refuse_if_selected_on()
         if self._data.n and not KEPT_ROWS.in_data(self._data):
             raise OptionError(f"{what} {KEPT_ROWS.refusal()}")
+
+    def _refuse_if_selected_on(self) -> None:
+        if self._data.n and self.state.options.k and not self._data.k:
+            raise OptionError(
+                f"the kept rows were selected on {self._data.target!r}, so a fit to them would be biased "
+                "with that as the response. Only the fit to all rows can have it"
+            )
 
     def _require_rows(self) -> None:
         if not self._data.n:

@@ -487,7 +487,9 @@ class Estimate(Versioned):
             "cov_type": [self.cov_type] * len(terms),
             "target": [self.target] * len(terms),
         }
-        return to_native(columns, backend, TIDY_TEXTS)
+        return to_native(
+            {name: column[self._data.shown] for name, column in columns.items()}, backend, TIDY_TEXTS
+        )
 
     def effects(self, backend: str = "polars") -> Any:
         """Give the absorbed effects as a tidy table.

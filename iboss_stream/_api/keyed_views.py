@@ -30,7 +30,7 @@ def with_keys(data: FitData, state: State, contents: Contents, cells: Cells) -> 
             absorbed=absorbed,
         )
     else:
-        cell_means = cells.centred_means
+        cell_means = cells.centred_means if data.has_intercept else cells.origins + cells.offsets
     if keys.cluster:
         joined = cells.bits < KEY_BITS
         clusters = Clusters(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 from iboss_stream._api.answers import Estimate, check_answerable, implied_options
 from iboss_stream._api.base import Model
@@ -13,9 +13,15 @@ from iboss_stream._api.selector import Selector
 from iboss_stream._options import Cov, FitKeywords, Method, split_keywords
 
 
+@overload
+def fit(source: Any, *, target: list[str] | tuple[str, ...], **options: Any) -> dict[str, Estimate]: ...
+@overload
 def fit(
     source: Any, *, method: Method | None = None, cov: Cov | None = None, **options: Unpack[FitKeywords]
-) -> Any:
+) -> Estimate: ...
+def fit(  # type: ignore[misc]  # the first signature leaves the other options untyped
+    source: Any, *, method: Method | None = None, cov: Cov | None = None, **options: Unpack[FitKeywords]
+) -> Estimate | dict[str, Estimate]:
     """Read a source once and return its estimate.
 
     Parameters
@@ -61,7 +67,7 @@ def watch(
     method: Method | None = None,
     cov: Cov | None = None,
     **options: Unpack[FitKeywords],
-) -> Iterator[Any]:
+) -> Iterator[Estimate | Any]:
     """Yield fresh estimates while reading a source, and the final one at its end.
 
     Parameters
@@ -113,7 +119,7 @@ def nothing_usable(model: Model) -> str:
 
 def _prepare(
     method: Method | None, cov: Cov | None, options: FitKeywords
-) -> tuple[Selector, Any, Callable[[], Any]]:
+) -> tuple[Selector, Any, Callable[[], Estimate | dict[str, Estimate]]]:
     """A new selector, the options that are not its own, and what gives its answer."""
     own, others = split_keywords(options)
     selector = Selector(**(implied_options(method) | own))

@@ -49,13 +49,15 @@ def tidy_frame(
     targets: list[str | None] = []
     tables = [np.zeros((0, len(MEASURES)))]
     for segment, found in _answered(iter(segments), method, cov, level, anytime):
-        rows = len(found.table)
+        state = state_of(segment.selector)
+        shown = slice(0 if state.design is None or state.roles.design.has_intercept else 1, None)
+        rows = len(found.table[shown])
         span = () if segment.window is None else (segment.window.start, segment.window.end)
         places += [[*span, *(segment.key or {}).values()]] * rows
-        terms += ["intercept", *(segment.selector.features or ())]
+        terms += ["intercept", *(segment.selector.features or ())][shown]
         counts += [segment.selector.n] * rows
-        tables.append(found.table)
-        notes += found.notes
+        tables.append(found.table[shown])
+        notes += found.notes[shown]
         methods += [found.method] * rows
         covs += [found.cov_type] * rows
         targets += [segment.selector.target] * rows
@@ -83,7 +85,7 @@ def _answered(
         size = min(_MOST_STACKED, _MOST_CELLS // width**2) if is_default else 1
         some = [first, *itertools.islice(segments, max(size - 1, 0))]
         states = [state_of(segment.selector) for segment in some]
-        stacked = {}
+        stacked: dict[int, tuple[str, np.ndarray]] = {}
         for target in {segment.target for segment in some} if len(some) > 1 else ():
             places = [at for at, segment in enumerate(some) if segment.target == target]
             found = default_tables_of([states[at] for at in places], level, anytime)

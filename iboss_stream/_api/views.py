@@ -48,6 +48,10 @@ def fit_data_of(state: State[SingleStore], roles: Roles | None = None) -> tuple[
     places = np.array(roles.places)
     empty_levels = roles.design.empty_levels(contents.total.means[places], _signs_of_use(contents), places)
     is_weighted = _has_weights(contents, options.weight is not None)
+    if index[-1] in selecting and total.n > len(contents.subdata.rows):
+        # Rows that were chosen for their extreme responses would mislead every fit and check.
+        nothing = RetainedRows(*(part[:0] for part in contents.subdata))
+        contents = contents._replace(subdata=nothing, sample=nothing)
     provenance = Provenance(
         streams=[(stream.name, stream.files) for stream in state.streams],
         heap_columns=[design.columns[column] for column in design.select],
@@ -66,13 +70,14 @@ def fit_data_of(state: State[SingleStore], roles: Roles | None = None) -> tuple[
         target=roles.target,
         n=int(total.n),
         weight=float(total.weight),
-        means=total.means,
+        means=total.means if roles.design.has_intercept else np.zeros(len(index)),
         selected=_kept_rows(contents.subdata, index, is_weighted),
         sampled=_kept_rows(contents.sample, index, is_weighted),
         provenance=provenance,
         cross=total if total.scatter.size else None,
         full=sketch.config.full or bool(options.key_columns),
         blocks=None if blocks is None else in_roles(blocks, index),
+        has_intercept=roles.design.has_intercept,
     )
     if (cells := contents.cells) is not None and total.n:
         data = with_keys(data, state, contents, in_roles(cells, index))

@@ -139,15 +139,14 @@ def _parse(text: str, formulaic: Any) -> Formula:
 
     responses = [_factor(term.factors[0]) for term in left if len(term.factors) == 1]
     terms = [term for term in right if term != "1"]
-    if len(terms) == len(right):
-        raise OptionError("the intercept cannot be left out")
+    has_intercept = len(terms) < len(right) or bool(absorbed)  # the effects span it, as in fixest
     if not responses or not terms:
         raise OptionError("it needs a response and at least one term")
     if len(responses) < len(left) or any(each.is_categorical for each in responses):
         raise OptionError("a response must be a number; arithmetic goes inside a function, as in I(a / b)")
     response, *more = responses
     factors = tuple(tuple(map(_factor, term.factors)) for term in terms)
-    return Formula(text, response, factors, absorbed, more_responses=tuple(more))
+    return Formula(text, response, factors, absorbed, more_responses=tuple(more), has_intercept=has_intercept)
 
 
 def _absorbed_columns(part: Any) -> tuple[str, ...]:

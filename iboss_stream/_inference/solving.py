@@ -128,6 +128,8 @@ def solve(data: FitData, method: str | None = None, cov: str | None = None) -> S
     """What is None is the best that the data allow. The solution names it, and says why if second best."""
     spec, covariance = _choose(method, cov, lambda need: need.in_data(data))
     solution = covariance.compute(data, spec.solver(data, spec.name))
+    if not data.has_intercept:
+        solution = solution.through_origin()
     if method is None and spec is not REFINED:
         return replace(solution, fallback=f"This is the IBOSS fit, since {_lack(REFINED.needs, data)}.")
     if cov is None and covariance is CLASSIC and ROBUST in spec.covariances:

@@ -213,6 +213,10 @@ class Options:
             raise OptionError(
                 f"the formula names the absorbed columns after its '|'; leave out {option('absorb')}"
             )
+        if self.absorb and formula and not formula.has_intercept:
+            raise OptionError(
+                f"the effects of {option('absorb')} span an intercept, so it cannot be left out"
+            )
         absorbed = self.key_columns.absorb
         if len(absorbed) > _MOST_ABSORBED:
             raise OptionError(
@@ -237,7 +241,8 @@ class Options:
     def with_formula(self, formula: str) -> Options:
         """Those of another model of the same rows. Effects after its bar take the place of `absorb`."""
         absorb = None if parse(_check_text("formula", formula)).absorbed else self.absorb
-        return replace(self, formula=formula, features=None, target=None, select_on=None, absorb=absorb)
+        named = replace(self, formula=formula, features=None, target=None, select_on=None, absorb=absorb)
+        return named.checked()
 
     @cached_property
     def key_columns(self) -> KeyColumns:

@@ -135,7 +135,7 @@ class WhitenedBlocks:
         # digits, that cannot be told from an ordinary one, and every slope counts as lost.
         self.most_inflation = np.where(self.ridge < _LARGEST_RIDGE, np.minimum(_LOST, self.ridge**-0.5), -1.0)
 
-        offsets = blocks.centred_means
+        offsets = blocks.centred_means if fit.has_intercept else blocks.origins + blocks.offsets
         self.mean_residuals = offsets[..., -1] - (offsets[..., :-1] @ fit.coef[..., None])[..., 0]
         self.means = np.empty_like(offsets)
         self.means[..., 0] = self._level_root[..., None]

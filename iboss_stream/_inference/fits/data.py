@@ -95,7 +95,7 @@ class FitData:
     weight: float
     """The total weight of the n rows, which is n if they have no weights."""
     means: np.ndarray
-    """Weighted, over all n rows."""
+    """The point that every fit passes through: the weighted means of all n rows, or 0 with no intercept."""
     selected: KeptRows
     """With k=0 it has no rows, and nor has `sampled`."""
     sampled: KeptRows
@@ -109,6 +109,12 @@ class FitData:
     clusters: Clusters | None = None
     absorbed: Absorbed | None = None
     """If there are absorbed effects, `cross` and the kept rows' `values` are without them."""
+    has_intercept: bool = True
+
+    @property
+    def shown(self) -> slice:
+        """Of the intercept and the slopes, those that a table lists."""
+        return slice(0 if self.has_intercept else 1, None)
 
     @property
     def k(self) -> int:
@@ -126,9 +132,11 @@ class FitData:
     def absorbed_df(self, rows: int) -> int:
         """The degrees of freedom that absorbed effects take from so many rows, beyond the intercept's.
 
-        The effects come from all n rows, so fewer rows bear only their share.
+        The effects come from all n rows, so fewer rows bear only their share. With no intercept it is -1.
         """
-        return 0 if self.absorbed is None else (self.absorbed.rank - 1) * rows // self.n
+        if self.absorbed is None:
+            return 0 if self.has_intercept else -1
+        return (self.absorbed.rank - 1) * rows // self.n
 
     @cached_property
     def others(self) -> Observations:
@@ -149,7 +157,7 @@ class FitData:
     @cached_property
     def fit(self) -> Fit:
         """Least squares on the subdata."""
-        return least_squares(*self.selected.values)
+        return least_squares(*self.selected.values, self.has_intercept)
 
     @property
     def has_overall_fit(self) -> bool:
@@ -163,8 +171,9 @@ class FitData:
     @cached_property
     def overall_fit(self) -> Fit:
         """Least squares on all n rows, exact or refined. It needs `has_overall_fit`."""
-        cross = self.fitted_cross
-        return self.fit if cross is None else least_squares_from(cross.scatter, cross.means, self.weight)
+        if (cross := self.fitted_cross) is None:
+            return self.fit
+        return least_squares_from(cross.scatter, cross.means, self.weight, self.has_intercept)
 
 
 def computed_once(derive: Callable[[FitData], T]) -> Callable[[FitData], T]:

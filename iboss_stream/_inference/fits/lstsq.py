@@ -1,4 +1,4 @@
-"""Least squares with an intercept, by a centred, scaled, rank-revealing QR or, where safe, by Cholesky."""
+"""Least squares, by a centred, scaled, rank-revealing QR or, where safe, by Cholesky."""
 
 from __future__ import annotations
 
@@ -51,6 +51,9 @@ class Observations(NamedTuple):
 class Fit:
     """Weighted least squares, as y = level + (x - center)'coef.
 
+    A fit without an intercept is one with a further row at the origin, of infinite weight. So its `center`
+    and `level` are 0 and its `weight` is infinite, and every formula here holds for it as it stands.
+
     `by_cholesky` can give many fits as one. Then their axes come first, in all but `kept`.
     """
 
@@ -74,6 +77,10 @@ class Fit:
     """How the other columns depend on the kept ones, or None if all are kept."""
 
     @property
+    def has_intercept(self) -> bool:
+        return bool(np.isfinite(self.weight).all())
+
+    @property
     def intercept(self) -> Floats:
         return self.level - (self.center * self.coef).sum(axis=-1)
 
@@ -94,7 +101,9 @@ class Fit:
         return weights * (1 / self.weight + np.einsum("ij,ij->i", whitened, whitened))
 
 
-def least_squares(X: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> Fit:
+def least_squares(
+    X: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None, intercept: bool = True
+) -> Fit:
     """Of columns that are collinear, the later ones are aliased, as in R."""
     table = np.empty((len(y), X.shape[1] + 1), order="F")
     table[:, :-1] = X
@@ -107,8 +116,10 @@ def least_squares(X: np.ndarray, y: np.ndarray, weights: np.ndarray | None = Non
     table -= shift
     if weights is not None:
         table *= np.sqrt(weights)[:, None]
-    scatter = table.T @ table
     mean = origin + shift
+    if not intercept:
+        return _through_origin(table, mean, weight, _ROW_NOISE)
+    scatter = table.T @ table
     fit, is_safe = by_cholesky(scatter, mean, weight, _ROW_NOISE)
     if not is_safe:
         scale, noise = _scale_and_noise(scatter, mean, weight, _ROW_NOISE)
@@ -122,10 +133,10 @@ def least_squares(X: np.ndarray, y: np.ndarray, weights: np.ndarray | None = Non
     return replace(fit, coef=fit.coef + fit.root @ step, rss=rss)
 
 
-def least_squares_from(scatter: np.ndarray, mean: np.ndarray, weight: float) -> Fit:
+def least_squares_from(scatter: np.ndarray, mean: np.ndarray, weight: float, intercept: bool = True) -> Fit:
     """From the centred cross-products and the means of rows of this total weight. The response is last."""
     fit, is_safe = by_cholesky(scatter, mean, weight)
-    if is_safe:
+    if is_safe and intercept:
         return fit
     scale, noise = _scale_and_noise(scatter, mean, weight, _CROSS_NOISE)
     # QR needs rows. If the correlations are V diag(values) V', the rows of sqrt(values) V' have them too.
@@ -134,7 +145,25 @@ def least_squares_from(scatter: np.ndarray, mean: np.ndarray, weight: float) -> 
     values[values < 4 * _EPS * values[-1]] = 0.0  # rounding, which the square root would magnify
     table = np.sqrt(values)[:, None] * vectors.T
     table[:, ~(scale > 0)] = 0.0
+    if not intercept:
+        return _through_origin(table * scale, mean, weight, _CROSS_NOISE)
     return _by_qr(table, scale, mean, weight, noise)
+
+
+def _through_origin(centred: np.ndarray, mean: np.ndarray, weight: float, least_noise: float) -> Fit:
+    """From rows whose cross-products are the centred ones.
+
+    Moments about 0 would lose every digit at means of 1e8. But they are those of these rows and one more,
+    sqrt(weight) times the means, and QR keeps the digits of both if that heavy row comes first.
+    """
+    table = np.vstack([np.sqrt(weight) * mean, centred])
+    scale = np.linalg.norm(table, axis=0)
+    table /= np.where(scale > 0, scale, 1.0)
+    spread = np.linalg.norm(table[1:, :-1], axis=0)
+    fit = _by_qr(table, scale, np.zeros_like(mean), weight, _ROW_NOISE + least_noise * spread)
+    # Only the centred part has been squared, so the means cost half the digits that collinearity does.
+    of_spread = np.linalg.norm((spread * scale[:-1])[fit.kept, None] * fit.root)
+    return replace(fit, weight=np.inf, condition=float(max(of_spread, fit.condition**0.5)))
 
 
 def triangle(table: np.ndarray) -> np.ndarray:

@@ -47,7 +47,7 @@ def rounding_rss(data: FitData) -> float:
     size = (
         data.cross.response_scatter
         + np.sum(fit.coef**2 / fit.unit_variances)
-        + 1e-6 * fit.weight * fit.level**2
+        + 1e-6 * data.weight * data.cross.means[-1] ** 2
     )
     return float((_SOLVER_ROUNDING * fit.condition) ** 2 * size)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -109,6 +109,12 @@ class Solution:
         """`factor` and any `floor`, each with its degrees of freedom. The more cautious answer counts."""
         own = (self.factor, self.t_df)
         return [own] if self.floor is None else [own, (self.floor, self.df)]
+
+    def through_origin(self) -> Solution:
+        """For a model with no intercept. In place of mean(y) it has the response at 0, which has no error."""
+        factors = [np.vstack([np.zeros(factor.shape[1]), factor[1:]]) for factor, _ in self.factors]
+        floor = None if self.floor is None else factors[1]
+        return replace(self, factor=factors[0], floor=floor, plain_intercept=0.0, plain_stderr=0.0)
 
 
 class Regression(NamedTuple):

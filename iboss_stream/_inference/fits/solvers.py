@@ -20,7 +20,7 @@ def fit_subdata(data: FitData, method: str) -> Regression:
 
 def fit_sample(data: FitData, method: str) -> Regression:
     rows = data.sampled.values
-    fit = least_squares(*rows)
+    fit = least_squares(*rows, data.has_intercept)
     return Regression(_classic(data, method, fit, len(rows.y), fit.rss), RowSet.SAMPLE, fit)
 
 
@@ -37,7 +37,7 @@ def fit_pooled(data: FitData, method: str) -> Regression:
     rows = data.pooled
     # A selected row stands for itself, and the sampled ones share the other n - k rows.
     stands_for = np.repeat([1.0, (data.n - data.k) / others], [data.k, others])
-    fit = least_squares(rows.X, rows.y, stands_for * rows.w)
+    fit = least_squares(rows.X, rows.y, stands_for * rows.w, data.has_intercept)
     count = len(rows.y)
     # The weighted sum estimates that of all n rows, but only `count` rows lend it degrees of freedom.
     rss = fit.rss * count / stands_for.sum()

@@ -162,8 +162,8 @@ def diagnose(data: FitData) -> Diagnostics:
     w = data.selected.values.w
     residual = fit.residuals(X, y)
     leverage = fit.leverage(fit.whitened(X), w)
-    rank = len(fit.kept) + 1
-    df = len(subdata) - rank - data.absorbed_df(len(subdata))
+    rank = len(fit.kept) + data.has_intercept
+    df = len(subdata) - len(fit.kept) - 1 - data.absorbed_df(len(subdata))
     with np.errstate(all="ignore"):
         # Absorbed effects shrink a residual too. They are no part of `leverage`, which is on the slopes.
         h = leverage + data.selected.effect_leverage

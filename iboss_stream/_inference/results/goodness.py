@@ -37,7 +37,8 @@ def goodness_of(data: FitData, solution: Solution) -> Goodness:
     df = data.n - len(solution.kept) - 1 - data.absorbed_df(data.n)
     if df <= 0 or solution.penalty is not None or np.isnan(r2):
         return Goodness(r2, within_r2)
-    return Goodness(r2, within_r2, 1 - (1 - r2) * (data.n - 1) / df, *_f_test(data, solution, rss, total, df))
+    total_df = data.n - data.has_intercept
+    return Goodness(r2, within_r2, 1 - (1 - r2) * total_df / df, *_f_test(data, solution, rss, total, df))
 
 
 def _f_test(data: FitData, solution: Solution, rss: float, total: float, df: int) -> tuple[float, float]:
@@ -57,7 +58,8 @@ def _f_test(data: FitData, solution: Solution, rss: float, total: float, df: int
 def _sums_of_squares(data: FitData, solution: Solution) -> tuple[float, float]:
     """The residual and the total sum of squares over all rows.
 
-    Slopes that are `gap` away from those of least squares add gap' X'WX gap to its residual sum.
+    Slopes that are `gap` away from those of least squares add gap' X'WX gap to its residual sum. With no
+    intercept, the sums are about 0, as in R.
     """
     best = data.overall_fit
     gap = np.zeros(len(data.features))
@@ -66,9 +68,12 @@ def _sums_of_squares(data: FitData, solution: Solution) -> tuple[float, float]:
     if (cross := data.fitted_cross) is not None:
         excess = gap @ cross.scatter[:-1, :-1] @ gap
         total = cross.response_scatter
+        if not data.has_intercept:
+            excess += data.weight * (cross.means[:-1] @ gap) ** 2
+            total += data.weight * cross.means[-1] ** 2
     else:
         rows = data.selected.values
         excess = rows.w @ ((rows.X - data.means[:-1]) @ gap) ** 2
         y = rows.y - rows.y[0]  # so that a constant response has a total of exactly 0
-        total = rows.w @ (y - np.average(y, weights=rows.w)) ** 2
+        total = rows.w @ (y - np.average(y, weights=rows.w) if data.has_intercept else rows.y) ** 2
     return overall_rss(data) + max(float(excess), 0.0), float(total)

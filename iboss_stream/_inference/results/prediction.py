@@ -222,12 +222,13 @@ class FitPredictor:
         distinct = count_distinct(*data.selected.values[:2]) if data.k else data.n
         if data.n > data.k > 0 and not has_enough_rows(distinct, len(data.features)):
             distinct = count_distinct(*data.pooled[:2])
-        return min(distinct, data.n - data.absorbed_df(data.n))
+        return min(distinct, data.n - max(data.absorbed_df(data.n), 0))
 
     @property
     def _is_saturated(self) -> bool:
         """Whether the fit passes through every distinct row, as it would through any so few."""
-        return self._solution.penalty is None and residual_df(self._distinct, len(self._solution.kept)) <= 0
+        beyond_one = len(self._solution.kept) + self._data.has_intercept - 1
+        return self._solution.penalty is None and residual_df(self._distinct, beyond_one) <= 0
 
     def _weights(self, X: Any, interval: IntervalRequest, rows: int) -> np.ndarray:
         """Those of the new rows."""

@@ -122,6 +122,7 @@ def estimate_summary(
         notes.append(
             "The last column is the refined fit to all rows. A * marks where this fit is far from it."
         )
+    rows[1:] = rows[1:][data.shown]
     title = METHODS[solution.method].title
     heading = [
         f"{title}: {data.target}",
@@ -178,8 +179,12 @@ def _about(data: FitData, solution: Solution) -> str:
         about = f"All rows were fitted, with kappa = {solution.kappa:.3f} times the variance of an exact fit."
     elif solution.rows == data.n:
         about = "All rows were fitted."
+    elif not data.has_intercept:
+        about = "The rows kept were fitted."
     else:
         about = "The intercept is adjusted to the means of all n rows."
+    if not data.has_intercept:
+        about += " There is no intercept, so R-squared and F are measured from 0."
     covariance = COVARIANCES[solution.cov_type]
     note = covariance.note
     if data.is_weighted:
