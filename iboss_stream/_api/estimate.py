@@ -351,6 +351,8 @@ class Estimate(Versioned):
             raise OptionError("a penalised fit has no valid standard errors, so it has no tests")
         factors = () if self._data.absorbed is None else self._data.absorbed.factors
         rows = restrictions(hypotheses, self.features, solution.kept, [each.column for each in factors])
+        if not self._data.has_intercept and rows[:, 0].any():
+            raise OptionError("cannot test the intercept, since the model has none")
         if self.df > 0 and not has_enough_df(solution, len(rows)):  # with none, the answer is NaN
             raise OptionError(
                 f"cannot test {len(rows):,} restrictions together: {option('cov', self.cov_type)} has only "

@@ -59,11 +59,14 @@ class Roles:
     def of_formula(self, formula: str) -> Roles:
         """Its terms are only looked up among ours. Weights, clusters and the filter stay as they are."""
         options = self.options.with_formula(formula)
+        ours = self.options.key_columns.absorb
+        if options.key_columns.absorb != ours:
+            raise OptionError(f"after '|', name the effects that were absorbed: {listing(ours) or 'none'}")
         design = options.design(self.design.levels)
         for name, levels in design.levels.items():
-            if set(levels) < set(ours := self.design.levels.get(name, ())):
-                raise OptionError(f"the rows of every level of {name!r} were kept together: {listing(ours)}")
-            if ours and (reference := design.references.get(name)) not in (None, *ours):
+            if set(levels) < set(kept := self.design.levels.get(name, ())):
+                raise OptionError(f"the rows of every level of {name!r} were kept together: {listing(kept)}")
+            if kept and (reference := design.references.get(name)) not in (None, *kept):
                 raise OptionError(f"the reference {reference!r:.80} is not among the levels of {name!r}")
         known = dict(zip(self.design.identities(), self.places, strict=True))
         places = [known.get(identity) for identity in design.identities()]

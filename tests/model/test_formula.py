@@ -118,7 +118,6 @@ def test_too_many_levels_are_refused_and_change_nothing():
         ("y ~ C(a, levels=open('ran', 'w'))", "cannot use"),
         ("y ~ I([a for a in b])", "not allowed"),
         ("y ~ log(a, b)", "not allowed"),
-        ("y ~ a - 1", "intercept"),
         ("y ~ .", "name the covariates"),
         ("a + b", "needs the form"),
         ("y ~ a +", "cannot use"),

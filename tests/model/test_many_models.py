@@ -165,7 +165,7 @@ def test_sketched_sums_serve_their_own_model_alone_and_several_targets_are_never
     rows = pd.DataFrame(X).add_prefix("x").assign(y=y)
     sketched = fed(rows, target="y")
     assert sketched.estimate().kappa > 1
-    with pytest.raises(ib.OptionError, match="sketched.*full=True"):
+    with pytest.raises(ib.OptionError, match=r"sketched.*full=True"):
         sketched.estimate(formula="y ~ x0")
     reordered = sketched.estimate(formula="y ~ " + " + ".join(rows.columns[-2::-1]))
     assert_allclose(reordered.coef[::-1], sketched.estimate().coef)
@@ -188,7 +188,7 @@ def test_rows_that_were_selected_on_a_column_are_not_fitted_with_it_as_the_respo
         ({"formula": "arr_delay ~ C(dest)"}, "'C.dest.', which was not kept"),
         ({"formula": "arr_delay ~ I(hour + 1)"}, "not kept"),
         ({"formula": "arr_delay ~ `log(distance)`"}, "not kept"),
-        ({"formula": "arr_delay ~ hour | dest"}, "'dest'.*absorbed"),
+        ({"formula": "arr_delay ~ hour | dest"}, "that were absorbed"),
         ({"formula": "arr_delay ~ C(origin, levels=['EWR', 'JFK'])"}, "every level of 'origin'"),
         ({"formula": "arr_delay ~ C(origin, Treatment('SFO'))"}, "not among the levels"),
         ({"formula": "arr_delay ~ open('x')"}, "not allowed"),

@@ -27,7 +27,9 @@ def test_everything_reported_is_that_of_statsmodels(rows, k, weight):
     est = ib.fit(rows, formula="price ~ carat + depth - 1", k=k, weight=weight, cov="classic")
     est = pickle.loads(pickle.dumps(est))
     oracle = smf.wls(FORMULA, rows, weights=rows[weight] if weight else 1.0).fit()
-    assert_allclose([est.coef, est.stderr, *est.conf_int().T], [oracle.params, oracle.bse, *oracle.conf_int().T.values])
+    assert_allclose(
+        [est.coef, est.stderr, *est.conf_int().T], [oracle.params, oracle.bse, *oracle.conf_int().T.values]
+    )
     assert_allclose(
         [est.df, est.r2, est.adj_r2, est.fvalue],
         [oracle.df_resid, oracle.rsquared, oracle.rsquared_adj, oracle.fvalue],
@@ -46,7 +48,9 @@ def test_everything_reported_is_that_of_statsmodels(rows, k, weight):
 def test_the_first_categorical_term_has_all_its_levels(rows, terms):
     est = ib.fit(rows, formula=f"price ~ 0 + {terms}", cov="classic")
     oracle = smf.ols(f"price ~ 0 + {terms}", rows).fit()
-    assert_allclose([est.coef, est.stderr], [oracle.params[est.features], oracle.bse[est.features]], rtol=1e-7)
+    assert_allclose(
+        [est.coef, est.stderr], [oracle.params[est.features], oracle.bse[est.features]], rtol=1e-7
+    )
     assert len(est.features) == len(oracle.params)
 
 
@@ -69,7 +73,9 @@ def test_a_model_with_an_intercept_answers_without_and_the_reverse(rows):
     groups = ib.Grouped(ib.Selector(formula="price ~ carat + depth"), "cut")
     groups.update(rows)
     table = groups.to_frame(formula=FORMULA, backend="pandas")
-    assert_allclose(table[table.cut == "Good"].estimate, smf.ols(FORMULA, rows[rows.cut == "Good"]).fit().params)
+    assert_allclose(
+        table[table.cut == "Good"].estimate, smf.ols(FORMULA, rows[rows.cut == "Good"]).fit().params
+    )
     sel = ib.Selector(formula="price ~ 0 + C(cut)")
     sel.update(rows)
     est = sel.estimate(formula="price ~ C(cut)")
