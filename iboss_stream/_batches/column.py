@@ -48,14 +48,14 @@ class Fault:
     def among(self, mask: np.ndarray) -> Fault | None:
         """The fault of those of its rows that are in the mask, if any are."""
         entries = np.flatnonzero(mask[self.rows])
-        values = _LazyValues(entries, self.values.__getitem__)
+        values = LazyValues(entries, self.values.__getitem__)
         return replace(self, rows=self.rows[entries], values=values) if len(entries) else None
 
     def taken(self, rows: np.ndarray) -> Fault | None:
         """The fault, if any is left, once these rows have been taken and numbered from 0."""
         entries = np.searchsorted(self.rows, rows)
         places = np.flatnonzero(self.rows.take(entries, mode="clip") == rows)
-        values = _LazyValues(entries[places], self.values.__getitem__)
+        values = LazyValues(entries[places], self.values.__getitem__)
         return replace(self, rows=places, values=values) if len(places) else None
 
 
@@ -68,11 +68,11 @@ def reject(
 ) -> None:
     """Add a fault for the rows in the mask, if there are any."""
     if len(rows := np.flatnonzero(mask)):
-        faults.append(Fault(reason, column, rows, _LazyValues(rows, value_of)))
+        faults.append(Fault(reason, column, rows, LazyValues(rows, value_of)))
 
 
 @dataclass(frozen=True)
-class _LazyValues(Sequence[object]):
+class LazyValues(Sequence[object]):
     """A fault's values, worked out only for the few that are shown."""
 
     rows: np.ndarray

@@ -10,7 +10,7 @@ import numpy as np
 
 from iboss_stream._batches import batch as reasons
 from iboss_stream._batches.batch import Batch
-from iboss_stream._batches.column import AMBIGUOUS, NOT_NUMERIC, Fault
+from iboss_stream._batches.column import AMBIGUOUS, NOT_NUMERIC, Fault, LazyValues
 
 _MAX_BLAMED = 3  # the largest tallies that a description always names
 _PHRASES = {
@@ -91,9 +91,10 @@ def explain(batch: Batch, rows: np.ndarray, columns: Iterable[Bounded]) -> list[
             reasons.INFINITE: np.isinf(cells),
             reasons.OUT_OF_BOUNDS: np.isfinite(cells) & ~good,
         }
-        faults += [
-            Fault(reason, name, rows[hit], cells[hit].tolist()) for reason, hit in kinds.items() if hit.any()
-        ]
+        for reason, hit in kinds.items():
+            if hit.any():
+                values = cells[hit]
+                faults.append(Fault(reason, name, rows[hit], LazyValues(np.arange(len(values)), values.item)))
         rows = rows[good]
     return faults
 

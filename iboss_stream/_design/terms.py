@@ -68,6 +68,9 @@ class FormulaDesign(Design):
             for name, term in zip(self._term_names, formula.terms, strict=False)
             if len(term) == 1 or any(factor.name not in main_effects for factor in term)
         ]
+        are_columns = all(each.name == each.column for each in (*formula.factors, *formula.responses))
+        self._is_bare = are_columns and not bounds and self._term_names == self.columns
+        """Whether the terms are just the raw columns, which then need no copy."""
         seen = levels or {}
         self._lay_out_columns(
             {
@@ -118,6 +121,8 @@ class FormulaDesign(Design):
 
     def evaluate(self, raw: Batch) -> tuple[Batch, Covariates]:
         """The batch has one feature for each term: the product of its numeric factors."""
+        if self._is_bare:
+            return super().evaluate(raw)
         factors, y, faults = self._evaluate_factors(self._with_extra(raw))
         codes = {}
         for name, levels in self.levels.items():

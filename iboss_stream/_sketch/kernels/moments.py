@@ -303,10 +303,12 @@ def _fill_panel(workspace: int, begin: int, end: int, blanked: bool) -> None:
                     target += 4 * _PANEL_STEP
                     i += 4
         for i in range(start, stop if blanked or work.source[WEIGHTED] else begin):
-            row = rows + _PANEL_STEP * (i - start)
-            root = spread(np.sqrt(load_one(tile[p + 1] + 8 * i)) if i >= begin else 0.0)
-            for j in range(0, p + 2, LANES):
-                store(_cell(row, j), mul(load(_cell(row, j)), root))
+            weight = load_one(tile[p + 1] + 8 * i) if i >= begin else 0.0
+            if weight != 1:
+                row = rows + _PANEL_STEP * (i - start)
+                root = spread(np.sqrt(weight))
+                for j in range(0, p + 2, LANES):
+                    store(_cell(row, j), mul(load(_cell(row, j)), root))
         work.waiting[0] += stop - start
         start = stop
     pilot[CENTER, p + 1] = 0.0

@@ -213,8 +213,11 @@ def _scan_run(
         if faults:
             # A literal True would have numba compile `open_tile` a second time.
             open_tile(workspace, start, size, faults > 0)
-            for i in range(size):
-                if work.flagged[i // GROUP] >> i % GROUP & 1:
+            for group in range(filled // GROUP):
+                bits = work.flagged[group]
+                while bits:
+                    i = GROUP * group + lowest_bit(bits)
+                    bits &= bits - 1
                     blank(workspace, i)
                     invalid[failures] = start + i
                     failures += not postponed
