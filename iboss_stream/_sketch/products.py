@@ -18,7 +18,6 @@ from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.container import Arrays, expect
 from iboss_stream._sketch.crossproducts import CrossProducts
 from iboss_stream._sketch.epochs import Epochs, rows_before_epochs
-from iboss_stream._sketch.kernels.lines import add_squares, head_length, pool_heads
 from iboss_stream._sketch.kernels.pages import (
     BLOCK_LENGTH,
     BLOCKS,
@@ -26,13 +25,11 @@ from iboss_stream._sketch.kernels.pages import (
     ENDLESS,
     NEXT_ROW,
     add_page,
-    assign_lines,
     lines_of,
     new_page,
 )
 from iboss_stream._sketch.kernels.pinned import address
-from iboss_stream._sketch.row_block import RowBlock
-from iboss_stream._sketch.table import Table, heads_of
+from iboss_stream._sketch.table import Table
 
 
 class Order(enum.Enum):
@@ -194,17 +191,3 @@ class Products:
     def _begin_page(self) -> None:
         self._page = new_page(self.config.blocks, self.config.width, self.config.has_scatter)
         self.address = address(self._page)
-
-
-def add_to_pages(pages: np.ndarray, rows: RowBlock, width: int) -> None:
-    """Add valid row i to the page at the address pages[i], unless that is 0. The pages have a scatter."""
-    is_taken = pages != 0
-    waiting = pages[is_taken]
-    for heads in heads_of(rows, is_taken, width):
-        count = heads.shape[1]
-        lines = np.empty(count, np.int64)
-        gaps = np.empty((count, width))
-        assign_lines(waiting[:count], lines)
-        waiting = waiting[count:]
-        pool_heads(lines, heads, gaps)
-        add_squares(lines + 8 * head_length(width), gaps)

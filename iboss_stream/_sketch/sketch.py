@@ -106,6 +106,11 @@ class Sketch:
         """Its own cross-products, which later updates change. Those of listed rows are made anew."""
         return self._current().products
 
+    @property
+    def page(self) -> int:
+        """The address of its blocks. No rows may be listed."""
+        return self._statistics.products.address  # type: ignore[union-attr]
+
     def total(self) -> CrossProducts:
         """Of all rows. The scatter is empty if none is kept."""
         return self.products.total()

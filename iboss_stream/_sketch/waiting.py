@@ -15,6 +15,7 @@ from iboss_stream._jit import inlined, kernel
 from iboss_stream._sketch.kernels.gate import open_gate, sweep
 from iboss_stream._sketch.kernels.heaps import LARGEST, LEAST_WEIGHT, RetainedRows, by_identity
 from iboss_stream._sketch.kernels.pinned import address
+from iboss_stream._sketch.kernels.runs import add_runs
 from iboss_stream._sketch.kernels.simd import address_of, load_one, lowest_bit, prefetch, store_one
 from iboss_stream._sketch.kernels.tiles import (
     BY_ROW,
@@ -120,7 +121,7 @@ class GroupBuffer:
         self._width = bounds.shape[1]
         self._spare = np.empty((0, self._width + EXTRA))  # the lines of the last slab that are still free
         self._tables: list[np.ndarray] = []
-        self._runs: list[np.ndarray] = []  # for each table: the part, first line and length of its runs
+        self._runs: list[np.ndarray] = []  # for each table: the part, address and length of its runs
 
     def add(self, rows: RowBlock, parts: np.ndarray) -> np.ndarray:
         """Row i goes to the part numbered parts[i], or is dropped for part 0. Returns the invalid others."""
@@ -138,7 +139,8 @@ class GroupBuffer:
         return_workspace(self._width - 1, workspace)
         used = np.flatnonzero(ends > starts)
         self._tables.append(table)
-        self._runs.append(np.column_stack([used, starts[used], (ends - starts)[used]]))
+        addresses = address(table) + table.strides[0] * starts[used]
+        self._runs.append(np.column_stack([used, addresses, (ends - starts)[used]]))
         self.rows += len(table)
         self.cells += table.size
         return invalid[:failures].copy()
@@ -153,12 +155,15 @@ class GroupBuffer:
         self._spare = self._spare[lines:]
         return table
 
+    def add_to_pages(self, pages: np.ndarray) -> None:
+        """Add each part's rows to the page at the address pages[part], which has a scatter."""
+        runs = np.concatenate(self._runs)
+        runs[:, _PART] = pages[runs[:, _PART]]
+        add_runs(runs, self._width, self._width + EXTRA)
+
     def __iter__(self) -> Iterator[tuple[int, np.ndarray]]:
         """Each part that has rows, with a table of them in the order in which they came."""
         runs = np.concatenate(self._runs)
-        # The kernel reads from many tables, so each run's first line becomes an address.
-        table_addresses = np.repeat(list(map(address, self._tables)), list(map(len, self._runs)))
-        runs[:, _START] = table_addresses + runs[:, _START] * 8 * (self._width + EXTRA)
         runs = runs.take(np.argsort(runs[:, _PART], kind="stable"), axis=0)
         edges = np.flatnonzero(np.diff(runs[:, _PART], prepend=-1, append=-1))
         for start, stop in itertools.pairwise(edges.tolist()):

@@ -12,14 +12,15 @@ import numpy as np
 
 from iboss_stream._atomic import uninterrupted
 from iboss_stream._batches.cells import key_name, to_label
+from iboss_stream._batches.column import Fault
 from iboss_stream._batches.lookalikes import lookalike_note
 from iboss_stream._batches.skips import SkipCounts, Tally
 from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.container import Arrays, expect, stack, unstack
-from iboss_stream._sketch.products import Order, add_to_pages
+from iboss_stream._sketch.products import Order
 from iboss_stream._sketch.row_block import RowBlock
 from iboss_stream._sketch.sketch import Sketch
-from iboss_stream._sketch.waiting import GroupBuffer, invalid_rows
+from iboss_stream._sketch.waiting import GroupBuffer
 from iboss_stream._state.grouping import RowCodes, run_edges
 
 T = TypeVar("T")
@@ -83,11 +84,13 @@ class GroupTable:
         self._buffered: list[GroupState] = []
         self._salts = np.zeros((2, 0), np.int64)
         self._has_changes = False
-        self._last_look_up: tuple[Any, ...] = ()
+        self._repeats: dict[tuple[GroupState, str, str | None], int] = {}
+        """Skipped rows that their groups have yet to count, of a reason and column that those have seen."""
 
     @property
     def panes(self) -> dict[int, dict[KeyName, GroupState]]:
         self._flush()
+        self._count_repeats()
         if self._has_changes:
             with uninterrupted():
                 for group in self._groups():
@@ -97,16 +100,6 @@ class GroupTable:
 
     def __iter__(self) -> Iterator[tuple[int, KeyName, GroupState]]:
         return ((pane, name, group) for pane, groups in self.panes.items() for name, group in groups.items())
-
-    def look_up(self, pane: int, labels: Sequence[str | None]) -> list[GroupState | None] | None:
-        """The group of each label, where keys have one column. None if any but an empty one is new."""
-        if self._last_look_up[:2] != (pane, labels):  # one batch after another tends to have the same labels
-            members: dict[Any, GroupState] = self.index.get(pane, {})
-            groups = list(map(members.get, zip(labels)))
-            if groups.count(None) > labels.count(None):
-                return None
-            self._last_look_up = (pane, labels[:], groups)
-        return self._last_look_up[2]
 
     def add(self, pane: int, name: KeyName, group: GroupState) -> GroupState:
         self.index.setdefault(pane, {})[name] = group
@@ -139,6 +132,7 @@ class GroupTable:
         the groups that are in use, and not of all that are held.
         """
         self._flush()
+        self._count_repeats()
         index = np.array(old, np.int64)
         changes = {id(None): _ColumnChange(config, index, salts)}  # by the earlier one, which many share
         table = GroupTable()
@@ -161,7 +155,7 @@ class GroupTable:
     def forget(self, before: int) -> None:
         for pane in [pane for pane in self.index if pane < before]:
             self._flush()
-            self._last_look_up = ()
+            self._count_repeats()
             groups = self.index.pop(pane).items()
             self.nbytes -= sum(group.sketch.nbytes + sum(map(len, name)) for name, group in groups)
 
@@ -191,6 +185,20 @@ class GroupTable:
                 found = self._resizing(group, Sketch.update, rows.cut(start, stop), salts, threads)
                 invalid.append(start + found)
         return np.concatenate(invalid)
+
+    def count_skips(
+        self, fault: Fault, groups: Sequence[Any], codes: RowCodes, locate: Callable[[int], str]
+    ) -> None:
+        """Count each of a fault's rows in its own group."""
+        hit, firsts, counts = np.unique(codes.at(fault.rows), return_index=True, return_counts=True)
+        for code, first, count in zip(hit.tolist(), firsts.tolist(), counts.tolist(), strict=True):
+            group = groups[code]
+            kind = (group, fault.reason, fault.column)
+            if kind in self._repeats:
+                self._repeats[kind] += count
+            else:
+                self._repeats[kind] = 0
+                group.skips = group.skips.with_rows(fault, first, count, locate)
 
     def end_batch(self) -> None:
         """Flush the buffer if its rows are enough. More may wait within one batch."""
@@ -250,15 +258,16 @@ class GroupTable:
     def _update_pages(
         self, groups: Sequence[GroupState | None], codes: np.ndarray, rows: RowBlock, config: SketchConfig
     ) -> np.ndarray:
-        """With no heaps to fill, each row goes straight to its group's page, and nothing is sorted."""
+        """With no heaps to fill, the rows need not wait: one call adds them to all the groups' pages."""
         self._flush()
         for group in filter(None, groups if self._has_changes else ()):
             self._change_columns(group)
-        pages = np.array([group.sketch.products.address if group else 0 for group in groups]).take(codes)
-        invalid = invalid_rows(rows, config.bounds)
-        invalid = invalid[pages[invalid] != 0]
-        pages[invalid] = 0
-        add_to_pages(pages, rows, config.width)
+        # Two spellings of a key have one page, and so one part. Part 0 is for the rows of no group.
+        addresses = [group.sketch.page if group else 0 for group in (*groups, None)]
+        pages, parts = np.unique(addresses, return_inverse=True)
+        buffer = GroupBuffer(rows.stream, config.bounds)
+        invalid = buffer.add(rows, parts[:-1].take(codes))
+        buffer.add_to_pages(pages)
         return invalid
 
     def _update_buffer(
@@ -297,6 +306,14 @@ class GroupTable:
                 group.slot = _NO_SLOT
             for slot, table in buffer:
                 self._resizing(groups[slot - 1], Sketch.update_table, table, self._salts)
+
+    def _count_repeats(self) -> None:
+        if not self._repeats:
+            return
+        with uninterrupted():
+            for (group, reason, column), count in self._repeats.items():
+                group.skips = group.skips.plus([Tally(reason, column, count, "")])
+            self._repeats = {}
 
     def _resizing(self, group: GroupState, change: Callable[..., T], *arguments: Any) -> T:
         """Change a group's sketch, and keep count of the memory."""

@@ -121,7 +121,8 @@ class GroupedStore(Store, Generic[W]):
             invalid = self.table.update(groups, codes, chunk.rows, self.config, salts, threads)
 
             in_groups = chunk.explain(invalid)
-            _count_skips(in_groups, groups, codes, chunk)
+            for fault in in_groups:
+                self.table.count_skips(fault, groups, codes, chunk.locate)
             rejected_rows = np.unique(np.concatenate([invalid[:0], *(fault.rows for fault in rejected)]))
             in_no_group = chunk.explain(rejected_rows, rejected)
             faults += shifted(in_groups + in_no_group, start)
@@ -251,23 +252,16 @@ class GroupedStore(Store, Generic[W]):
     def _known_groups(
         self, key: Labels, pane: int, rejected: list[Fault]
     ) -> tuple[list[GroupState | None], RowCodes] | None:
-        """The usual case, in which every label has its group already. The labels' own codes then serve."""
-        groups = self.table.look_up(pane, key.names) if len(key.names) <= len(key) else None
-        if groups is None:
+        """The usual case, in which every row has its group already. The labels' own codes then serve."""
+        if len(key.names) > len(key):
             return None
+        members: dict[Any, GroupState] = self.table.index.get(pane, {})
+        groups = list(map(members.get, zip(key.names)))
+        if groups.count(None) > key.names.count(None):
+            is_new = [bool(name and not group) for name, group in zip(key.names, groups, strict=True)]
+            if np.take(is_new, key.codes).any():
+                return None
         codes = key.codes.astype(np.intp) if rejected else key.codes
         for fault in rejected:
             codes[fault.rows] = -1
         return [*groups, None], RowCodes(codes)
-
-
-def _count_skips(
-    faults: list[Fault], groups: Sequence[GroupState | None], codes: RowCodes, rows: DesignBatch
-) -> None:
-    """Count each invalid row in its own group."""
-    for fault in faults:
-        hit, firsts, counts = np.unique(codes.at(fault.rows), return_index=True, return_counts=True)
-        for code, first, count in zip(hit.tolist(), firsts.tolist(), counts.tolist(), strict=True):
-            group = groups[code]
-            assert group
-            group.skips = group.skips.with_rows(fault, first, count, rows.locate)

@@ -131,17 +131,3 @@ def add_page(page: int, other: int, start: int) -> None:
             pool_on_page(page, line_of_row(page, middle), line, field(other, LINE_LENGTH))
     add_to_field(page, COUNT, field(other, COUNT))
     add_to_field(page, NEXT_ROW, max(start + their_rows - field(page, NEXT_ROW), 0))
-
-
-@kernel
-def assign_lines(pages: np.ndarray, lines: np.ndarray) -> None:
-    """Count a row on each of these pages in turn, and give the address of the line that must take it."""
-    for i in range(len(pages)):  # `lines` holds each row's number, until no block will move again
-        page = pages[i]
-        lines[i] = field(page, NEXT_ROW)
-        if lines[i] >> lowest_bit(field(page, BLOCK_LENGTH)) >= field(page, BLOCKS):
-            lengthen_blocks(page, lines[i] + 1, np.int64(1))
-        add_to_field(page, NEXT_ROW, 1)
-        add_to_field(page, COUNT, 1)
-    for i in range(len(pages)):
-        lines[i] = line_of_row(pages[i], lines[i])

@@ -8,7 +8,15 @@ from __future__ import annotations
 import numpy as np
 
 from iboss_stream._jit import inlined, kernel
-from iboss_stream._sketch.kernels.lines import ORIGIN, ROWS, WEIGHT, row_of
+from iboss_stream._sketch.kernels.lines import (
+    ORIGIN,
+    PADDING,
+    ROWS,
+    WEIGHT,
+    head_length,
+    row_of,
+    triangle_length,
+)
 from iboss_stream._sketch.kernels.pages import (
     COUNT,
     LINE_LENGTH,
@@ -38,8 +46,10 @@ from iboss_stream._sketch.kernels.simd import (
     sub,
 )
 
-PAGE, START, LENGTH = range(3)
-"""The columns of a list of runs. The first two are addresses."""
+
+def add_runs(runs: np.ndarray, width: int, line_length: int) -> None:
+    """Each run is the address of a page that has a scatter, that of a first row, and a number of rows."""
+    _add_runs(runs, 8 * line_length, np.empty(head_length(width) + triangle_length(width) + PADDING))
 
 
 @inlined
@@ -57,7 +67,8 @@ def _summarise(first: int, rows: int, step: int, width: int, line: int) -> None:
         weight = 0.0
         row = first
         while row < end:
-            sums = fma(load_spread(row + 8 * width), sub(load_first(row + 8 * j, width - j), own_origin), sums)
+            gap = sub(load_first(row + 8 * j, width - j), own_origin)
+            sums = fma(load_spread(row + 8 * width), gap, sums)
             weight += load_one(row + 8 * width)
             row += step
         store(offset + 8 * j, mul(sums, spread(1 / weight)))
@@ -81,16 +92,14 @@ def _summarise(first: int, rows: int, step: int, width: int, line: int) -> None:
 
 
 @kernel
-def add_runs(runs: np.ndarray, step: int, scratch: np.ndarray) -> None:
-    """Rows lie `step` bytes apart. The pages have a scatter, and `scratch` has room for a padded line."""
+def _add_runs(runs: np.ndarray, step: int, scratch: np.ndarray) -> None:
     as_written()
     own = address_of(scratch)
+    pages = runs[:, 0]
     for run in range(len(runs)):
-        prefetch(runs[min(run + 2, len(runs) - 1), PAGE], 1)
-        prefetch(last_line(runs[min(run + 1, len(runs) - 1), PAGE]), 4)
-        page = runs[run, PAGE]
-        first = runs[run, START]
-        left = runs[run, LENGTH]
+        prefetch(pages[min(run + 4, len(runs) - 1)], 1)
+        prefetch(last_line(pages[min(run + 2, len(runs) - 1)]), 4)
+        page, first, left = runs[run, 0], runs[run, 1], runs[run, 2]
         lengthen_blocks(page, field(page, NEXT_ROW) + left, np.int64(1))
         add_to_field(page, COUNT, left)
         while left:

@@ -14,7 +14,6 @@ from iboss_stream._read.frames import arrow_labels
 from iboss_stream._read.scan.result import Scan
 
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
-_FEW_CELLS = 1024
 
 
 def as_times(column: Any) -> NumberColumn:
@@ -111,7 +110,7 @@ def scanned(column: Any, mark: str, accepts: Callable[[Scan], bool]) -> NumberCo
 def as_labels(column: Any) -> Labels:
     if pa.types.is_nested(column.type):
         raise InputError(f"values of type {column.type} cannot be the levels of a category")
-    if _is_encoded_text(column) and len(column.dictionary) > _FEW_CELLS and not column.type.ordered:
+    if _is_encoded_text(column) and len(column.dictionary) > len(column) // 4 and not column.type.ordered:
         # The dictionary may be that of a whole file, and each of its cells would become a Python object.
         used = column.indices.dictionary_encode()
         column = pa.DictionaryArray.from_arrays(used.indices, column.dictionary.take(used.dictionary))
