@@ -25,6 +25,7 @@ DEFAULT = [
     "scale_out",
     "intervals",
     "placebos",
+    "merges",
     "looks",
     "peers",
     "scaling",

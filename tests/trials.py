@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import signal
 
 import iboss_stream as ib
-from tests.datasets import CLUSTERED, FORMULAS, complete_rows, design_of
+from tests.datasets import CLUSTERED, FORMULAS, complete_rows, design_of, flights
 from tests.scenarios import FullFit
 
 PLACEBO_MODELS = {
@@ -157,3 +158,60 @@ def ever_missed(kind, fits, streams, looks=1000, every=100, p=20):
                     low, high = estimate.conf_int(anytime=anytime).T
                     missed[at, anytime, number] |= (low > 1) | (high < 1)
     return missed.mean(axis=(2, 3))
+
+
+ARRANGEMENTS = {
+    "One stream": lambda rows: np.zeros(len(rows)),
+    "365 days": lambda rows: rows.date,
+    "12 months": lambda rows: rows.month,
+    "8 equal partitions": lambda rows: np.arange(len(rows)) % 8,
+    "8 partitions keyed by carrier": lambda rows: pd.factorize(rows.carrier, sort=True)[0] % 8,
+    "3 airports": lambda rows: rows.origin,
+    "365 days in random order": lambda rows: np.random.default_rng(0).permutation(365)[rows.date],
+}
+"""The part that each flight goes to. Parts are merged in the order of these keys."""
+
+
+class Merged(NamedTuple):
+    daily: float
+    """The share of placebos with a random value for each day that are significant at 5%."""
+    persistent: float
+    """Likewise, if each day's value is 0.9 times that of the day before, plus noise."""
+    width: float
+    """The mean of an interval's width over the classic one's, for a response of independent noise."""
+
+
+def merged_flights(arrangement, placebos, every=1):
+    """Five placebos of each kind are fitted together, which saves passes."""
+    rows = flights().sort_values(["month", "day"], kind="stable")[::every]
+    rows = rows.assign(date=pd.factorize(rows.month * 32 + rows.day)[0])
+    keys = np.asarray(ARRANGEMENTS[arrangement](rows))
+    parts = [np.flatnonzero(keys == key) for key in np.unique(keys)]
+    rng = np.random.default_rng(0)
+
+    def merged(X, y):
+        return sum(selected(X[part], y[part], k=0) for part in parts)
+
+    significant, widths = [], []
+    for trial in range(placebos // 5):
+        by_day = np.hstack([rng.normal(size=(365, 5)), autoregressive(rng, (365, 5))])
+        X = np.column_stack([by_day[rows.date], rows.dep_delay, rows.distance])
+        significant.append(merged(X, rows.arr_delay.to_numpy()).estimate().pvalues[:10] < 0.05)
+        if trial % 4 == 0:
+            noise = merged(X, rng.normal(size=len(rows)))
+            widths.append(
+                np.diff(noise.estimate().conf_int()) / np.diff(noise.estimate(cov="classic").conf_int())
+            )
+    return Merged(*np.reshape(significant, (-1, 2, 5)).mean(axis=(0, 2)), np.mean(widths))
+
+
+def merged_width(parts, fits, rows=(4000, 16_000)):
+    """Of independent rows in equal parts: the mean of an interval's width over the classic one's."""
+    rng = np.random.default_rng(0)
+    widths = []
+    for n in np.geomspace(*rows, fits).astype(int):
+        merged = sum(selected(*stream("independent", n // parts, 5, rng), k=0) for _ in range(parts))
+        widths.append(
+            np.diff(merged.estimate().conf_int()) / np.diff(merged.estimate(cov="classic").conf_int())
+        )
+    return np.mean(widths)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,7 +19,7 @@ from iboss_stream._inference.results.prediction import (
     describe_doubts,
     one_weight_each,
 )
-from iboss_stream._inference.results.stacked import default_tables
+from iboss_stream._inference.results.stacked import default_tables, most_cautious
 from iboss_stream._inference.results.subdata import Subdata, sample_of, subdata_of
 from iboss_stream._inference.solving import (
     IBOSS,
@@ -33,6 +32,7 @@ from iboss_stream._inference.solving import (
 )
 from iboss_stream._options import Cov, Method
 from iboss_stream._sketch.sketch import stacked_blocks
+from iboss_stream._sketch.table import Table
 from iboss_stream._state.notes import no_data
 from iboss_stream._state.state import State
 
@@ -76,12 +76,22 @@ def default_tables_of(
         return {}
     if not states[0].roles.design.has_intercept:
         return {}
-    blocks, is_plain = stacked_blocks([states[at].store.sketch for at in places])
+    blocks, is_plain, beside = stacked_blocks([states[at].store.sketch for at in places])
     if not is_plain.any():
         return {}
-    places = list(itertools.compress(places, is_plain))
-    found = default_tables(in_roles(blocks[is_plain], states[0].roles.index), level, anytime)
-    return {places[at]: answer for at, answer in found.items()}
+
+    def solved(stack: Table, members: list[int]) -> dict[int, tuple[str, np.ndarray]]:
+        found = default_tables(in_roles(stack, states[0].roles.index), level, anytime)
+        return {members[at]: answer for at, answer in found.items()}
+
+    answers = solved(blocks[is_plain], np.flatnonzero(is_plain).tolist())
+    if beside:
+        rivals = solved(Table(np.array([each.lines for each in beside.values()]), blocks.width), list(beside))
+        for at in beside.keys() & answers.keys():
+            cov_type, table = answers.pop(at)
+            if at in rivals:
+                answers[at] = cov_type, most_cautious(table, rivals[at][1])
+    return {places[at]: answer for at, answer in answers.items()}
 
 
 class Answers:

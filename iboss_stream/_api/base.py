@@ -268,6 +268,10 @@ class Model:
         merged.merge(other)
         return merged
 
+    def __radd__(self, other: int) -> Self:
+        """`sum` starts from 0."""
+        return copy.copy(self) if isinstance(other, int) and other == 0 else NotImplemented
+
     def to_bytes(self) -> bytes:
         """The whole state, as `save` writes it.
 

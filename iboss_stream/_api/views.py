@@ -65,6 +65,7 @@ def fit_data_of(state: State[SingleStore], roles: Roles | None = None) -> tuple[
         discreet=state.discreet,
     )
     blocks = contents.blocks
+    beside = contents.beside
     data = FitData(
         features=roles.names,
         target=roles.target,
@@ -78,6 +79,7 @@ def fit_data_of(state: State[SingleStore], roles: Roles | None = None) -> tuple[
         full=sketch.config.full or bool(options.key_columns),
         blocks=None if blocks is None else in_roles(blocks, index),
         has_intercept=roles.design.has_intercept,
+        beside=None if beside is None else in_roles(beside, index),
     )
     if (cells := contents.cells) is not None and total.n:
         data = with_keys(data, state, contents, in_roles(cells, index))

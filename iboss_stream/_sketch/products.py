@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from iboss_stream._sketch.beside import SLOTS, Beside
 from iboss_stream._sketch.cells import KeyedCells
 from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.container import Arrays, expect
@@ -35,7 +36,7 @@ from iboss_stream._sketch.table import Table
 class Order(enum.Enum):
     """When the rows that a merge brings came, compared with those already there."""
 
-    BESIDE = enum.auto()  # at the same time, or at a time that is not known
+    UNKNOWN = enum.auto()  # afterwards, or at the same time
     AFTER = enum.auto()
     BEFORE = enum.auto()
 
@@ -43,11 +44,12 @@ class Order(enum.Enum):
 class Products:
     """Of one stream, or of one group in one pane."""
 
-    __slots__ = ("_page", "address", "cells", "config", "epochs")
+    __slots__ = ("_beside", "_page", "address", "cells", "config", "epochs")
 
     def __init__(self, config: SketchConfig) -> None:
         self.config = config
         self._begin_page()
+        self._beside: Beside | None = None  # only after a merge in an unknown order
         self.cells = KeyedCells(config) if config.keys else None
         self.epochs: Epochs | None = None  # only a long, wide stream has them
 
@@ -60,7 +62,8 @@ class Products:
 
     @property
     def nbytes(self) -> int:
-        return self._page.nbytes + sum(part.nbytes for part in (self.cells, self.epochs) if part)
+        beside = self._beside.page.nbytes if self._beside else 0
+        return self._page.nbytes + beside + sum(part.nbytes for part in (self.cells, self.epochs) if part)
 
     @property
     def has_blocks(self) -> bool:
@@ -71,6 +74,16 @@ class Products:
     def blocks(self) -> Table:
         """All of them, also those with no rows. Later updates change it."""
         return Table(lines_of(self._page), self.config.width)
+
+    @property
+    def beside(self) -> Table | None:
+        """The same rows with the merged parts side by side, if there are such parts. It never changes.
+
+        Parts of a few rows each fill too few slots to give an error.
+        """
+        slots = self._beside and self.by_fraction().slots
+        is_enough = slots is not None and np.count_nonzero(slots.counts) >= self.config.blocks // 2
+        return slots if is_enough else None
 
     @property
     def _used_blocks(self) -> int:
@@ -121,11 +134,12 @@ class Products:
     def merge(self, other: Products, order: Order) -> None:
         """Add the rows of another, which is left as it is. Our open epoch ends, unless we have no rows."""
         is_first = not self.n
+        self._beside = self._beside_with(other, order)
         if order is Order.BEFORE and not is_first:
             later = self._page
             self._begin_page()
             add_page(self.address, address(later), int(other._page[NEXT_ROW]))
-        self.join(other, int(self._page[NEXT_ROW]) if order is Order.AFTER else 0)
+        self.join(other, 0 if order is Order.BEFORE else int(self._page[NEXT_ROW]))
         if self.epochs and other.epochs and is_first:
             self.epochs = other.epochs.copy()
         elif self.epochs:
@@ -136,6 +150,7 @@ class Products:
     def copy(self) -> Products:
         twin = Products(self.config)
         twin._page[:] = self._page
+        twin._beside = self._beside
         twin.cells = self.cells and self.cells.copy()
         twin.epochs = self.epochs and self.epochs.copy()
         return twin
@@ -151,6 +166,8 @@ class Products:
         self.blocks[:used].with_columns(index, out=lines_of(page)[:used])
         if not fits:
             add_page(moved.address, address(page), 0)
+        if self._beside and moved.has_blocks:
+            moved._beside = Beside.of(self._beside.slots.with_columns(index))
         if self.epochs and config.has_scatter:
             moved.epochs = self.epochs.with_columns(index)
         if self.cells and moved.cells:
@@ -163,6 +180,8 @@ class Products:
             "blocks.counts": self._page[[BLOCK_LENGTH, NEXT_ROW]].astype(np.int64),
             "blocks.lines": self.blocks.lines[: self._used_blocks],
         }
+        if self._beside:
+            arrays["blocks.beside"] = self._beside.slots.lines
         for part in (self.cells, self.epochs):
             arrays.update(part.arrays() if part else {})
         return arrays
@@ -181,12 +200,36 @@ class Products:
         self._page[COUNT] = n
         self._page[NEXT_ROW] = next_row
         self._page[BLOCK_LENGTH] = length
+        if "blocks.beside" in arrays:
+            slots = Table(arrays.floats("blocks.beside", SLOTS, blocks.lines.shape[1]), self.config.width)
+            expect(self.has_blocks and 0 < slots.counts.sum() <= n, "slots to go with its rows")
+            expect((np.sign(slots.counts) == (slots.weights > 0)).all(), "weight to go with its rows")
+            self._beside = Beside.of(slots)
         if self.cells:
             self.cells.restore(arrays, self.n)
         if "epoch.counts" in arrays:
             expect(self.config.refine and not self.config.full, "exact cross-products")
             self.epochs = Epochs(self.config.width)
             self.epochs.restore(arrays)
+
+    def by_fraction(self) -> Beside:
+        """All rows in slots, also if they are of one part."""
+        if self._beside:
+            return self._beside.caught_up(self.blocks, self.n)
+        return Beside.in_turn([self.blocks], self.n)
+
+    def _beside_with(self, other: Products, order: Order) -> Beside | None:
+        """What a merge keeps beside the blocks. That is nothing while the order of all rows is known."""
+        if not (self.has_blocks and other.has_blocks):
+            return None
+        if not (self.n and other.n):
+            return self._beside or other._beside
+        if order is Order.UNKNOWN:
+            return self.by_fraction().plus(other.by_fraction())
+        if not (self._beside or other._beside):
+            return None
+        parts = (self, other) if order is Order.AFTER else (other, self)
+        return Beside.in_turn([part.by_fraction().slots for part in parts], self.n + other.n)
 
     def _begin_page(self) -> None:
         self._page = new_page(self.config.blocks, self.config.width, self.config.has_scatter)

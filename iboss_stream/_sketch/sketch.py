@@ -49,6 +49,8 @@ class Contents(NamedTuple):
     cells: Cells | None
     subdata: RetainedRows
     sample: RetainedRows
+    beside: Table | None = None
+    """After a merge in an unknown order, `blocks` have the parts end to end, and these side by side."""
 
 
 class Sketch:
@@ -124,11 +126,13 @@ class Sketch:
             kept = listed.kept_rows(as_retained(table), config, self._salts)
             return Contents(blocks.total(), _used(blocks) if config.has_scatter else None, None, *kept)
         products, retained = self._current()
+        beside = products.beside
         return Contents(
             products.total(),
             _used(products.blocks) if products.has_blocks and products.n else None,
             products.cells.value() if products.cells else None,
             *retained.rows(),
+            None if beside is None else _used(beside),
         )
 
     def listed_rows(self) -> np.ndarray | None:
@@ -187,7 +191,11 @@ class Sketch:
             update_statistics(self._stop_listing(), as_row_block(table), salts, 1)
 
     def merge(
-        self, other: Sketch, salts: np.ndarray, streams: np.ndarray | None = None, order: Order = Order.BESIDE
+        self,
+        other: Sketch,
+        salts: np.ndarray,
+        streams: np.ndarray | None = None,
+        order: Order = Order.UNKNOWN,
     ) -> None:
         """Add another sketch's rows. Its stream s is our streams[s], if that is given."""
         if not other.n:
@@ -254,10 +262,10 @@ class Sketch:
         if self._listed_count:
             first, *others = split_by_stream(self._listed_table())
             update_statistics(statistics, as_row_block(first), self._salts, 1)
-            for table in others:  # the streams lie side by side, whichever was merged into which
+            for table in others:  # in the order in which they were merged
                 own = Products(self.config)
                 update_statistics(Statistics(own, retained), as_row_block(table), self._salts, 1)
-                products.merge(own, Order.BESIDE)
+                products.merge(own, Order.UNKNOWN)
         return statistics
 
     def _stop_listing(self) -> Statistics:
@@ -285,11 +293,12 @@ class Sketch:
         return in_order(np.concatenate([np.zeros((0, self.config.width + EXTRA)), *self._listed]))
 
 
-def stacked_blocks(sketches: Sequence[Sketch]) -> tuple[Table, np.ndarray]:
+def stacked_blocks(sketches: Sequence[Sketch]) -> tuple[Table, np.ndarray, dict[int, Table]]:
     """The blocks of sketches with the same options, as one stack, so that all can be solved at once.
 
     Blocks with no rows are included. Also gives whether each sketch's blocks are exact and tell all: it has
-    a scatter, no keys, no rows that came without blocks, and no epoch that was sketched.
+    a scatter, no keys, no rows that came without blocks, and no epoch that was sketched. Last come, by
+    their places, the slots of those that have merged parts side by side.
     """
     config = sketches[0].config
     tables = {at: table for at, each in enumerate(sketches) if (table := each.listed_rows()) is not None}
@@ -297,12 +306,15 @@ def stacked_blocks(sketches: Sequence[Sketch]) -> tuple[Table, np.ndarray]:
     lines = np.empty((len(sketches), *of_listed.shape[1:]))
     lines[list(tables)] = of_listed
     is_plain = np.full(len(sketches), config.has_scatter and not config.keys)
+    beside = {}
     for at, sketch in enumerate(sketches):
         if at not in tables:
             products = sketch.products
             lines[at] = products.blocks.lines
             is_plain[at] &= products.has_blocks and products.epochs is None
-    return Table(lines, config.width), is_plain
+            if is_plain[at] and (slots := products.beside) is not None:
+                beside[at] = slots
+    return Table(lines, config.width), is_plain, beside
 
 
 def _empty_statistics(config: SketchConfig) -> Statistics:

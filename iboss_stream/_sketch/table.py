@@ -97,6 +97,17 @@ class Table:
             np.maximum(squares, 0.0, out=squares)  # rounding may have left one below 0
         return CrossProducts(self.counts.sum(axis=-1).astype(np.int64), self.origin, mean, scatter, weight)
 
+    def less(self, part: Table) -> Table:
+        """One cell, of the rows that are in this table and not in `part`. It undoes `pool`."""
+        whole = self.total()
+        taken = part.total()
+        weight = max(whole.weight - taken.weight, np.spacing(whole.weight))  # rounding may leave none
+        gap = ((whole.origin - taken.origin) + (whole.mean - taken.mean)) * taken.weight / weight
+        scatter = whole.scatter - taken.scatter - np.outer(gap, gap) * weight * whole.weight / taken.weight
+        triangle = scatter[np.tril_indices(self.width)]
+        line = np.concatenate([[whole.n - taken.n, weight], whole.origin, whole.mean + gap, triangle])
+        return Table(line[None], self.width)
+
     def with_columns(self, index: np.ndarray, out: np.ndarray | None = None) -> Table:
         """A new table whose column j is our index[j], or 0 in every row where that is -1."""
         head = head_length(self.width)

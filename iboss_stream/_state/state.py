@@ -22,7 +22,6 @@ from iboss_stream._design.design_batch import DesignBatch, shifted
 from iboss_stream._design.level_names import LevelNames
 from iboss_stream._design.terms import FormulaDesign
 from iboss_stream._errors import InputError, LimitError, MergeError, OptionError, listing, option
-from iboss_stream._sketch.products import Order
 from iboss_stream._sketch.row_block import RowBlock
 from iboss_stream._state.options import Options
 from iboss_stream._state.roles import Roles
@@ -168,7 +167,7 @@ class State(Generic[S]):
     def merged(self, other: Self, siblings: bool = False) -> Self:
         """The state with the rows of both, neither of which is changed.
 
-        `siblings` are consecutive parts of one collection, so they differ even if their contents are equal.
+        `siblings` are parts of one collection, so they differ even if their contents are equal.
         """
         self.store.check_merge(other.store, bool(self.streams and other.streams))
         options = self.options.merged(other.options)
@@ -200,7 +199,7 @@ class State(Generic[S]):
         draft.store = self.store.copy()
         if not keeps_its_sketches and (self.design or other.design):
             draft._set_design(options.design())
-        order = Order.AFTER if siblings else order_of(self.streams, other.streams)
+        order = order_of(self.streams, other.streams)
         draft.store = draft.store.merge(other.store, draft.salts, numbers, order)
         draft.level_names = self.level_names.merged(other.level_names)
         return draft

@@ -116,7 +116,7 @@ def order_of(mine: Sequence[Stream], theirs: Sequence[Stream]) -> Order:
             return Order.AFTER
         if theirs[0].end <= mine[0].start:
             return Order.BEFORE
-    return Order.BESIDE
+    return Order.UNKNOWN
 
 
 def look_alike(mine: Sequence[Stream], theirs: Sequence[Stream]) -> bool:

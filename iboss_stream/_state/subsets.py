@@ -86,7 +86,9 @@ def _with_group(shared: State[SingleStore], group: GroupState) -> State[SingleSt
 
 def total_state(state: GroupedState) -> State[SingleStore]:
     """All groups merged, which is the whole of each stream."""
-    merged = _merge_groups(state, (((), group) for _, _, group in state.store.table), Order.BESIDE)
+    groups = state.store.table.panes.get(0, {})
+    # In the order of their keys, which may be days, and which is the same after saving.
+    merged = _merge_groups(state, (((), groups[name]) for name in group_sizes(state)), Order.UNKNOWN)
     total = _only_group(shared_state(state), merged)
     return replace(
         total, streams=state.streams, notes=state.notes, skips=state.skips, filtered=state.filtered

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Any, Unpack
 
 from iboss_stream._api.base import state_of
@@ -103,8 +105,12 @@ def select_files(paths: Any, *, scheduler: Any = None, **options: Unpack[ShardFi
     with computing(scheduler) as compute:
         first = partial(first_rows, model.to_bytes(), list(map(os.path.abspath, files)), notes, reading)
         blank, choice = compute(delayed(first)())
-        tasks = (partial(piece_state, blank, piece, choice, model.threads) for piece in pieces)
-        return _result(model, blank, compute(_tree([delayed(task)() for task in tasks])))
+        # A file's pieces are merged first, since only their order is known.
+        by_file = [
+            _tree([delayed(partial(piece_state, blank, piece, choice, model.threads))() for piece in own])
+            for _, own in itertools.groupby(pieces, attrgetter("name"))
+        ]
+        return _result(model, blank, compute(_tree(by_file)))
 
 
 def _empty_model(options: dict[str, Any]) -> AnyModel:

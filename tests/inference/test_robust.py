@@ -309,10 +309,13 @@ def test_every_route_gives_the_same_errors(route):
     assert_allclose(route(X, y).cov, jackknife(X, y, blocks_of(len(y)))[1][1:, 1:], rtol=1e-6)
 
 
-def test_partitions_that_run_side_by_side_share_their_blocks():
+def test_merged_streams_get_the_larger_error_of_side_by_side_and_end_to_end():
     X, y = dependent(4096)
     merged = selected(X[::2], y[::2], stream="even") + selected(X[1::2], y[1::2], stream="odd")
-    assert_allclose(merged.estimate().cov, jackknife(X, y, blocks_of(4096))[1][1:, 1:], 1e-6)
+    slots = 12 * (blocks_of(4096) + 0.5) // 16
+    end_to_end = np.arange(4096) // 512 + 8 * (np.arange(4096) % 2)
+    variances = [np.diag(jackknife(X, y, blocks)[1])[1:] for blocks in (slots, end_to_end)]
+    assert_allclose(merged.estimate().stderr ** 2, np.maximum(*variances), 1e-6)
 
 
 @pytest.mark.parametrize("name", ["randhie", "dplyr/storms", "plyr/baseball"])

@@ -50,6 +50,16 @@ def runs_as_in(blocks):
     return np.split(np.arange(n), edges)
 
 
+def slots(*parts):
+    """The rows of each slot that has any, from the blocks of each part."""
+    found = [[] for _ in range(12)]
+    for blocks in parts:
+        sizes = np.array([len(rows) for rows in blocks])
+        for rows, middle in zip(blocks, sizes.cumsum() - sizes / 2, strict=True):
+            found[int(12 * middle / sizes.sum())].extend(rows)
+    return [rows for rows in found if rows]
+
+
 def assert_holds(blocks, X, y, members, w=None):
     table = np.column_stack([X, y])
     w = np.ones(len(y)) if w is None else w
@@ -115,7 +125,7 @@ def test_interleaved_groups_each_get_the_blocks_of_their_own_valid_rows(k, p):
     for start in range(0, 6000, 1700):
         grouped.update(frame[start : start + 1700])
     valid = frame.dropna()
-    stack, is_plain = stacked_blocks([each._intake.current().store.sketch for each in grouped.values()])
+    stack, is_plain, _ = stacked_blocks([each._intake.current().store.sketch for each in grouped.values()])
     assert is_plain.all() and grouped.skipped == {"missing": 6000 - len(valid)}
     for at, (key, rows) in enumerate(valid.groupby("g")):
         own = rows.index.to_numpy()
@@ -125,13 +135,28 @@ def test_interleaved_groups_each_get_the_blocks_of_their_own_valid_rows(k, p):
 
 
 @pytest.mark.parametrize("sizes", [(300, 70), (5000, 1300)], ids=["listed", "scanned"])
-def test_streams_merge_side_by_side_in_either_order(sizes):
+def test_streams_merge_both_end_to_end_and_side_by_side(sizes):
     n, m = sizes
     X, y = data(n + m)
     a, b = fed(X[:n], y[:n], stream="a"), fed(X[n:], y[n:], stream="b")
-    members = [np.concatenate([rows, n + rows[rows < m]]) for rows in runs(n)]
-    for merged in (a + b, b + a):
-        assert_holds(blocks_of(merged), X, y, members)
+    assert_holds(blocks_of(a + b), X, y, runs_as_in(blocks_of(a + b)))
+    for merged in (a + b, b + a, ib.Selector.from_bytes((a + b).to_bytes())):
+        assert_holds(contents_of(merged).beside, X, y, slots(runs(n), [n + rows for rows in runs(m)]))
+    assert contents_of(a).beside is None and contents_of(a.clone() + a).beside is None
+
+
+@pytest.mark.parametrize("more", [1, 300, 50_000])
+def test_rows_after_a_merge_follow_its_parts_in_both_arrangements(more):
+    X, y = data(6300 + more)
+    w = np.random.default_rng(1).lognormal(size=len(y))
+    merged = sum(fed(X[part], y[part], w=w[part]) for part in (slice(5000), slice(5000, 6300)))
+    merged.update(X[6300:], y[6300:], w=w[6300:])
+    blocks = runs_as_in(blocks_of(merged))
+    assert_holds(blocks_of(merged), X, y, blocks, w)
+    parts = slots(runs(5000), [5000 + rows for rows in runs(1300)])
+    later = [rows[rows >= 6300] for rows in blocks if rows[-1] >= 6300]
+    for each in (merged, ib.Selector.from_bytes(merged.to_bytes())):
+        assert_holds(contents_of(each).beside, X, y, slots(parts + later), w)
 
 
 def test_parts_of_one_stream_follow_each_other_in_either_order_and_go_on():

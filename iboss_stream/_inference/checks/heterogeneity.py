@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from iboss_stream._inference.covariances.jackknife import overall_jackknife
+from iboss_stream._inference.covariances.jackknife import Jackknife, overall_jackknife
 from iboss_stream._inference.covariances.table import CLASSIC, CLUSTER, NO_ERRORS, ROBUST
 from iboss_stream._inference.fits.data import FitData
 from iboss_stream._inference.fits.solution import Solution, spread
@@ -44,16 +44,22 @@ def too_narrow(data: FitData, solution: Solution) -> dict[str, float]:
         if solution.cov_type == CLUSTER.name:
             assumed = allowed
 
-    jackknife = overall_jackknife(data)
+    arrangements = [data] if data.side_by_side is None else [data, data.side_by_side]
+    level = LEVEL / len(arrangements)
+    factors = np.max([_factors(overall_jackknife(each), assumed, allowed, level) for each in arrangements], 0)
+    return {data.features[fit.kept[at]]: float(factors[at]) for at in np.argsort(-factors) if factors[at]}
+
+
+def _factors(jackknife: Jackknife, assumed: np.ndarray, allowed: np.ndarray, level: float) -> np.ndarray:
+    """Each slope's jackknife error over the assumed one, or 0 if its variance is within what is allowed."""
     tested = ~jackknife.confined
     squares = (jackknife.shifts[:, 1:] ** 2).sum(axis=0)
     # The sum of squared shifts over its expectation is about chi-squared over its degrees of freedom
     # (Satterthwaite). The fit itself takes one. Bonferroni's correction covers all slopes together.
     ratio = squares / (jackknife.expected.sum(axis=0) * allowed)
     df = np.maximum(jackknife.effective_blocks - 1, 1.0)
-    found = np.flatnonzero(tested & (special.chdtrc(df, df * ratio) * tested.sum() < LEVEL))
-    factors = np.linalg.norm(jackknife.factor[found + 1], axis=1) / np.sqrt(assumed[found])
-    return {data.features[fit.kept[found[at]]]: float(factors[at]) for at in np.argsort(-factors)}
+    found = tested & (special.chdtrc(df, df * ratio) * tested.sum() < level)
+    return np.where(found, np.linalg.norm(jackknife.factor[1:], axis=1) / np.sqrt(assumed), 0.0)
 
 
 def _variances(solution: Solution) -> np.ndarray:

@@ -23,6 +23,24 @@ def robust(data: FitData, regression: Regression) -> Solution:
 
     Where cross-products are sketched, each block has a sampling error of its own, so both include kappa.
     """
+    end_to_end = _from_blocks(data, regression)
+    if data.side_by_side is None or end_to_end.floor is None:
+        return end_to_end
+    # The arrangement that shows more dependence leads: it gives the correlations and the degrees of freedom.
+    both = end_to_end, _from_blocks(data.side_by_side, regression)
+    measured = 1 + np.setdiff1d(np.arange(len(end_to_end.coef)), both[0].confined + both[1].confined)
+    other, leading = sorted(both, key=lambda each: np.log1p(_design_effects(each)[measured]).sum())
+    return replace(leading, rivals=(other,), plain_stderr=max(leading.plain_stderr, other.plain_stderr))
+
+
+def _design_effects(solution: Solution) -> np.ndarray:
+    """The jackknife's variances over the classic ones."""
+    assert solution.floor is not None
+    classic = (solution.floor**2).sum(axis=1)
+    return np.asarray((solution.factor**2).sum(axis=1) / np.where(classic > 0, classic, np.inf))
+
+
+def _from_blocks(data: FitData, regression: Regression) -> Solution:
     classic = regression.solution
     fit = regression.fit
     assert fit is not None

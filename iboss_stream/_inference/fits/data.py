@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, wraps
 from typing import Any, NamedTuple, TypeVar
 
@@ -106,6 +106,8 @@ class FitData:
     """Whether the selector's options make `cross` exact however many rows come."""
     blocks: Table | None = None
     """The parts of `cross`, by block of the stream. None if some rows came without them."""
+    beside: Table | None = None
+    """After a merge in an unknown order, `blocks` have the parts end to end, and these side by side."""
     clusters: Clusters | None = None
     absorbed: Absorbed | None = None
     """If there are absorbed effects, `cross` and the kept rows' `values` are without them."""
@@ -137,6 +139,11 @@ class FitData:
         if self.absorbed is None:
             return 0 if self.has_intercept else -1
         return (self.absorbed.rank - 1) * rows // self.n
+
+    @cached_property
+    def side_by_side(self) -> FitData | None:
+        """The same data with `beside` for their blocks."""
+        return None if self.beside is None else replace(self, blocks=self.beside, beside=None)
 
     @cached_property
     def others(self) -> Observations:

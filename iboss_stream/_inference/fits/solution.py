@@ -89,6 +89,8 @@ class Solution:
     confined: tuple[int, ...] = ()
     """The places in `coef` of slopes that rest on one or two blocks, for which `factor` means nothing."""
     drift: Drift | None = None
+    rivals: tuple[Solution, ...] = ()
+    """The same fit with other errors. Each interval and test is the most cautious of all."""
     aliasing: Aliasing | None = None
     """How the other features depend on `kept`, if there are any."""
     fallback: str | None = None
@@ -106,9 +108,9 @@ class Solution:
 
     @property
     def factors(self) -> list[tuple[np.ndarray, int]]:
-        """`factor` and any `floor`, each with its degrees of freedom. The more cautious answer counts."""
-        own = (self.factor, self.t_df)
-        return [own] if self.floor is None else [own, (self.floor, self.df)]
+        """`factor`, any `floor` and the rivals', with their degrees of freedom. The most cautious counts."""
+        floor = [] if self.floor is None else [(self.floor, self.df)]
+        return [(self.factor, self.t_df), *floor, *(each for rival in self.rivals for each in rival.factors)]
 
     def through_origin(self) -> Solution:
         """For a model with no intercept. In place of mean(y) it has the response at 0, which has no error."""

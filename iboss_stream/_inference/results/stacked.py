@@ -9,7 +9,7 @@ from iboss_stream._inference.covariances.robust import have_moments_of_dummies, 
 from iboss_stream._inference.fits.lstsq import by_cholesky
 from iboss_stream._inference.fits.solvers import classic_solution
 from iboss_stream._inference.needs import LEAST_SPARE_ROWS
-from iboss_stream._inference.results.tables import Coefficients
+from iboss_stream._inference.results.tables import MEASURES, Coefficients
 from iboss_stream._inference.solving import REFINED
 from iboss_stream._sketch.table import Table
 
@@ -45,3 +45,11 @@ def default_tables(blocks: Table, level: float, anytime: bool) -> dict[int, tupl
             table = Coefficients(solution, total.means, total.n).table(level, anytime)
             tables |= {at: (str(solution.cov_type), table[at]) for at in np.flatnonzero(chosen).tolist()}
     return tables
+
+
+def most_cautious(table: np.ndarray, rival: np.ndarray) -> np.ndarray:
+    """Of two tables of one fit, the larger errors and p-values and the wider intervals."""
+    upwards = np.ones_like(table)
+    upwards[:, MEASURES.index("t")] = -np.sign(table[:, 0])
+    upwards[:, MEASURES.index("lower")] = -1
+    return np.where(upwards * rival > upwards * table, rival, table)

@@ -59,10 +59,10 @@ class Coefficients:
         intercept = means[..., -1:] - (center @ solution.coef[..., None])[..., 0]
         self.values = padded(intercept, solution.coef)
         self.stderr = stderr(solution.factor)
-        self._errors = [Errors(self.stderr, solution.t_df, solution.cov_type == CLASSIC.name)]
+        self.errors = [Errors(self.stderr, solution.t_df, solution.cov_type == CLASSIC.name)]
         if solution.floor is not None:
             floor = stderr(solution.floor)
-            self._errors.append(Errors(floor, solution.df, classic=True))
+            self.errors.append(Errors(floor, solution.df, classic=True))
             self.stderr[..., places[list(solution.confined)]] = 0.0
             self.stderr = np.maximum(self.stderr, floor)
             if (drift := solution.drift) is not None:
@@ -70,15 +70,18 @@ class Coefficients:
                 caps[places[drift.slopes]] = drift.caps
                 capped = Errors(floor * np.sqrt(caps), solution.df, classic=True)
                 widened = Errors(floor * np.sqrt(drift.ratio) * (caps > 0), drift.df, cap=capped)
-                self._errors.append(widened)
+                self.errors.append(widened)
                 self.stderr = np.maximum(self.stderr, np.minimum(widened.stderr, capped.stderr))
+        for rival in (Coefficients(each, means, n) for each in solution.rivals):
+            self.errors += rival.errors
+            self.stderr = np.maximum(self.stderr, rival.stderr)
         self.values.flags.writeable = False
         self.stderr.flags.writeable = False
 
     def table(self, level: float = 0.95, anytime: bool = False) -> np.ndarray:
         """A column for each of `MEASURES`. Of several covariances, the most cautious counts."""
         half = pvalue = np.zeros(self.values.shape)
-        for errors in self._errors:
+        for errors in self.errors:
             halves, pvalues = self._inferred(errors, level, anytime)
             half = np.maximum(half, halves)
             pvalue = np.fmax(pvalue, pvalues)

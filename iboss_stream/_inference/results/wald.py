@@ -32,6 +32,10 @@ def wald_test(solution: Solution, contrasts: np.ndarray, gaps: np.ndarray) -> Wa
 
     With robust errors it is the most cautious of several tests, as an interval is the widest of several.
     """
+    return max((_own_test(each, contrasts, gaps) for each in (solution, *solution.rivals)), key=_BY_PVALUE)
+
+
+def _own_test(solution: Solution, contrasts: np.ndarray, gaps: np.ndarray) -> WaldTest:
     q = len(gaps)
     own_factor = contrasts @ solution.factor
     if solution.floor is None:
@@ -52,7 +56,7 @@ def wald_test(solution: Solution, contrasts: np.ndarray, gaps: np.ndarray) -> Wa
         return rough
     # The rough test may have hardly any degrees of freedom, and so miss what the other slopes plainly show.
     # To reject their restrictions is to reject all. That is a second chance, so its p-value is doubled.
-    by_others = max(2 * wald_test(solution, contrasts[others], gaps[others]).pvalue, tests[0].pvalue)
+    by_others = max(2 * _own_test(solution, contrasts[others], gaps[others]).pvalue, tests[0].pvalue)
     return rough._replace(pvalue=min(rough.pvalue, by_others))
 
 
