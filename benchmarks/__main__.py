@@ -19,6 +19,7 @@ DEFAULT = [
     "files",
     "flights",
     "flights_json",
+    "many_models",
     "start_up",
     "kafka_speed",
     "kafka_state",
