@@ -361,3 +361,12 @@ def test_groups_and_windows_equal_the_offline_fit(client, route, tmp_path):
             support.assert_offline(window.model[key], own)
     with pytest.raises(ib.OptionError, match="one stream"):
         select(frame, target="y", window=100)
+
+
+def test_several_responses_and_any_formula_are_answered_from_one_pass(client):
+    sel = select(dd.from_pandas(TABLE, npartitions=3), target=["y", "c"], scheduler=client)
+    assert sel.features == ["a", "b"]
+    expected = np.linalg.lstsq(np.column_stack([np.ones(len(Y)), X[:, :2]]), X[:, 2])[0]
+    np.testing.assert_allclose(sel.estimate(target="c").coef, expected[1:])
+    through_origin = np.linalg.lstsq(X[:, [2, 0]], Y)[0]
+    np.testing.assert_allclose(sel.estimate(formula="y ~ 0 + c + a").coef, through_origin)

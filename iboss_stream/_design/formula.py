@@ -92,7 +92,7 @@ class Formula:
 
 
 @functools.lru_cache(maxsize=32)
-def parse(text: str) -> Formula:
+def parse(text: str, most_terms: int = _MAX_TERMS) -> Formula:
     """The formula that a text spells. Whatever is wrong with it raises an `OptionError`."""
     if (formula := _plain_sum(text)) is not None:
         return formula
@@ -101,7 +101,7 @@ def parse(text: str) -> Formula:
     # Bad text makes formulaic raise any of these.
     errors = (formulaic.errors.FormulaicError, SyntaxError, ValueError, TypeError, KeyError, AttributeError)
     with parsing("formula", text, errors):
-        formula = _parse(text, formulaic)
+        formula = _parse(text, formulaic, most_terms)
         _check_factors(formula)
     return formula
 
@@ -121,11 +121,11 @@ def _plain_sum(text: str) -> Formula | None:
     return Formula(text, response, tuple((factor,) for factor in factors))
 
 
-def _parse(text: str, formulaic: Any) -> Formula:
+def _parse(text: str, formulaic: Any, most_terms: int) -> Formula:
     # formulaic's time for a sum grows with the square of its length, and a short text such as
     # (a + b + c)**30 would keep it busy for ever. So count the terms first.
     parser = formulaic.parser.DefaultFormulaParser()
-    if text.count("+") > 2 * MAX_FEATURES or _count_terms(parser.get_ast(text)) > _MAX_TERMS:
+    if text.count("+") > 2 * MAX_FEATURES or _count_terms(parser.get_ast(text)) > most_terms:
         raise OptionError("it expands to too many terms")
     parsed = formulaic.Formula(text)
     left = getattr(parsed, "lhs", None)

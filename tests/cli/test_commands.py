@@ -185,3 +185,17 @@ def test_predict_refuses_what_it_cannot_write():
     assert (
         "no valid intervals" in run("predict s.iboss all.csv --method ridge --interval confidence", 1).stderr
     )
+
+
+def test_a_state_of_several_responses_answers_for_each_and_for_any_formula():
+    lines = run("fit all.csv --target y,b --json --save s.iboss").stdout.splitlines()
+    fits = {fit["target"]: fit["coef"] for fit in map(json.loads, lines)}
+    slope_of = {name: np.polyfit(FRAME.a, FRAME[name], 1)[0] for name in "yb"}
+    assert fits == {name: {"a": pytest.approx(slope)} for name, slope in slope_of.items()}
+    run("show s.iboss -o table.csv")
+    assert pd.read_csv("table.csv").target.tolist() == ["y", "y", "b", "b"]
+    line = np.polyfit(FRAME.b, FRAME.y, 1)
+    assert answer("show s.iboss --formula y~b --json")["coef"] == {"b": pytest.approx(line[0])}
+    FRAME[["b"]].to_csv("new.csv", index=False)
+    run("predict s.iboss new.csv --formula y~b -o predicted.csv")
+    assert_allclose(pd.read_csv("predicted.csv").prediction, np.polyval(line, FRAME.b))

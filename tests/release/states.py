@@ -31,6 +31,8 @@ MODELS = {
     "full-bare": lambda: narrow(refine=False, full=True),
     "weighted": lambda: narrow(weight="w", where="b != 4", bounds={"a": (None, 10.5)}),
     "formula": lambda: ib.Selector(k=20, formula="y ~ log(a)*b + C(g)"),
+    "targets": lambda: ib.Selector(k=12, features=["a"], target=["y", "b"]),
+    "responses-through-origin": lambda: ib.Selector(k=12, formula="I(y / a) + w ~ 0 + b"),
     "clustered": lambda: narrow(cluster="firm", weight="w"),
     "clustered-joined": lambda: narrow(cluster="firm"),
     "absorbed": lambda: narrow(absorb="firm"),

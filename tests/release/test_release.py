@@ -117,3 +117,10 @@ def test_pickled_groups_and_windows_go_on_and_merge_in_either_order(release, nam
     for model in (old + later, later + old, going_on):
         assert model.n == fresh.n
         assert_holds(model.to_frame("refined")["estimate"].to_list(), expected, name)
+
+
+@pytest.mark.parametrize("release", releases_with("plain.iboss"))
+def test_a_saved_file_answers_a_formula_that_nobody_had_asked(release):
+    rows = np.array([[each["a"], each["b"], each["y"]] for each in objects.records() if each["a"]])
+    est = ib.load(HERE / release / "plain.iboss").estimate(formula="b ~ y")
+    assert [*est.coef, est.intercept] == pytest.approx(np.polyfit(rows[:, 2], rows[:, 1], 1))

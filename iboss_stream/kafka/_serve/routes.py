@@ -15,6 +15,7 @@ from iboss_stream._api.answers import IntervalRequest, check_answerable, describ
 from iboss_stream._api.base import asking
 from iboss_stream._api.predicting import Assignment, predictor
 from iboss_stream._api.segments import Segment
+from iboss_stream._design.formula import parse
 from iboss_stream._errors import IBOSSError, InputError, OptionError, listing
 from iboss_stream.kafka._messages.envelopes import parse_json
 from iboss_stream.kafka._partitions.finality import SentMark
@@ -27,6 +28,7 @@ Query = Any
 """The parameters in a URL, as aiohttp holds them: `get` gives the first of a name, and `getall` each."""
 
 _MAX_FITS_WARNED_OF = 20
+_MAX_TERMS = 5000  # a few characters can expand to so many more that a request would take seconds
 _SWITCH = {"true": True, "1": True, "false": False, "0": False}
 
 
@@ -155,6 +157,8 @@ class Routes:
 
 def _asked(model: Any, query: Query) -> Any:
     """A formula is only text here: its terms are looked up among the columns kept."""
+    if "formula" in query:
+        parse(query["formula"], _MAX_TERMS)
     return asking(model, query.get("target"), query.get("formula"))
 
 
