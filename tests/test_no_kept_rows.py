@@ -109,7 +109,6 @@ def test_a_group_takes_a_few_kilobytes():
         lambda sel: sel.estimate("iboss"),
         lambda sel: sel.estimate("weighted"),
         lambda sel: sel.estimate("uniform"),
-        lambda sel: sel.estimate("lasso"),
         ib.Selector.subdata,
         ib.Selector.sample,
         ib.Selector.diagnostics,

@@ -171,7 +171,7 @@ class Selector(Model):
             and says why. "iboss" is the paper's fit to the subdata. "weighted" adds the uniform sample to
             that, and aims at the fit to all rows even if the model is wrong. "uniform" fits the sample alone.
             "full" is always exact, and needs `full=True`. "ridge", "lasso" and "elasticnet" penalise the fit
-            to the subdata.
+            to all rows or, with `refine=False`, that to the subdata.
         cov
             For the refined and full fits the default is "cluster" with the option `cluster`, and otherwise
             "robust", which allows for unequal variances and for dependence between nearby rows. With very

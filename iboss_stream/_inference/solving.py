@@ -49,6 +49,11 @@ class MethodSpec:
         return self.covariances != (NO_ERRORS,)
 
 
+def _penalised(name: Method, title: str) -> MethodSpec:
+    """It fits the subdata where there are no sums of all rows, and every model has one or the other."""
+    return MethodSpec(name, title, RowSet.ALL, penalised.fit, (NO_ERRORS,), needs=(), extra="sklearn")
+
+
 # Advice and reports speak of these three in particular.
 IBOSS = MethodSpec(
     name="iboss",
@@ -93,34 +98,13 @@ _TABLE = (
         covariances=(CLUSTER, ROBUST, CLASSIC),
         needs=(EXACT_CROSS_PRODUCTS,),
     ),
-    MethodSpec(
-        name="ridge",
-        title="Ridge on the IBOSS subdata",
-        rows=RowSet.SUBDATA,
-        solver=penalised.fit_ridge,
-        covariances=(NO_ERRORS,),
-        extra="sklearn",
-    ),
-    MethodSpec(
-        name="lasso",
-        title="Lasso on the IBOSS subdata",
-        rows=RowSet.SUBDATA,
-        solver=penalised.fit_lasso,
-        covariances=(NO_ERRORS,),
-        extra="sklearn",
-    ),
-    MethodSpec(
-        name="elasticnet",
-        title="Elastic net on the IBOSS subdata",
-        rows=RowSet.SUBDATA,
-        solver=penalised.fit_elastic_net,
-        covariances=(NO_ERRORS,),
-        extra="sklearn",
-    ),
+    _penalised("ridge", "Ridge"),
+    _penalised("lasso", "Lasso"),
+    _penalised("elasticnet", "Elastic net"),
 )
 
 METHODS: Mapping[str, MethodSpec] = {method.name: method for method in _TABLE}
-ON_ALL_ROWS = tuple(method.name for method in _TABLE if method.rows is RowSet.ALL)
+ON_ALL_ROWS = tuple(method.name for method in _TABLE if method.rows is RowSet.ALL and method.has_errors)
 _COV_NAMES = get_args(Cov)
 
 
@@ -136,6 +120,11 @@ def solve(data: FitData, method: str | None = None, cov: str | None = None) -> S
         lack = _lack(ROBUST.default_needs + ROBUST.needs, data)
         return replace(solution, fallback=f"The errors are classic, since {lack}.")
     return solution
+
+
+def rows_fitted(data: FitData, solution: Solution) -> RowSet:
+    is_on_subdata = solution.penalty is not None and solution.rows == data.k
+    return RowSet.SUBDATA if is_on_subdata else METHODS[solution.method].rows
 
 
 def _lack(needs: tuple[Need, ...], data: FitData) -> str:

@@ -94,11 +94,11 @@ def test_full_is_least_squares_on_all_rows_through_offsets_skips_merges_and_savi
 
 
 @pytest.mark.parametrize("method", ["ridge", "lasso", "elasticnet"])
-def test_penalised_fits_equal_scikit_learn_at_the_chosen_penalty(method):
+def test_without_sums_penalised_fits_equal_scikit_learn_on_the_subdata(method):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(20_000, 12)) * np.arange(1, 13) + 50
     y = 3 + X[:, 0] - X[:, 1] + 3 * rng.normal(size=20_000)
-    sel = ib.Selector(k=300)
+    sel = ib.Selector(k=300, refine=False)
     sel.update(X, y)
     est, sub = sel.estimate(method), sel.subdata()
     model = (

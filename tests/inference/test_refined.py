@@ -97,7 +97,7 @@ def test_when_the_model_is_right_warnings_are_rare(kind, p):
     assert np.mean(alarms) <= 0.03
 
 
-@pytest.mark.parametrize(("method", "cov"), [("iboss", None), ("iboss", "hc3"), ("ridge", None)])
+@pytest.mark.parametrize(("method", "cov"), [("iboss", None), ("iboss", "hc3")])
 def test_a_far_off_slope_is_named_with_both_values_and_shown_beside(method, cov):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(50_000, 3))

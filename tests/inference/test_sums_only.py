@@ -58,7 +58,7 @@ def test_a_residual_too_small_for_cross_products_is_taken_at_its_bound():
 
 
 @pytest.mark.parametrize(
-    "asked", [*({"method": name} for name in ("iboss", "weighted", "uniform", "lasso")), {"cov": "hc3"}]
+    "asked", [*({"method": name} for name in ("iboss", "weighted", "uniform")), {"cov": "hc3"}]
 )
 def test_a_fit_to_kept_rows_is_refused_before_reading_and_after(asked):
     with pytest.raises(ib.OptionError, match="k=0 keeps none"):

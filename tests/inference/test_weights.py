@@ -120,7 +120,7 @@ def test_diagnostics_are_those_of_the_whitened_rows():
 
 @pytest.mark.parametrize("method", ["ridge", "lasso"])
 def test_penalised_fits_equal_scikit_learns_with_sample_weight(method):
-    sel = selected(*weighted_data(5000, 6), k=120)
+    sel = selected(*weighted_data(5000, 6), k=120, refine=False)
     est, rows = sel.estimate(method), sel.subdata()
     model = (linear_model.Ridge if method == "ridge" else linear_model.Lasso)(est.penalty["alpha"])
     scale = np.sqrt(np.diag(np.cov(rows.X.T, aweights=rows.weights, ddof=0)))

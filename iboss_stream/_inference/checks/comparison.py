@@ -8,7 +8,7 @@ from scipy import special
 from iboss_stream._inference.fits.data import FitData
 from iboss_stream._inference.fits.refined import rounding_rss
 from iboss_stream._inference.fits.solution import Solution, spread
-from iboss_stream._inference.solving import IBOSS, solve, solve_overall
+from iboss_stream._inference.solving import solve_overall
 
 LEVEL = 0.01
 """The most that the comparison fires, over all slopes together, when the model is right."""
@@ -18,25 +18,21 @@ _RELATION_TOLERANCE = 1e-10
 
 def far_from_refined(data: FitData, solution: Solution) -> dict[str, float]:
     """The refined slope wherever this fit is further from it than its standard error allows, worst first."""
-    if solution.rows == data.n or not data.has_overall_fit:
+    if solution.rows == data.n or solution.penalty is not None or not data.has_overall_fit:
         return {}
-    # A penalised fit has no standard errors, and is meant to shrink. It is off where its rows are too.
-    basis = solution if solution.penalty is None else solve(data, IBOSS.name, None)
     overall = data.overall_fit
-    kept = basis.kept
+    kept = solution.kept
     p = len(data.features)
     slopes = spread(overall.coef, overall.kept, p)[kept]
-    gap = np.abs(basis.coef - slopes)
+    gap = np.abs(solution.coef - slopes)
     # Where only cross-products alias a column, the refined slopes have another meaning. A warning says so.
-    if basis.df <= 0 or not len(kept) or np.isnan(gap).any():
+    if solution.df <= 0 or not len(kept) or np.isnan(gap).any():
         return {}
-    if basis is not solution:
-        gap = np.minimum(gap, np.abs(solution.coef[kept] - slopes))
-    variance = (basis.factor[1:] ** 2).sum(axis=1)
-    if basis.equal_variance_stderr is not None:  # a sandwich is often too small where leverages are high
-        variance = np.maximum(variance, basis.equal_variance_stderr**2)
+    variance = (solution.factor[1:] ** 2).sum(axis=1)
+    if solution.equal_variance_stderr is not None:  # a sandwich is often too small where leverages are high
+        variance = np.maximum(variance, solution.equal_variance_stderr**2)
     # Two-sided t tests with Bonferroni's correction: a slope is far if (gap / critical)^2 > variance.
-    critical = special.stdtrit(basis.t_df, LEVEL / 2 / len(kept))
+    critical = special.stdtrit(solution.t_df, LEVEL / 2 / len(kept))
     squares = (gap / critical) ** 2
     if (squares <= variance).all():  # the further variance is dear, and could only confirm this
         return {}

@@ -18,7 +18,7 @@ from iboss_stream._inference.fits.solution import RowSet, Solution
 from iboss_stream._inference.results.dependence import dependence_note
 from iboss_stream._inference.results.keyed_advice import absorbed_away, keyed_warnings
 from iboss_stream._inference.results.subdata import subdata_of
-from iboss_stream._inference.solving import METHODS, WEIGHTED, solve_overall
+from iboss_stream._inference.solving import WEIGHTED, rows_fitted, solve_overall
 
 MISFIT_LEVEL = 0.01
 _MOST_NAMED = 8
@@ -31,7 +31,7 @@ _ILL_CONDITIONED_CROSS_PRODUCTS = 1e5
 def warnings_for(
     data: FitData, solution: Solution, far_from_refined: Mapping[str, float], too_narrow: Mapping[str, float]
 ) -> Iterator[str]:
-    rows = METHODS[solution.method].rows
+    rows = rows_fitted(data, solution)
     if rows is not RowSet.ALL and misfit_of(data).pvalue < MISFIT_LEVEL:
         yield _misfit(data, rows, bool(far_from_refined))
     for name, value, row in suspected_codes(data):
@@ -52,7 +52,7 @@ def warnings_for(
             f"The standard errors of {names} are probably too small. These slopes rest on one or two blocks "
             "of the stream, so they have classic errors, which the blocks contradict for other slopes."
         )
-    if rows is RowSet.ALL:
+    if rows is RowSet.ALL and solution.penalty is None:
         yield from _limits_of_cross_products(data, solution)
     if solution.df <= 0 and solution.penalty is None:
         yield f"Standard errors are undefined: {solution.rows:,} row(s) leave no degrees of freedom."
@@ -121,7 +121,7 @@ def _aliasing(data: FitData, solution: Solution, rows: RowSet) -> Iterator[str]:
             "take up the effect of what is left out. This happens when none of these rows has the reference "
             f"level of a set of dummies, or a rare value. {advice}"
         )
-    if lost := lost_to_rounding(data):
+    if solution.penalty is None and (lost := lost_to_rounding(data)):
         start = f"Too nearly collinear for cross-products: {listing(data.features[j] for j in lost)}."
         if rows is RowSet.ALL:
             explained = lost
@@ -166,10 +166,9 @@ def _far(data: FitData, solution: Solution, refined: Mapping[str, float]) -> str
     pairs = [f"{name!r} is {_apart(own[name], refined[name])}" for name in list(refined)[:_MOST_NAMED]]
     if len(refined) > _MOST_NAMED:
         pairs.append(f"and {len(refined) - _MOST_NAMED} more")
-    allowed = "its standard errors allow" if solution.penalty is None else "chance and the penalty explain"
     return (
-        f"This fit is further from the refined fit to all rows than {allowed}: {'; '.join(pairs)}. "
-        "Use that fit, which is the default."
+        f"This fit is further from the refined fit to all rows than its standard errors allow: "
+        f"{'; '.join(pairs)}. Use that fit, which is the default."
     )
 
 
