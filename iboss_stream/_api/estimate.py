@@ -23,10 +23,11 @@ from iboss_stream._inference.fits.solution import Solution
 from iboss_stream._inference.results.advice import warnings_for
 from iboss_stream._inference.results.goodness import Goodness, goodness_of
 from iboss_stream._inference.results.hypotheses import INTERCEPT, restrictions
+from iboss_stream._inference.results.intervals import level_of
 from iboss_stream._inference.results.prediction import FitPredictor, IntervalRequest
 from iboss_stream._inference.results.summary import Summary, estimate_summary, iboss_coefficients
 from iboss_stream._inference.results.tables import MEASURES, Coefficients, strict, tidy_notes, to_native
-from iboss_stream._inference.results.wald import WaldTest, has_enough_df, wald_test
+from iboss_stream._inference.results.wald import WaldTest, has_enough_df, tested
 from iboss_stream._options import Interval
 from iboss_stream._pickling import Versioned
 
@@ -175,6 +176,13 @@ class Estimate(Versioned):
         return list(self._data.features)
 
     @property
+    def params(self) -> dict[str, float]:
+        """The coefficients by name, any "intercept" first. A feature of that name stands in backticks."""
+        names = (f"`{name}`" if name == INTERCEPT else name for name in self.features)
+        pairs = zip([INTERCEPT, *names], self._coefficients.values.tolist(), strict=True)
+        return dict(list(pairs)[self._data.shown])
+
+    @property
     def aliased(self) -> list[str]:
         """Features that are constant or collinear with earlier ones in the rows fitted.
 
@@ -278,7 +286,9 @@ class Estimate(Versioned):
         """Two-sided, for each slope being 0."""
         return self._table()[1:, 3]
 
-    def conf_int(self, level: float = 0.95, *, anytime: bool = False) -> np.ndarray:
+    def conf_int(
+        self, level: float = 0.95, *, anytime: bool = False, alpha: float | None = None
+    ) -> np.ndarray:
         """Give t intervals for the slopes.
 
         Parameters
@@ -288,6 +298,8 @@ class Estimate(Versioned):
         anytime : bool
             Give wider intervals, for watching a stream: `level` is then the chance that a slope's interval
             holds at every look, however many there are. They are infinite for the first 80 rows or so.
+        alpha : float
+            In place of `level`, the chance of a miss, as in statsmodels.
 
         Returns
         -------
@@ -299,14 +311,16 @@ class Estimate(Versioned):
         OptionError
             If `level` is below 0.5, or not below 1.
         """
-        return self._table(level, anytime)[1:, 4:]
+        return self._table(level_of(level, alpha), anytime)[1:, 4:]
 
-    def intercept_conf_int(self, level: float = 0.95, *, anytime: bool = False) -> np.ndarray:
+    def intercept_conf_int(
+        self, level: float = 0.95, *, anytime: bool = False, alpha: float | None = None
+    ) -> np.ndarray:
         """Give the t interval for the adjusted intercept.
 
         Parameters
         ----------
-        level, anytime
+        level, anytime, alpha
             As for `conf_int`.
 
         Returns
@@ -319,9 +333,9 @@ class Estimate(Versioned):
         OptionError
             If `level` is below 0.5, or not below 1.
         """
-        return self._table(level, anytime)[0, 4:]
+        return self._table(level_of(level, alpha), anytime)[0, 4:]
 
-    def test(self, *hypotheses: str) -> WaldTest:
+    def test(self, *hypotheses: str, anytime: bool = False) -> WaldTest:
         """Test linear hypotheses together, by Wald's F with this estimate's own covariance.
 
         Robust errors come from too few blocks for that. They give Rao and Scott's correction of the classic
@@ -334,11 +348,14 @@ class Estimate(Versioned):
             Each is an equation in the names of `features` and "intercept", such as "a = 2*b" or
             "a = b = 0", or the name of a feature or of a formula's term, such as "C(region)", whose
             slopes are then all 0. A name may stand in backticks.
+        anytime : bool
+            For one restriction, give a p-value that holds over any number of looks; see `conf_int`.
 
         Returns
         -------
-        named tuple
+        WaldTest
             The F `statistic`, its two `df`, and the `pvalue`. They are NaN where the errors are undefined.
+            One restriction also has an `estimate`, its `stderr` and `conf_int()`.
 
         Raises
         ------
@@ -358,11 +375,7 @@ class Estimate(Versioned):
                 f"cannot test {len(rows):,} restrictions together: {option('cov', self.cov_type)} has only "
                 f"{self.df:,} degrees of freedom here. Test fewer at a time"
             )
-        gaps = rows @ np.concatenate(([self.intercept], solution.coef, [1.0]))
-        # The factor is that of mean(y), and the intercept is mean(y) - means'coef.
-        contrasts = rows[:, :-1].copy()
-        contrasts[:, 1:] -= np.outer(rows[:, 0], self._data.means[solution.kept])
-        return wald_test(solution, contrasts, gaps)
+        return tested(self._data, solution, rows, np.append(self.intercept, solution.coef), anytime)
 
     def predict(self, X: Any) -> np.ndarray:
         """Predict the mean response.
@@ -457,10 +470,9 @@ class Estimate(Versioned):
         OptionError
             If `level` is below 0.5, or not below 1.
         """
-        table = self._table(level, anytime)
         told = self.warnings if warnings else ()
         return estimate_summary(
-            self._data, self._solution, self._goodness, table, level, anytime, self._far, told
+            self._data, self._solution, self._goodness, self._coefficients, level, anytime, self._far, told
         )
 
     def to_frame(self, level: float = 0.95, backend: str = "polars", *, anytime: bool = False) -> Any:
@@ -598,6 +610,37 @@ class Estimate(Versioned):
 
     def _repr_html_(self) -> str:
         return self.summary().html
+
+    # What maketables reads, to set several fits side by side.
+
+    @property
+    def __maketables_coef_table__(self) -> Any:
+        frame = self.to_frame(backend="pandas").dropna(subset="estimate").set_index("term")
+        frame = frame.rename(index={INTERCEPT: "Intercept"})  # as other packages' fits in the table name it
+        return frame[list(MEASURES)].set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self.target
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._about_keys().get("absorbed", ())) or None
+
+    def __maketables_stat__(self, key: str) -> Any:
+        clusters = self._data.clusters if self.cov_type == "cluster" else None
+        stats = {
+            "N": self.n,
+            "se_type": f"by: {'+'.join(clusters.columns)}" if clusters else self.cov_type,
+            "n_clusters": self.df + 1 if clusters else None,
+            "r2": self.r2,
+            "adj_r2": self.adj_r2,
+            "r2_within": self.within_r2,
+            "rmse": self.sigma2**0.5,
+            "fvalue": self.fvalue,
+            "f_pvalue": self.f_pvalue,
+        }
+        return strict(stats.get(key))
 
     def _block_fits(self) -> BlockFits:
         """For the report. This must be the classic fit to all rows, of a state that has blocks."""

@@ -199,8 +199,8 @@ def test_an_estimate_is_an_immutable_snapshot():
 
 def test_the_summary_shows_the_numbers_and_keeps_names_as_text():
     est = selected(*linear_data(3000, 2), features=["<script>", "a\x1b[2J"]).estimate()
-    row = next(line for line in est.summary().splitlines() if line.startswith("<script>")).split()
-    assert [float(cell) for cell in row[1:4]] == pytest.approx(
+    row = next(line for line in est.summary().splitlines() if line.startswith("<script>"))
+    assert [float(cell) for cell in row.replace(" c ", " ").split()[1:4]] == pytest.approx(
         [est.coef[0], est.stderr[0], est.tvalues[0]], rel=1e-3
     )
     assert "\x1b" not in est.summary()

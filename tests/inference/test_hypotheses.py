@@ -1,12 +1,15 @@
 """`Estimate.test` and `Estimate.to_frame`."""
 
 import functools
+import pickle
 
+import maketables
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import iboss_stream as ib
 
@@ -110,3 +113,60 @@ def test_the_tidy_table_equals_statsmodels(backend):
     assert list(frame.term) == ["intercept", "a", "b", "I(2 * a)"]
     assert_allclose(frame.iloc[:3, 1:7], oracle, rtol=1e-8)
     assert frame.note[3] == "aliased: constant or collinear"
+
+
+@pytest.mark.parametrize("cov", ["classic", "hc3"])
+def test_one_restriction_has_the_estimate_and_interval_of_statsmodels(cov):
+    est = ib.fit(table(), formula="y ~ a + b", method="iboss", cov=cov)
+    fit = smf.ols("y ~ a + b", table()).fit(cov_type="HC3" if cov == "hc3" else "nonrobust", use_t=True)
+    oracle = fit.t_test("3*a + 2*b - Intercept = 1")
+    for text in ("3*a + 2*b - intercept = 1", "1 = 3*a + 2*b - intercept", "3*a + 2*b = intercept + 1"):
+        found = pickle.loads(pickle.dumps(est.test(text)))
+        assert_allclose([found.estimate, found.stderr], [oracle.effect.item(), oracle.sd.item()])
+        assert_allclose(found.conf_int(alpha=0.1), oracle.conf_int(0.1)[0])
+    assert_allclose(list(est.params.values()), fit.params)
+    assert list(est.params) == ["intercept", "a", "b"]
+
+
+@pytest.mark.parametrize("anytime", [False, True])
+@pytest.mark.parametrize("cov", ["robust", "classic"])
+def test_the_interval_of_a_restriction_agrees_with_its_test_and_with_the_table(cov, anytime):
+    rows = table().assign(late=np.arange(400) > 370)
+    est = ib.fit(rows, formula="y ~ a + b + late", cov=cov)
+    for at, name in enumerate(est.features):
+        assert_allclose(est.test(name).conf_int(anytime=anytime), est.conf_int(anytime=anytime)[at])
+        assert est.test(name).stderr == pytest.approx(est.stderr[at])
+    for combination in ("a - 2*b", "a + late"):
+        end = est.test(combination).conf_int(0.9, anytime=anytime)[1]
+        assert est.test(f"{combination} = {end}", anytime=anytime).pvalue == pytest.approx(0.1)
+
+
+def test_several_restrictions_have_no_estimate_and_alpha_cannot_join_level():
+    est = ib.fit(table(), formula="y ~ a + b")
+    for ask in (est.test("a", "b").conf_int, lambda: est.test("a", "b", anytime=True)):
+        with pytest.raises(ib.OptionError, match="one restriction"):
+            ask()
+    assert_allclose(est.conf_int(alpha=0.1), est.conf_int(0.9))
+    for keywords in ({"alpha": 0.95}, {"level": 0.9, "alpha": 0.2}):
+        with pytest.raises(ib.OptionError, match="alpha is 1 - level"):
+            est.conf_int(**keywords)
+
+
+def test_the_summary_marks_the_rows_whose_p_values_do_not_follow_from_its_df():
+    est = ib.fit(table(), formula=FORMULA)
+    follows = np.isclose(est.pvalues, 2 * stats.t.sf(np.abs(est.tvalues), est.df), rtol=1e-9, atol=0)
+    lines = {line.split("  ")[0]: line for line in est.summary().splitlines()}
+    assert [" c " not in lines[name] for name in est.features] == follows.tolist()
+    assert 0 < follows.sum() < len(follows)
+
+
+def test_maketables_sets_our_fit_beside_that_of_statsmodels():
+    ours = ib.fit(table(), formula="y ~ a + b", cov="classic")
+    absorbing = ib.fit(table(), formula="y ~ a | g", cluster="g")
+    models = [ours, smf.ols("y ~ a + b", table()).fit(), absorbing]
+    cells = maketables.ETable(
+        models, coef_fmt="b* (se) [ci95l, ci95u]", model_stats=["N", "r2", "se_type"]
+    ).df
+    assert cells.iloc[:-1, 0].tolist() == cells.iloc[:-1, 1].tolist()
+    assert cells.iloc[-1].tolist()[::2] == ["classic", "by: g"]
+    assert cells.loc["fe"].to_numpy().tolist() == [["-", "-", "x"]]

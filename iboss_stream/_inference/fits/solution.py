@@ -118,6 +118,26 @@ class Solution:
         floor = None if self.floor is None else factors[1]
         return replace(self, factor=factors[0], floor=floor, plain_intercept=0.0, plain_stderr=0.0)
 
+    def along(self, contrast: np.ndarray, value: float) -> Solution:
+        """A solution whose one slope is a combination of (mean(y), coef), and has this `value`."""
+        to_pair = np.vstack([np.zeros_like(contrast), contrast])
+        drift = self.drift
+        if drift is not None:
+            caps = drift.caps[contrast[drift.slopes + 1] != 0]
+            drift = drift._replace(slopes=np.array([0]), caps=caps.max(keepdims=True)) if len(caps) else None
+        is_measured = np.delete(contrast, [at + 1 for at in self.confined]).any()
+        return replace(
+            self,
+            kept=np.array([0]),
+            coef=np.array([value]),
+            factor=to_pair @ self.factor,
+            floor=None if self.floor is None else to_pair @ self.floor,
+            confined=() if is_measured else (0,),
+            drift=drift,
+            rivals=tuple(rival.along(contrast, value) for rival in self.rivals),
+            aliasing=None,
+        )
+
 
 class Regression(NamedTuple):
     """A solver's result, with what a covariance needs in order to replace its standard errors."""

@@ -84,7 +84,7 @@ def _equations(text: str, names: Sequence[str]) -> list[np.ndarray]:
             )
             with np.errstate(all="ignore"):  # what overflows is refused below
                 first, *others = (_linear(side, len(names) + 1) for side in sides)
-                rows += [first - other for other in others]
+                rows += [first - other if first[:-1].any() else other - first for other in others]
     except (SyntaxError, RecursionError, MemoryError):
         raise OptionError(_HINT) from None
     if not rows or not all(row[:-1].any() for row in rows):
@@ -173,9 +173,9 @@ def _unit(at: int, width: int) -> np.ndarray:
     return row
 
 
-def _independent(rows: np.ndarray) -> np.ndarray:
+def _independent(given: np.ndarray) -> np.ndarray:
     """Drop the restrictions that follow from others, and refuse those that contradict them."""
-    rows = rows / np.abs(rows[:, :-1]).max(axis=1, keepdims=True)
+    rows = given / np.abs(given[:, :-1]).max(axis=1, keepdims=True)
     # Pivoting puts first the rows that span the rest.
     triangle, order = scipy.linalg.qr(rows[:, :-1].T, mode="r", pivoting=True)
     rank = int((np.abs(triangle.diagonal()) > _DEPENDENT).sum())
@@ -185,4 +185,4 @@ def _independent(rows: np.ndarray) -> np.ndarray:
     gaps = rows[order[rank:], -1] - chosen[:, -1] @ weights
     if (np.abs(gaps) > _DEPENDENT * np.abs(rows[:, -1]).max()).any():
         raise OptionError("the hypotheses contradict each other")
-    return np.asarray(chosen)
+    return np.asarray(given[order[:rank]])

@@ -31,6 +31,15 @@ def _alpha(level: float) -> float:
     return 1 - level
 
 
+def level_of(level: float, alpha: float | None) -> float:
+    """The confidence level, which statsmodels' users give as the chance of a miss."""
+    if alpha is None:
+        return level
+    if level != 0.95 or not 0 < alpha <= 0.5:
+        raise OptionError(f"alpha is 1 - level, such as 0.05, and stands in its place; it is {alpha!r}")
+    return 1 - alpha
+
+
 class StudentT:
     """For one look, at a number of rows that did not depend on the answer."""
 

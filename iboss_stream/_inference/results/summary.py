@@ -16,6 +16,7 @@ from iboss_stream._inference.covariances.table import COVARIANCES
 from iboss_stream._inference.fits.data import FitData
 from iboss_stream._inference.fits.solution import Solution, spread
 from iboss_stream._inference.results.goodness import Goodness
+from iboss_stream._inference.results.tables import Coefficients
 from iboss_stream._inference.solving import METHODS, ON_ALL_ROWS
 from iboss_stream._pickling import Versioned
 
@@ -93,13 +94,13 @@ def estimate_summary(
     data: FitData,
     solution: Solution,
     goodness: Goodness,
-    table: np.ndarray,
+    coefficients: Coefficients,
     level: float,
     anytime: bool,
     far_from_refined: Mapping[str, float],
     warnings: Sequence[str],
 ) -> Summary:
-    """`table` is that of the solution's `Coefficients`."""
+    table = coefficients.table(level, anytime)
     tails = [f"[{(1 - level) / 2:.4g}", f"{(1 + level) / 2:.4g}]"]
     rows = [["", "estimate", "std err", "t", "P>|t|", *tails]]
     for name, values in zip(["intercept", *data.features], table, strict=True):
@@ -107,6 +108,13 @@ def estimate_summary(
     if solution.penalty is not None:
         rows = [row[:2] for row in rows]
     notes = [_about(data, solution)]
+    if coefficients.is_floored.any():
+        for row, is_floored in zip(rows, [False, *coefficients.is_floored], strict=True):
+            row[2] += " c" if is_floored else "  "
+        notes.append(
+            "A c marks a classic error, which is the larger there. Its p-value and interval are the more "
+            "cautious of both kinds, each on its own df."
+        )
     if solution.fallback:
         notes.append(solution.fallback)
     notes += _on_confined(data, solution)

@@ -75,6 +75,8 @@ class Coefficients:
         for rival in (Coefficients(each, means, n) for each in solution.rivals):
             self.errors += rival.errors
             self.stderr = np.maximum(self.stderr, rival.stderr)
+        self.is_floored = self.stderr == (np.nan if solution.floor is None else floor)
+        """Where the classic error stands in for a smaller one."""
         self.values.flags.writeable = False
         self.stderr.flags.writeable = False
 

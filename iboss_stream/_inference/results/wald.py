@@ -3,31 +3,122 @@
 from __future__ import annotations
 
 from operator import attrgetter
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from iboss_stream._errors import OptionError
+from iboss_stream._inference.fits.data import FitData
 from iboss_stream._inference.fits.solution import Solution
+from iboss_stream._inference.results.intervals import level_of
+from iboss_stream._inference.results.tables import Coefficients
+from iboss_stream._pickling import Versioned
 
 _SINGULAR = 1e-10
 """Restrictions whose standardised errors span less than this in some direction have no joint covariance."""
 _BY_PVALUE = attrgetter("pvalue")
 
 
-class WaldTest(NamedTuple):
-    """The result of `Estimate.test`."""
-
+class FTest(NamedTuple):
     statistic: float
     df: tuple[float, float]
-    """Of the numerator and of the denominator. With robust errors they need not be whole numbers."""
     pvalue: float
 
 
-WaldTest.__module__ = "iboss_stream"
+class WaldTest(Versioned, FTest):
+    """The result of `Estimate.test`. As a tuple it is (statistic, df, pvalue).
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+        Of the F test.
+    df : tuple of two floats
+        Of the numerator and of the denominator. With robust errors they need not be whole numbers.
+    """
+
+    __module__ = "iboss_stream"
+    _records = MappingProxyType({"combination": Solution})
+
+    _combination: Solution | None = None
+    """If there is one restriction, the solution whose one slope is what it restricts."""
+    _n = 0
+
+    def _parts(self) -> dict[str, Any]:
+        return {"combination": self._combination, "n": self._n}
+
+    def _assemble(self, combination: Solution | None, n: int) -> None:
+        self._combination = combination
+        self._n = n
+
+    @property
+    def estimate(self) -> float:
+        """What one restriction is about: a + 2*b for "a + 2*b = 1", and a - b for "a = b"."""
+        return float(self._row()[0])
+
+    @property
+    def stderr(self) -> float:
+        """The standard error of `estimate`."""
+        return float(self._row()[1])
+
+    def conf_int(
+        self, level: float = 0.95, *, anytime: bool = False, alpha: float | None = None
+    ) -> np.ndarray:
+        """Give the interval for `estimate`.
+
+        Parameters
+        ----------
+        level, anytime, alpha
+            As for `Estimate.conf_int`.
+
+        Returns
+        -------
+        ndarray of shape (2,)
+            The lower and upper ends.
+
+        Raises
+        ------
+        OptionError
+            If the test has several restrictions, as `estimate` and `stderr` do.
+        """
+        return self._row(level_of(level, alpha), anytime)[4:]
+
+    def _row(self, level: float = 0.95, anytime: bool = False) -> np.ndarray:
+        if self._combination is None:
+            raise OptionError(
+                "only a test of one restriction has an estimate and an interval; test each alone"
+            )
+        return _table_row(self._combination, self._n, level, anytime)
 
 
-def wald_test(solution: Solution, contrasts: np.ndarray, gaps: np.ndarray) -> WaldTest:
+def _table_row(combination: Solution, n: int, level: float, anytime: bool) -> np.ndarray:
+    return np.asarray(Coefficients(combination, np.zeros(2), n).table(level, anytime)[1])
+
+
+def tested(
+    data: FitData, solution: Solution, rows: np.ndarray, values: np.ndarray, anytime: bool
+) -> WaldTest:
+    """Test that rows @ (values, 1) = 0, where the `values` are the intercept and the solution's slopes."""
+    estimates = rows[:, :-1] @ values
+    gaps = estimates + rows[:, -1]
+    # The factor is that of mean(y), and the intercept is mean(y) - means'coef.
+    contrasts = rows[:, :-1].copy()
+    contrasts[:, 1:] -= np.outer(rows[:, 0], data.means[solution.kept])
+    size = np.abs(rows[:, :-1]).max(axis=1)  # taken out, so that no square overflows
+    test = wald_test(solution, contrasts / size[:, None], gaps / size)
+    if anytime:
+        if len(rows) > 1:
+            raise OptionError("a test that holds at any time takes one restriction; test each alone")
+        pvalue = _table_row(solution.along(contrasts[0], gaps[0]), data.n, 0.95, anytime)[3]
+        test = test._replace(pvalue=float(pvalue))
+    result = WaldTest(*test)
+    combination = solution.along(contrasts[0], estimates[0]) if len(rows) == 1 else None
+    result._assemble(combination, data.n)  # noqa: SLF001
+    return result
+
+
+def wald_test(solution: Solution, contrasts: np.ndarray, gaps: np.ndarray) -> FTest:
     """`contrasts` combine (mean(y), coef), and `gaps` are their distances from the hypothesis.
 
     With robust errors it is the most cautious of several tests, as an interval is the widest of several.
@@ -35,7 +126,7 @@ def wald_test(solution: Solution, contrasts: np.ndarray, gaps: np.ndarray) -> Wa
     return max((_own_test(each, contrasts, gaps) for each in (solution, *solution.rivals)), key=_BY_PVALUE)
 
 
-def _own_test(solution: Solution, contrasts: np.ndarray, gaps: np.ndarray) -> WaldTest:
+def _own_test(solution: Solution, contrasts: np.ndarray, gaps: np.ndarray) -> FTest:
     q = len(gaps)
     own_factor = contrasts @ solution.factor
     if solution.floor is None:
@@ -65,7 +156,7 @@ def has_enough_df(solution: Solution, restrictions: int) -> bool:
     return solution.cov_df is None or solution.floor is not None or restrictions <= solution.cov_df
 
 
-def _rao_scott(distance: float, factor: np.ndarray, q: int, df: int) -> WaldTest:
+def _rao_scott(distance: float, factor: np.ndarray, q: int, df: int) -> FTest:
     """The classic statistic, corrected for the mean and the spread of the design effects.
 
     Those are the eigenvalues of A = factor factor', the jackknife's covariance where the classic one is the
@@ -80,8 +171,8 @@ def _rao_scott(distance: float, factor: np.ndarray, q: int, df: int) -> WaldTest
     return _f_test(distance / t1, v, v * df)
 
 
-def _f_test(statistic: float, q: float, df: float) -> WaldTest:
-    return WaldTest(float(statistic), (q, np.asarray(df).item()), float(special.fdtrc(q, df, statistic)))
+def _f_test(statistic: float, q: float, df: float) -> FTest:
+    return FTest(float(statistic), (q, np.asarray(df).item()), float(special.fdtrc(q, df, statistic)))
 
 
 def _whitened(factor: np.ndarray, vectors: np.ndarray) -> np.ndarray:
