@@ -67,7 +67,8 @@ def option(keyword: str, value: object = ..., flag: str | None = None) -> str:
     flag = keyword.replace("_", "-")
     if isinstance(value, bool):
         return f"--{flag}" if value else f"--no-{flag}"
-    return f"--{flag}" if value is ... else f"--{flag} {value}"
+    shown = repr(value) if " " in str(value) else value
+    return f"--{flag}" if value is ... else f"--{flag} {shown}"
 
 
 @contextlib.contextmanager

@@ -45,6 +45,9 @@ class ModelKeywords(TypedDict, total=False):
     cluster: str | Sequence[str] | None
     absorb: str | Sequence[str] | None
     where: str | None
+    time_format: str | None
+    timezone: str
+    assume_timezone: str | None
     threads: int | None
 
 
@@ -76,11 +79,8 @@ class SplitKeywords(TypedDict, total=False):
     step: Duration | int | None
     time: str | None
     grace: Duration | None
-    timezone: str
     time_unit: TimeUnit | None
     offset: Duration | None
-    time_format: str | None
-    assume_timezone: str | None
     keep: int | None
     max_panes: int | None
     max_memory: int

@@ -13,6 +13,7 @@ from iboss_stream._errors import OptionError, option
 from iboss_stream._options import Path, SplitKeywords
 from iboss_stream._state import saved
 from iboss_stream._state.state import State
+from iboss_stream._windows.windowing import check_time_options
 
 AnyModel = Selector | Grouped | Windowed
 _CLASSES: dict[str, type[AnyModel]] = {"selector": Selector, "grouped": Grouped, "windowed": Windowed}
@@ -64,6 +65,7 @@ def model_of(options: Mapping[str, Any]) -> AnyModel:
         memory = {"max_memory": of_windows.pop("max_memory")} if "max_memory" in of_windows else {}
         model = Grouped(selector, **of_groups, **memory)
     if not of_windows:
+        check_time_options(model.options)
         return model
     if "window" not in of_windows:
         raise OptionError(f"{option(next(iter(of_windows)))} needs {option('window')}")

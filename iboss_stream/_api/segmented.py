@@ -31,10 +31,12 @@ class SegmentedModel(Model):
 
     _cache: Any = None
 
-    def __init__(self, template: Model, grouping: Grouping, windows: WindowAssigner, max_memory: int) -> None:
+    def __init__(
+        self, template: Model, grouping: Grouping, windows: WindowAssigner, max_memory: int, **changed: Any
+    ) -> None:
         if template.position or template.n:
             raise OptionError("the model is a template, so it must be empty; pass model.clone()")
-        options = Options.of(template.options)
+        options = Options.of(template.options | changed)
         options.refuse_targets_among(grouping.by, "a key")
         store = GroupedStore(grouping, windows, check_integer("max_memory", max_memory, 1))
         super().__init__(State.new(options, store, template.stream), template.threads)

@@ -68,6 +68,8 @@ class Selector(Model):
     where
         Use only the rows that meet a condition, such as "kind == 'sale' and price > 0". It may name
         columns outside the model. The other rows are counted in `filtered`.
+    time_format, timezone, assume_timezone
+        How `where` reads times, as for `Windowed`, which takes these as its defaults.
     threads
         The most threads for one large batch. The default is all cores.
 
@@ -115,6 +117,9 @@ class Selector(Model):
         cluster: str | Sequence[str] | None = None,
         absorb: str | Sequence[str] | None = None,
         where: str | None = None,
+        time_format: str | None = None,
+        timezone: str = Options.timezone,
+        assume_timezone: str | None = None,
         threads: int | None = None,
     ) -> None:
         if not isinstance(stream, str | None):

@@ -20,6 +20,7 @@ from iboss_stream._intake.feed import Feed
 from iboss_stream._options import Cov, Duration, Method, ReadKeywords, TimeUnit, check_integer
 from iboss_stream._state.grouped_store import MAX_BYTES
 from iboss_stream._state.grouping import Grouping
+from iboss_stream._state.options import Options
 from iboss_stream._state.subsets import (
     WindowedState,
     latest_start,
@@ -28,7 +29,7 @@ from iboss_stream._state.subsets import (
     window_state,
     with_windows,
 )
-from iboss_stream._windows.windowing import windows_of
+from iboss_stream._windows.windowing import check_time_options, windows_of
 from iboss_stream._windows.windows import KEEP, Windows
 
 
@@ -48,21 +49,21 @@ class Windowed(SegmentedModel):
         How far apart windows begin. It divides the size, which is also its default. Steps are aligned to
         1970; whole days and months begin at midnight in `timezone`, and whole weeks on a Monday.
     time
-        The column of event times: datetimes, text that begins with the year, or numbers since 1970.
+        The column of event times: datetimes, text in any common spelling, or numbers since 1970.
     grace
         How long after its end, by the stream's own times, a window closes. A row whose windows have all
         closed is skipped as "late". With None no window closes, so rows may come in any order.
     timezone
-        The zone of days, weeks, months and the times reported, such as "Europe/Oslo".
+        The zone of days, weeks, months, plain dates and the times reported, such as "Europe/Oslo".
     time_unit
         Of times that are numbers. The default is the one unit that puts them in 1990 to 2100.
     offset
         Shifts where steps begin: "30m" for hours in India, "6h" for days from 06:00 local time, "-1d" for
         weeks from Sunday, or "3mo" for years from April.
     time_format
-        How the times are written, for `datetime.strptime`, such as "%d/%m/%Y %H:%M" or "%Y%m%d".
+        For `datetime.strptime`, such as "%d/%m/%Y %H:%M" or "%Y%m%d", if the times do not show it themselves.
     assume_timezone
-        The zone of times that name none. The default is UTC, whatever `timezone` is. A time that repeats
+        The zone of times that name none. They need it, unless `timezone` is UTC. A time that repeats
         when clocks go back is its first occurrence, and a missing 02:30 is 03:30.
     keep
         Keep each closed window for this many further steps. None keeps all, until `forget`.
@@ -103,11 +104,18 @@ class Windowed(SegmentedModel):
     ) -> None:
         if not isinstance(model, Selector | Grouped):
             raise OptionError(f"Windowed takes a Selector or a Grouped, not a {type(model).__name__}")
-        windows = windows_of(locals())
+        arguments = locals()
         inherited = model.options
+        reading = {
+            name: arguments[name]
+            for name in ("time_format", "timezone", "assume_timezone")
+            if arguments[name] != getattr(Options, name)
+        }
+        windows = windows_of({**arguments, "timezone": inherited["timezone"], **reading})
         if max_memory is None:
             max_memory = inherited.get("max_memory", MAX_BYTES)
-        super().__init__(model, Grouping.among(inherited), windows, max_memory)
+        super().__init__(model, Grouping.among(inherited), windows, max_memory, **reading)
+        check_time_options(self.options)
         self.keep = keep
 
     def __repr__(self) -> str:

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from iboss_stream._batches.batch import MISSING
+from iboss_stream._batches.batch import MISSING, MIXED_DATES, NO_ZONE
 from iboss_stream._batches.column import AMBIGUOUS, NOT_NUMERIC
 from iboss_stream._batches.skips import SkipCounts
 from iboss_stream._errors import InputError, listing, option
 
-DIRT = (NOT_NUMERIC, AMBIGUOUS)
+DIRT = (NOT_NUMERIC, AMBIGUOUS, NO_ZONE, MIXED_DATES)
 """The reasons for a cell that is neither a number nor a gap."""
 _MAX_DIRT_SHARE = 0.01
 _FEW_ROWS = 10  # so many may be lost from a table of any size
 
 
-def check_losses(skips: SkipCounts, rows: int, chosen: Collection[str] = ()) -> None:
-    """Of `rows`, used or skipped. `chosen` are the features, if nobody named them."""
+def check_losses(
+    skips: SkipCounts, rows: int, chosen: Collection[str], dated: Collection[str | None]
+) -> None:
+    """Of `rows`, used or skipped. `chosen` are the features, if nobody named them. `dated` hold times."""
     for tally in skips.tallies:
         if (
             tally.reason == AMBIGUOUS
@@ -26,12 +28,15 @@ def check_losses(skips: SkipCounts, rows: int, chosen: Collection[str] = ()) -> 
                 f"with a decimal comma (first at {tally.first}). Convert it to numbers, or {_accepting()}"
             )
         if tally.reason == NOT_NUMERIC and tally.count > max(_MAX_DIRT_SHARE * rows, _FEW_ROWS):
-            if 2 * tally.count > rows:
+            if tally.column in dated:
+                advice = f"For times in an uncommon spelling, give a {option('time_format')} that they match"
+            elif 2 * tally.count > rows:
                 advice = f"For a column of text, use C() in a {option('formula')}, or {option('absorb')}"
             else:
                 advice = "The fit to the other rows may be biased"
+            kind = "time" if tally.column in dated else "number"
             raise InputError(
-                f"column {tally.column!r} holds neither a number nor a gap in {tally.count:,} of {rows:,} "
+                f"column {tally.column!r} holds neither a {kind} nor a gap in {tally.count:,} of {rows:,} "
                 f"rows (first at {tally.first}). {advice}. Mend those cells, name a file's word for a gap "
                 f"with {option('missing')}, or {_accepting()}"
             )
@@ -44,6 +49,22 @@ def check_losses(skips: SkipCounts, rows: int, chosen: Collection[str] = ()) -> 
             f"those in {listing(sorted(gaps, key=gaps.__getitem__, reverse=True), 3)}. Name the ones to use "
             f"with {option('features')}, or {_accepting()}"
         )
+
+
+def check_times(skips: SkipCounts, timezone: str) -> None:
+    """One such time is enough, since it casts doubt on those that were read."""
+    for tally in skips.tallies:
+        if tally.reason == NO_ZONE:
+            raise InputError(
+                f"column {tally.column!r} holds times that name no zone (first at {tally.first}). Give "
+                f"{option('assume_timezone', timezone)} if they are local, or "
+                f"{option('assume_timezone', 'UTC')} if they are in UTC"
+            )
+        if tally.reason == MIXED_DATES:
+            raise InputError(
+                f"column {tally.column!r} holds dates with day and month in both orders (the other is first "
+                f"at {tally.first}). Mend those cells, or say which is right with {option('time_format')}"
+            )
 
 
 def _accepting() -> str:

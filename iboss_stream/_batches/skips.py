@@ -19,6 +19,8 @@ _PHRASES = {
     NOT_NUMERIC: "a value that is not a number",
     AMBIGUOUS: "a number whose decimal mark is in doubt",
     reasons.OUT_OF_BOUNDS: "a value out of bounds",
+    reasons.NO_ZONE: "a time that names no zone",
+    reasons.MIXED_DATES: "a date with its day and month in another order than the earlier ones",
     reasons.MALFORMED: "a malformed record",
     reasons.UNKNOWN_LEVEL: "a level that was not declared",
     reasons.UNDEFINED: "an undefined term",

@@ -22,15 +22,13 @@ class SplitFlags:
     step: Annotated[str | None, _split("How far apart windows begin. Default: their size.", "SIZE")] = None
     time: Annotated[str | None, _split("The column of event times.", "COLUMN")] = None
     grace: Annotated[str | None, _split("Close a window this long after its end, such as 2m.", "TIME")] = None
-    timezone: Annotated[str | None, _split("Where days, weeks and months begin. Default: UTC.", "ZONE")] = (
-        None
-    )
+    timezone: Annotated[str | None, _split("Of days, months and plain dates. Default: UTC.", "ZONE")] = None
     time_unit: Annotated[TimeUnit | None, _split("Of times that are numbers: s, ms, us or ns.", "UNIT")] = (
         None
     )
     offset: Annotated[str | None, _split("Shift where windows begin, such as 30m or 6h.", "TIME")] = None
-    time_format: Annotated[str | None, _split("How times are written, as '%d/%m/%Y %H:%M'.", "FORMAT")] = None
-    assume_timezone: Annotated[str | None, _split("Of times that name no zone. Default: UTC.", "ZONE")] = None
+    time_format: Annotated[str | None, _split("For times in doubt, as '%d/%m/%Y %H:%M'.", "FORMAT")] = None
+    assume_timezone: Annotated[str | None, _split("Of times that name no zone.", "ZONE")] = None
     keep: Annotated[int | None, _split("Keep each closed window for N more steps. Default: 10.", "N")] = None
     max_groups: Annotated[int | None, _split("The most keys in a step. Default: no limit.", "N")] = None
     max_panes: Annotated[int | None, _split("The most open steps. Default: no limit.", "N")] = None

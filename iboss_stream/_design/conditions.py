@@ -8,17 +8,18 @@ maximum and `not` the negative, as in Kleene's logic.
 from __future__ import annotations
 
 import ast
+import contextlib
 import functools
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from iboss_stream._batches.cells import key_name, to_label, to_number
 from iboss_stream._batches.column import Labels, NumberColumn
-from iboss_stream._batches.times import parse_time
 from iboss_stream._design.expressions import OPERATORS, column_name, translate
 from iboss_stream._errors import OptionError
 
@@ -28,8 +29,9 @@ _ALLOWED = (
     "a filter may hold columns, numbers, quoted text, the arithmetic of formulas, comparisons, "
     "'and', 'or', 'not', 'in [...]' and 'is None'"
 )
-_YEAR_LAST_DATE = re.compile(r"\s*\d\d?[-/.](?:\d\d?|[A-Za-z]{3})[-/.]\d\d")
-_LARGEST_EXACT = 2**53  # a whole number beyond this, such as an id, may share its float with others
+_LIKE_A_DATE = re.compile(r"\d+([-/.])\w+\1\d+")
+_WHOLE_DATE = re.compile(r"\d\d?([-/.])\d\d?\1\d{4}")
+LARGEST_EXACT = 2**53  # a whole number beyond this, such as an id, may share its float with others
 
 
 class FilterCells(NamedTuple):
@@ -37,9 +39,13 @@ class FilterCells(NamedTuple):
 
     numbers: Mapping[str, NumberColumn]
     labels: Mapping[str, Labels]
+    times: Mapping[str, NumberColumn]
+    """Those that may hold times, as the rule for times reads them."""
 
 
 Condition = Callable[[FilterCells], np.ndarray]
+Moment = Callable[[str, bool], float | None]
+"""The seconds since 1970 of a text, if it is a time. The flag says that it could hardly be anything else."""
 _Test = Callable[[Any, Any], np.ndarray]
 
 
@@ -47,13 +53,18 @@ _Test = Callable[[Any, Any], np.ndarray]
 class Translator:
     """Turns a syntax tree into a `Condition`, and lists its columns by the way in which it reads them."""
 
+    moment: Moment
     numbers: list[str] = field(default_factory=list)
     dates: list[str] = field(default_factory=list)
     """Compared with a date."""
     texts: list[str] = field(default_factory=list)
     """Compared with quoted text."""
     paired: list[str] = field(default_factory=list)
-    """Tested for equality with another column, so they may hold numbers or text."""
+    """Compared with another column for equality, or with a long integer. They are read as written too."""
+    ordered: list[str] = field(default_factory=list)
+    """Those of `numbers` that are put in order with another column, so they may hold times."""
+    divided: list[str] = field(default_factory=list)
+    """Those of `numbers` of which a remainder is taken."""
     present: list[str] = field(default_factory=list)
     """Only tested for being empty."""
 
@@ -97,6 +108,12 @@ class Translator:
         if op is ast.Eq and first is not None and second is not None:
             self.paired += [first, second]
             return functools.partial(_are_equal, first, second)
+        if first is not None and second is not None:
+            self.ordered += [first, second]
+            self.numbers += [first, second]
+            return lambda cells: _compare_numbers(
+                cells.times[first].values, OPERATORS[op], cells.times[second].values
+            )
         a = self._number(left)
         b = self._number(right)
         return lambda cells: _compare_numbers(a(cells), OPERATORS[op], b(cells))
@@ -108,13 +125,22 @@ class Translator:
             raise OptionError("nothing equals an empty cell; write 'is None' or 'is not None'")
         test: _Test = np.isin if len(values) > 1 else OPERATORS[op]
 
-        if None not in (moments := list(map(_moment, values))):
+        moments = [
+            self.moment(value, op is not ast.Eq or bool(_WHOLE_DATE.match(value)))
+            if isinstance(value, str)
+            else None
+            for value in values
+        ]
+        if None not in moments:
             return functools.partial(_test_dates, _use(node, self.dates, "a date"), test, np.array(moments))
         if any(isinstance(value, str) or (op is ast.Eq and _is_long_integer(value)) for value in values):
             texts = {key_name(to_label(value)) for value in values}  # as cells that held them would be named
             passes = texts.__contains__ if op is ast.Eq else _alphabetical(op, *texts)
             return functools.partial(_test_texts, _use(node, self.texts, "text"), passes)
         number = self._number(node)
+        if _is_long_integer(values[0]) and (name := column_name(node)) is not None:
+            self.paired.append(name)
+            return functools.partial(_test_long_integer, name, test, values[0])
         constants = np.array([translate(literal, [], _ALLOWED)({}) for literal in literals])
         return lambda cells: _test_numbers(number(cells), test, constants)
 
@@ -124,6 +150,8 @@ class Translator:
         evaluate = translate(node, names, _ALLOWED)
         self.numbers += names
         column = column_name(node)
+        is_remainder = any(isinstance(each, ast.Mod) for each in ast.walk(node))
+        self.divided += names if is_remainder else []
 
         def number(cells: FilterCells) -> np.ndarray:
             if column is not None:  # floats keep their precision
@@ -132,7 +160,8 @@ class Translator:
             floats = {name: np.asarray(cells.numbers[name].values, np.float64) for name in names}
             values = evaluate(floats)
             for each in floats.values():  # (a > 0) + 1 and a ** 0 would hide a NaN
-                values = np.where(np.isnan(each), np.nan, values)
+                is_known = np.abs(each) < LARGEST_EXACT if is_remainder else ~np.isnan(each)
+                values = np.where(is_known, values, np.nan)
             return values
 
         return number
@@ -169,18 +198,13 @@ def _is_literal(node: ast.expr) -> bool:
     return isinstance(node, ast.Constant) and isinstance(node.value, int | float | str | None)
 
 
-def _moment(value: Any) -> float | None:
-    """Seconds since 1970, if the value is the text of a date."""
-    return parse_time(value.strip()) if isinstance(value, str) else None
-
-
 def _is_long_integer(value: Any) -> bool:
-    return isinstance(value, int) and abs(value) >= _LARGEST_EXACT
+    return isinstance(value, int) and abs(value) >= LARGEST_EXACT
 
 
 def _alphabetical(op: type, text: Any) -> Callable[[Any], bool]:
     """Text is ordered by its characters, so '9' is above '100', which nobody means of a number or a date."""
-    if to_number(text) is not None or _YEAR_LAST_DATE.match(text):
+    if to_number(text) is not None or _LIKE_A_DATE.match(text):
         raise OptionError(
             f"{text!r} would be compared as text, character by character; write a number without quotes, "
             "and a date as in '2025-03-01'"
@@ -197,14 +221,26 @@ def _test_numbers(numbers: np.ndarray, test: _Test, constants: np.ndarray) -> np
     return _truth(test(numbers, constants.astype(numbers.dtype)), ~np.isnan(numbers))
 
 
+def _test_long_integer(name: str, test: _Test, constant: int, cells: FilterCells) -> np.ndarray:
+    """Rounding to floats keeps the order, so only a tie needs the cell as it was written."""
+    numbers = cells.numbers[name].values.astype(np.float64)
+    outcome = test(numbers, float(constant))
+    ties = np.flatnonzero(numbers == float(constant))
+    labels = cells.labels[name]
+    for row in ties.tolist():
+        with contextlib.suppress(ArithmeticError):  # a spelling such as $1,000 is only known as a float
+            outcome[row] = test(Decimal(str(labels.name_of(row))), constant)
+    return _truth(outcome, ~np.isnan(numbers))
+
+
 def _compare_numbers(a: np.ndarray, test: _Test, b: np.ndarray) -> np.ndarray:
     # A constant such as 1/10 is rounded as in `_test_numbers`.
     return _truth(test(a, b if b.ndim else b.astype(a.dtype)), ~(np.isnan(a) | np.isnan(b)))
 
 
 def _test_dates(name: str, test: _Test, moments: np.ndarray, cells: FilterCells) -> np.ndarray:
-    """A plain number is left undecided. It could be a year, a count of milliseconds, or no time at all."""
-    column = cells.numbers[name]
+    """A plain number that has no clear unit is left undecided. It could be a year, or no time at all."""
+    column = cells.times[name]
     return _truth(test(column.values, moments), column.is_time)
 
 
@@ -228,7 +264,7 @@ def _are_equal(first: str, second: str, cells: FilterCells) -> np.ndarray:
 
     def code(text: str | None) -> int:
         number = to_number(text)
-        is_exact = number is not None and abs(number) < _LARGEST_EXACT  # which NaN is not
+        is_exact = number is not None and abs(number) < LARGEST_EXACT  # which NaN is not
         return codes.setdefault(number if is_exact else text, len(codes))
 
     a = cells.labels[first].as_keys().mapped(code)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 
@@ -102,7 +104,8 @@ class Design:
         return batch, batch.X
 
     def _with_extra(self, raw: Batch) -> Batch:
-        """The batch with the extra columns after its features."""
+        """The batch with the extra columns after its features, and exact at its bounds."""
+        raw = _at_bounds(raw, self.wanted.target, self._stated_bounds)
         extra = self.wanted.extra
         if not extra:
             return raw
@@ -137,6 +140,28 @@ class Design:
         if batch.weight is not None:
             # A plain float would be rounded to the weights' own type, which may have only 32 bits.
             yield Bounded(self.wanted.weight or "w", batch.weight, *np.array([LEAST_WEIGHT, LARGEST]))
+
+
+def _at_bounds(raw: Batch, target: str | None, bounds: Bounds | None) -> Batch:
+    """The batch with each bound in place of its nearest narrow float: 500.2 is 500.20001 in 32 bits."""
+    if not bounds:
+        return raw
+
+    def exact(name: str | None, values: Any) -> Any:
+        exact = values
+        if values is not None and values.dtype in (np.float16, np.float32):
+            for limit in filter(None, bounds.get(name or "", ())):
+                with np.errstate(over="ignore"):
+                    if np.isfinite(narrow := values.dtype.type(limit)) and (values == narrow).any():
+                        exact = np.where(values == narrow, np.float64(limit), exact)
+        return exact
+
+    columns = list(map(raw.column, range(len(raw.features))))
+    X = list(map(exact, raw.features, columns))
+    extra = {name: exact(name, values) for name, values in raw.extra.items()}
+    return replace(
+        raw, X=raw.X if all(map(operator.is_, X, columns)) else X, y=exact(target, raw.y), extra=extra
+    )
 
 
 def response_places(names: Sequence[str]) -> dict[str, int]:

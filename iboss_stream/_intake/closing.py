@@ -7,17 +7,20 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from iboss_stream._batches.cells import Seconds
 from iboss_stream._batches.records import lookup
 from iboss_stream._intake.intake import Intake
 from iboss_stream._read.coerce import as_row
 from iboss_stream._state.subsets import WindowedState, window_sizes, with_windows
 from iboss_stream._windows.clock_rule import MIN_RUN
+from iboss_stream._windows.time_units import MICROSECONDS
 from iboss_stream._windows.time_windows import TimeWindows
 from iboss_stream._windows.windows import RowWindows, Windows
 
 
-def _trigger(windows: Windows) -> Callable[[Any], bool]:
+def _trigger(state: WindowedState) -> Callable[[Any], bool]:
     """A test of whether a row may close a window. It is to be shown each row from now on."""
+    windows = state.store.windows
     if isinstance(windows, RowWindows):
         rows = itertools.count(1)
         rows_left = windows.rows_left
@@ -26,6 +29,8 @@ def _trigger(windows: Windows) -> Callable[[Any], bool]:
     if windows.grace is None:
         return lambda item: False
     reader = windows.reader
+    rule = state.options.time_rule
+    orders = state.date_orders.get(reader.time or "", ())
     watermark = windows.watermark
     # The end of the next window's grace. Until the clock has started, any row may start it.
     deadline = -math.inf if watermark is None else windows.grid.start(watermark + 1) + windows.grace
@@ -38,7 +43,10 @@ def _trigger(windows: Windows) -> Callable[[Any], bool]:
 
     def is_past_deadline(item: Any) -> bool:
         record = item if type(item) is dict else (as_row(item) or [None])[0]
-        time = reader.read_one(lookup(record, reader.time)) if isinstance(record, Mapping) else math.nan
+        value = rule.read_one(lookup(record, reader.time), orders) if isinstance(record, Mapping) else None
+        if value is None:
+            return False
+        time = value * MICROSECONDS["s" if isinstance(value, Seconds) else reader.unit or "s"]
         return time > deadline and not any(start <= time < end for start, end in waiting)
 
     return is_past_deadline
@@ -56,7 +64,7 @@ class WindowEmitter:
         windows = state.store.windows
         self._length = windows.panes
         self._watermark = windows.watermark
-        self._trigger = _trigger(windows)
+        self._trigger = _trigger(state)
         self._rewinds = windows.rewinds()
         self._unsealed: dict[int, int] = {}
         """The rows that each closed window which can still change had when it was given."""
@@ -74,7 +82,7 @@ class WindowEmitter:
             state: WindowedState = self._intake.current()
             windows = state.store.windows
             watermark = windows.watermark
-            self._trigger = _trigger(windows)
+            self._trigger = _trigger(state)
             self._follow_rewinds(windows)
             if not ended and watermark in (None, self._watermark):
                 return []

@@ -53,7 +53,7 @@ class Feed:
         for item in items:
             if _is_row(item):
                 # Single rows go in a block at a time. What ends the block early goes the general way.
-                before = self._intake.current().position
+                before = self._intake.flushed().position
                 item = self._intake.defer_rows(self._block(item, items), _is_from_file)
                 if rows := self._intake.end_block().position - before:
                     yield from self._advance(rows)
@@ -79,7 +79,7 @@ class Feed:
     def _items(self, source: Any, read_options: Mapping[str, Any]) -> Iterable[Any]:
         """Any source as an iterable of rows, batches, paths and remarks."""
         check_keywords(read_options, ReadKeywords)
-        columns = self._intake.current().columns
+        columns = self._intake.flushed().columns
         files = source if isinstance(source, list | tuple) else [source]
         if files and (
             all(isinstance(file, str | os.PathLike) for file in files) or all(map(is_open_file, files))
@@ -98,7 +98,7 @@ class Feed:
                 f"cannot consume a {type(source).__name__}: pass a path, an open file, a query's result, "
                 "or an iterable of rows or batches"
             )
-        if isinstance(source, list) and not self._intake.current().n:
+        if isinstance(source, list) and not self._intake.flushed().n:
             self._look_ahead(source)
         return source
 
@@ -120,7 +120,7 @@ class Feed:
         if isinstance(item, Remarks):
             self._intake.remark(item)
         elif isinstance(item, os.PathLike):  # from Path.glob(), say
-            for batch in read_files([item], self._intake.current().columns):
+            for batch in read_files([item], self._intake.flushed().columns):
                 yield from self._update(batch)
         elif not _is_from_file(item) and (row := as_row(item)) is not None:
             self._update_row(*row)
@@ -151,7 +151,7 @@ class Feed:
 
     def _update_row(self, x: Any, y: Any) -> None:
         intake = self._intake
-        state = intake.current()
+        state = intake.flushed()
         if y is IN_RECORD and not isinstance(x, Mapping | None) and not state.position:
             raise InputError(
                 f"the stream begins with {x!r:.60}, which is no dict, (x, y) pair or batch; "
@@ -180,14 +180,16 @@ class Feed:
 
     def _advance(self, rows: int) -> Iterator[None]:
         """Count rows that went in, and yield once if a refresh is due."""
+        if self._intake.is_undated:
+            return
         self._rows_in_interval += rows
         enough_rows = self._every is not None and self._rows_in_interval >= self._every
         if self._trigger or enough_rows or monotonic() >= self._deadline:
-            self._intake.current().check_losses()
+            self._intake.flushed().check_losses()
             yield
             self._start_interval()  # only now, so that the caller's own time does not count
         elif self._intake.skipped > _MANY_SKIPS:
-            self._intake.current().check_losses()
+            self._intake.flushed().check_losses()
 
     def _start_interval(self) -> None:
         self._rows_in_interval = 0

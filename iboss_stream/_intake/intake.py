@@ -17,7 +17,7 @@ from iboss_stream._batches.cells import steady
 from iboss_stream._batches.choice import HEAD_ROWS, Survey
 from iboss_stream._batches.column import Fault
 from iboss_stream._batches.records import IN_RECORD, Packer, flattened
-from iboss_stream._errors import LimitError
+from iboss_stream._errors import InputError, LimitError
 from iboss_stream._intake.buffer import END, ArrayBuffer, RowBuffer
 from iboss_stream._intake.feature_inference import FeatureInference, features_of, on_features
 from iboss_stream._read.coerce import Input, as_row, is_record
@@ -61,8 +61,20 @@ class Intake:
         """Rows skipped so far, apart from any that wait."""
         return self._state.skips.total
 
+    @property
+    def is_undated(self) -> bool:
+        """Whether no answer can be given until further rows have settled the order of day and month."""
+        return self._state.undated is not None
+
     def current(self) -> State:
         """The state with every row in it. Its rows are stable only while the lock is held."""
+        state = self.flushed()
+        if state.undated:
+            raise InputError(state.undated.doubt)
+        return state
+
+    def flushed(self) -> State:
+        """As `current`, for those who bring more rows: some may still wait for their dates to be settled."""
         with self.lock:
             if (self._arrays and self._arrays.size) or self._records or (self._rows and self._rows.cells):
                 with uninterrupted():
@@ -82,7 +94,7 @@ class Intake:
 
     def copy(self) -> Intake:
         with self.lock:
-            state = self.current().copy()
+            state = self.flushed().copy()
             inference = self._inference
             # One that has no rows yet is made afresh, on the copy.
             return Intake(state, self.threads, inference if inference and inference.batches else None)
@@ -96,7 +108,7 @@ class Intake:
     def configure(self, change: Callable[[Any], State]) -> None:
         """Change a setting of the state, and no row."""
         with self.lock:
-            state = change(self.current())
+            state = change(self.flushed())
             inference = self._inference
             # A replay starts from the base, and would otherwise undo the change.
             self._commit(state, inference and replace(inference, base=change(inference.base)))
@@ -120,7 +132,7 @@ class Intake:
         A batch that is not `judged` is part of a source, whose reader checks the losses of the whole.
         """
         with self.lock:
-            state_before = self.current()
+            state_before = self.flushed()
             inference_before = self._inference
             try:
                 rows = self.read(X, y, w)
@@ -138,7 +150,7 @@ class Intake:
         if isinstance(X, Batch | Survey):
             return X
         with self.lock:
-            state = self.current()
+            state = self.flushed()
             name = getattr(y, "name", None)  # that of a pandas or polars series
             given = Input(X, y, w)
             if isinstance(name, str) and state.may_name_target(name):
@@ -152,7 +164,7 @@ class Intake:
     def look_ahead(self, records: list[Any], ys: list[Any] | None) -> None:
         """Judge a list's columns as those of one batch, before its records come one by one."""
         with self.lock:
-            state = self.current()
+            state = self.flushed()
             inference = self._inference
             given = Input(records, ys)
             given.check_names(self._stated_columns(state))
@@ -170,7 +182,7 @@ class Intake:
             return False
         rows = self._rows
         if rows is not None and len(rows.cells) >= rows.block_cells:
-            self.current().check_losses()
+            self.flushed().check_losses()
         if rows is not None and rows.add_plain(X, y):
             return True
         if ArrayBuffer.suits(X, y):
@@ -244,7 +256,7 @@ class Intake:
                 return False
             # Single rows that wait came earlier, so they must be flushed first to keep their positions.
             if self._waiting_rows() or not self._arrays.add(X, y):
-                self.current()
+                self.flushed()
                 self._arrays.add(X, y)
             return True
 

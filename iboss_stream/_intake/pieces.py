@@ -114,6 +114,6 @@ def piece_state(blank: bytes, piece: _Piece, choice: Choice, threads: int | None
         # Only a file's first piece says where it begins; once merged, origins count from there.
         if piece.start:
             batch = replace(batch, source=None)
-        intake.update(batch, position=max(piece.start, intake.current().position))
+        intake.update(batch, position=max(piece.start, intake.flushed().position))
     intake.remark(Remarks(source.notes))
     return saved.dump(intake.current())

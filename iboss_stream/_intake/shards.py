@@ -39,7 +39,7 @@ def with_chosen_columns(blank: bytes, X: Any, y: Any = None, notes: Sequence[str
     # A bad row is for its shard to refuse, which knows where the row stands.
     trial = Intake(state.with_options(on_invalid="skip").copy(), threads=1)
     trial.update(X, y)
-    chosen = trial.current()
+    chosen = trial.flushed()
 
     empty = chosen.blank(state.name).with_options(on_invalid=state.options.on_invalid)
     return saved.dump(empty.with_remarks(notes, chosen.left_out))

@@ -32,6 +32,17 @@ def with_version_3_clocks(split: dict[str, Any]) -> dict[str, Any]:
     return split | {"clocks": msgspec.to_builtins(clocks, str_keys=True), "first_pane": first_pane}
 
 
+def time_options(split: dict[str, Any]) -> dict[str, Any]:
+    """Up to version 3 these were the windows' own, and a time that named no zone was in UTC by default."""
+    keywords = split["keywords"]
+    options = {
+        name: keywords[name] for name in ("time_format", "timezone", "assume_timezone") if keywords.get(name)
+    }
+    # Version 2 did not record whether it had met such a time.
+    has_assumed_utc = split.get("naive", True) and options.get("timezone", "UTC").upper() != "UTC"
+    return {"assume_timezone": "UTC"} | options if has_assumed_utc else options
+
+
 def _upgraded(clock: Clock, windows: TimeWindows, held: list[int]) -> Clock:
     grid = windows.grid
     horizon = windows.horizon

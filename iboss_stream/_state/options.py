@@ -13,10 +13,11 @@ from iboss_stream._design.design import MAX_FEATURES, Design
 from iboss_stream._design.formula import parse
 from iboss_stream._design.key_columns import KeyColumns, with_key_bounds
 from iboss_stream._design.terms import FormulaDesign
-from iboss_stream._design.where import RowFilter, parse_filter
+from iboss_stream._design.where import RowFilter, canonical, parse_filter
 from iboss_stream._errors import MergeError, OptionError, listing, option, unknown_column
 from iboss_stream._options import OnInvalid, OnLimit, check_integer, check_names
 from iboss_stream._sketch.config import SketchConfig
+from iboss_stream._windows.time_rule import TimeRule
 
 MOST_CELLS = 2**29  # 4 GiB of rows and their bookkeeping
 _MOST_ABSORBED = 3
@@ -44,9 +45,9 @@ def _check_text(name: str, value: Any) -> str:
     return value
 
 
-def _check_filter(name: str, value: Any) -> str:
-    parse_filter(_check_text(name, value))
-    return value
+def _check_as_text(name: str, value: Any) -> str:
+    """A zone may be a `tzinfo`."""
+    return str(value)
 
 
 def _check_column(name: str, value: Any, hint: str = "") -> str:
@@ -144,7 +145,7 @@ def _must_have_same_terms(name: str, mine: str | None, theirs: str | None) -> An
 
 
 def _must_be_same_filter(name: str, mine: str | None, theirs: str | None) -> Any:
-    if mine and theirs and parse_filter(mine).canonical == parse_filter(theirs).canonical:
+    if mine and theirs and canonical(mine) == canonical(theirs):
         return mine
     return _must_agree(name, mine, theirs)
 
@@ -182,7 +183,10 @@ class Options:
     weight: str | None = _option(None, _check_weight)
     cluster: str | tuple[str, ...] | None = _option(None, _check_cluster)
     absorb: tuple[str, ...] | None = _option(None, _check_columns)
-    where: str | None = _option(None, _check_filter, _must_be_same_filter)
+    where: str | None = _option(None, _check_text, _must_be_same_filter)
+    time_format: str | None = _option(None, _check_as_text)
+    timezone: str = _option("UTC", _check_as_text)
+    assume_timezone: str | None = _option(None, _check_as_text)
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Options:
@@ -205,6 +209,7 @@ class Options:
         if options.k == 0 and not (options.refine or options.full):
             raise OptionError(f"{option('k', 0)} with {option('refine', False)} would keep nothing to fit")
         options._check_absorbed()
+        _ = options.time_rule, options.row_filter  # which refuse what they cannot use
         return options
 
     def _check_absorbed(self) -> None:
@@ -262,8 +267,15 @@ class Options:
         target, *others = self.targets or ("y",)
         return Columns(self.features, target, weight=self.weight, extra=tuple(others))
 
+    @cached_property
+    def time_rule(self) -> TimeRule:
+        return TimeRule.of(self.time_format, self.timezone, self.assume_timezone)
+
+    @cached_property
     def row_filter(self) -> RowFilter | None:
-        return None if self.where is None else parse_filter(self.where)
+        if self.where is None:
+            return None
+        return parse_filter(self.where, self.time_rule.literal, self.time_format is not None)
 
     def design(self, levels: Mapping[str, Sequence[str]] | None = None) -> Design:
         if self.formula is not None:

@@ -11,9 +11,10 @@ from typing import Any
 import msgspec
 
 from iboss_stream._batches.skips import SkipCounts, Tally
+from iboss_stream._batches.times import Order
 from iboss_stream._design.level_names import LevelNames
 from iboss_stream._errors import OptionError, StateError
-from iboss_stream._migrations.clocks import with_version_3_clocks
+from iboss_stream._migrations.clocks import time_options, with_version_3_clocks
 from iboss_stream._migrations.states import version_4_arrays, version_4_limits
 from iboss_stream._options import Path
 from iboss_stream._sketch.container import PREFIX, VERSION, Opened, check_prefix, expect, seal
@@ -52,6 +53,7 @@ class _StateHeader:
     filtered: int = 0
     level_names: tuple[str, ...] = ()
     discreet: bool = False
+    date_orders: dict[str, tuple[Order, ...]] = field(default_factory=dict)
 
 
 def dump(state: State) -> bytes:
@@ -73,6 +75,7 @@ def dump(state: State) -> bytes:
         discreet=state.discreet,
         split=split,
         filtered=state.filtered,
+        date_orders=dict(state.date_orders),
         level_names=state.names_in_use().all(),
     )
     # A name may hold half a surrogate pair, or bytes that were not valid text. msgspec would refuse those.
@@ -117,6 +120,8 @@ def _restore(opened: Opened) -> State:
     _check_streams(header)
     expect(0 <= header.n < _MOST_ROWS and 0 <= header.filtered < _MOST_ROWS, "plausible counts")
     expect(all(0 < tally.count < _MOST_ROWS for tally in header.skipped), "plausible counts")
+    if opened.version < VERSION and header.split:
+        header.options = replace(header.options, **time_options(header.split))
     options = header.options.checked()
     if opened.version == 1 and header.n and not options.full:
         options = replace(options, refine=False)  # that version has no refined sums
@@ -142,6 +147,7 @@ def _restore(opened: Opened) -> State:
         own=header.own,
         skips=SkipCounts(header.skipped),
         filtered=header.filtered,
+        date_orders=header.date_orders,
         level_names=LevelNames.of(header.level_names),
         left_out=header.left_out,
         notes=header.notes,

@@ -11,11 +11,11 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from iboss_stream._batches.batch import LIMITS, TOO_MANY_CELLS, Batch, Columns
+from iboss_stream._batches.batch import LIMITS, NO_ZONE, TOO_MANY_CELLS, Batch, Columns
 from iboss_stream._batches.cells import to_label
 from iboss_stream._batches.choice import without_strays
-from iboss_stream._batches.column import Fault
-from iboss_stream._batches.losses import DIRT, check_losses
+from iboss_stream._batches.column import Fault, Labels, NumberColumn
+from iboss_stream._batches.losses import DIRT, check_losses, check_times
 from iboss_stream._batches.skips import SkipCounts, describe_first
 from iboss_stream._design.design import Design
 from iboss_stream._design.design_batch import DesignBatch, shifted
@@ -27,12 +27,16 @@ from iboss_stream._state.options import Options
 from iboss_stream._state.roles import Roles
 from iboss_stream._state.store import Store
 from iboss_stream._state.streams import Stream, fingerprint, look_alike, merge_streams, order_of, salts_of
+from iboss_stream._windows.date_orders import OrderInDoubt, Orders, Undated, merged_orders
+from iboss_stream._windows.time_rule import with_event_times
+from iboss_stream._windows.time_units import as_times
 
 S = TypeVar("S", bound=Store)
 
 # What is kept for the warnings is bounded too, whatever the stream brings.
 _MOST_NOTES = 50
 _MOST_LEFT_OUT = 10_000
+_NO_COLUMNS = Columns(None, None)
 _NO_POSITIONS = np.zeros(0, np.int64)
 
 
@@ -69,6 +73,9 @@ class State(Generic[S]):
     """The order that the data declare for the levels of a column, which a formula does not follow."""
     level_names: LevelNames = field(default_factory=LevelNames)
     """Of the absorbed columns."""
+    date_orders: Orders = field(default_factory=dict)
+    undated: Undated | None = None
+    """Rows that wait for their dates to show the order of day and month. No answer can be given meanwhile."""
     asked: Roles | None = None
     """The model that it answers for, if not its own. Such a state is only a view, and takes no rows."""
     discreet: bool = False
@@ -112,14 +119,14 @@ class State(Generic[S]):
     @property
     def columns(self) -> Columns:
         """The raw columns that a reader is asked for."""
-        row_filter = self.options.row_filter()
+        row_filter = self.options.row_filter
         return row_filter.wanted(self._model_columns) if row_filter else self._model_columns
 
     @property
     def _model_columns(self) -> Columns:
         """Without those that only the filter reads."""
         columns = self.store.wanted(self.design.wanted if self.design else self.options.wanted())
-        return self.options.key_columns.wanted(columns)
+        return self.options.key_columns.wanted(self.options.time_rule.wanted(columns))
 
     @property
     def is_near_limit(self) -> bool:
@@ -138,31 +145,28 @@ class State(Generic[S]):
         if not batch.size:
             return draft, []
         draft._check_batch(batch)
-        batch, passing = draft._admit(batch)
-        if passing is not None:
-            # A filtered row has taken up its position. It brings no level, key, time or fault.
-            draft.filtered += batch.size - len(passing)
-            if not len(passing):
-                return draft, []
-            batch = batch.only(passing)
-
-        batch, keys = draft._prepare(batch)
-        faults = []
-        for start, rows in draft._pieces(batch, keys, judged and draft._may_lose_much(batch), accepted):
-            draft.store, skipped = draft.store.update(rows, draft.salts, threads)
-            if skipped:
-                draft.skips = draft.skips.with_faults(skipped, rows.locate)
-                faults += shifted(skipped, start)
-        if draft.level_names.has_doubled:
-            draft.level_names = draft.names_in_use()
-        if passing is not None:
-            faults = [replace(fault, rows=passing[fault.rows]) for fault in faults]
-        return draft, faults
+        batch = draft._extend_stream(batch)
+        draft.date_orders = draft.options.time_rule.learn(self.date_orders, draft._time_cells(batch))
+        waiting = self.undated
+        if waiting and draft.date_orders == self.date_orders:
+            return replace(draft, undated=waiting.plus(batch)), []
+        try:
+            admitted = list(map(draft._admit, [*(waiting.batches if waiting else ()), batch]))
+        except OrderInDoubt as doubt:
+            if batch.unattended or self.options.on_invalid == "raise":
+                raise  # its caller must know at once what became of each row
+            return replace(draft, undated=replace(waiting or Undated(), doubt=str(doubt)).plus(batch)), []
+        if waiting:
+            draft.undated = None
+            draft.store = self.store.copy()  # since a batch may be refused after others went in
+        faults = [draft._take(each, passing, threads, judged, accepted) for each, passing in admitted]
+        return draft, faults[-1]
 
     def check_losses(self, skips: SkipCounts | None = None, more_rows: int = 0) -> None:
         """Stop if the skipped rows could change the answer, unless the user has accepted that."""
         if self.options.on_invalid == "auto":
-            check_losses(skips or self.skips, self.n + self.skips.total + more_rows, self.chosen)
+            check_times(skips or self.skips, self.options.timezone)
+            check_losses(skips or self.skips, self.n + self.skips.total + more_rows, self.chosen, self._dated)
 
     def merged(self, other: Self, siblings: bool = False) -> Self:
         """The state with the rows of both, neither of which is changed.
@@ -189,6 +193,7 @@ class State(Generic[S]):
         draft.salts = np.hstack([self.salts, other.salts[:, numbers >= len(self.streams)]])
         draft.skips = self.skips.plus(other.skips.tallies)
         draft.filtered = self.filtered + other.filtered
+        draft.date_orders = merged_orders(self.date_orders, other.date_orders)
         if self.name is not None:  # the other side may have been the first to see our own stream
             draft.own = next((at for at, stream in enumerate(streams) if stream.name == self.name), None)
         if other.times is not None:
@@ -217,7 +222,12 @@ class State(Generic[S]):
 
     def blank(self, name: str | None) -> Self:
         """With no rows, but with the same options and choice of columns."""
-        return replace(self.new(self.options, self.store.empty(), name), times=self.times, dates=self.dates)
+        return replace(
+            self.new(self.options, self.store.empty(), name),
+            times=self.times,
+            dates=self.dates,
+            date_orders=self.date_orders,
+        )
 
     def with_features(self, features: tuple[str, ...], grow: bool = False) -> Self:
         """Those that are new were 0 in every earlier row. If `grow`, a k that is too small is raised."""
@@ -256,12 +266,19 @@ class State(Generic[S]):
         """
         design = self.design
         columns = self.columns
+        if self.undated:  # they would only wait there instead
+            return lambda cells: True
         if design is None or self.store.may_refuse:
             return _never
         if self.options.on_invalid == "raise":
             is_plain = columns == Columns(design.columns, design.response)
             return _within_bounds(design) if is_plain else _never
-        return _has_known_levels(design, columns) if design.discovers else None
+        screens = [_has_known_levels(design, columns)] if design.discovers else []
+        if (rule := self.options.time_rule).needs_zones:
+            names = [*(name for name in columns.numbers if name != columns.target), *columns.labels]
+            places = [at for at, name in enumerate(names) if name in self._dated]
+            screens.append(lambda cells: not any(rule.lacks_zone(cells[at]) for at in places))
+        return (lambda cells: all(screen(cells) for screen in screens)) if screens else None
 
     # The steps below change a draft in place.
 
@@ -289,15 +306,70 @@ class State(Generic[S]):
             )
 
     def _admit(self, batch: Batch) -> tuple[Batch, np.ndarray | None]:
-        """The batch with its positions, and the rows that pass the filter, or None if all do."""
+        """The batch with its event times, and the rows that pass the filter, or None if all do."""
+        rule = self.options.time_rule
+        time = self._event_time
+        cells = self._time_cells(batch)
+        times = {
+            name: rule.read(name, cells[name], self.date_orders.get(name, ()), name == time) for name in cells
+        }
         passing = None
-        if row_filter := self.options.row_filter():
-            batch, passing = row_filter.apply(batch, self._model_columns)
+        if row_filter := self.options.row_filter:
+            counted = {
+                name: as_times(times[name], self.store.keywords()["time_unit"] if name == time else None)
+                for name in row_filter.uses.dates
+            }
+            batch, passing = row_filter.apply(batch, self._model_columns, times | counted)
             if len(passing) == batch.size:
                 passing = None
         if batch.timed or self.dates:
             batch = without_strays(batch, self._model_columns, self.times, self.dates)
-        return self._extend_stream(batch), passing
+        if time in times:
+            batch = with_event_times(batch, time, cells[time], times[time])
+        return batch, passing
+
+    @property
+    def _event_time(self) -> str | None:
+        return self.store.wanted(_NO_COLUMNS).time
+
+    @property
+    def _dated(self) -> tuple[str | None, ...]:
+        """The columns that must hold times."""
+        row_filter = self.options.row_filter
+        return self._event_time, *(row_filter.uses.dates if row_filter else ())
+
+    def _time_cells(self, batch: Batch) -> dict[str, NumberColumn | Labels]:
+        """The columns that the windows and the filter read as times."""
+        row_filter = self.options.row_filter
+        cells = row_filter.time_cells(batch, self._model_columns) if row_filter else {}
+        return cells | self.options.time_rule.event_cells(batch, self._event_time)
+
+    def _take(
+        self, batch: Batch, passing: np.ndarray | None, threads: int | None, judged: bool, accepted: bool
+    ) -> list[Fault]:
+        """Give the store the rows of a batch that pass the filter, and return their faults."""
+        if passing is not None:
+            # A filtered row has taken up its position. It brings no level, key, time or fault.
+            self.filtered += batch.size - len(passing)
+            if not len(passing):
+                return []
+            batch = batch.only(passing)
+
+        if batch.unattended and not self.n:  # a daemon must not go on to skip a whole topic
+            zoneless = [fault for fault in batch.faults if fault.reason == NO_ZONE]
+            check_times(SkipCounts().with_faults(zoneless, batch.locate or str), self.options.timezone)
+        batch, keys = self._prepare(batch)
+        faults = []
+        for start, rows in self._pieces(batch, keys, judged and self._may_lose_much(batch), accepted):
+            self.store, skipped = self.store.update(rows, self.salts, threads)
+            if skipped:
+                self.skips = self.skips.with_faults(skipped, rows.locate)
+                faults += shifted(skipped, start)
+        if self.level_names.has_doubled:
+            self.level_names = self.names_in_use()
+        if passing is not None:
+            faults = [replace(fault, rows=passing[fault.rows]) for fault in faults]
+        return faults
 
     def _prepare(self, batch: Batch) -> tuple[Batch, list[np.ndarray]]:
         """Let the store settle what the batch implies, and make the keys of `absorb` and `cluster`."""

@@ -1,26 +1,21 @@
-"""The event time of each row, in microseconds since 1970, from whatever its column holds."""
+"""The event time of each row, in microseconds since 1970, from its seconds or its plain number."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
-from iboss_stream._batches.batch import MISSING, OUT_OF_BOUNDS, Batch, Columns
-from iboss_stream._batches.cells import NaiveSeconds, Seconds
+from iboss_stream._batches.batch import MISSING, OUT_OF_BOUNDS, Batch
 from iboss_stream._batches.column import Fault, NumberColumn, reject
-from iboss_stream._batches.spelling import read_written
-from iboss_stream._batches.times import TimeFormat
 from iboss_stream._errors import InputError, OptionError, option
 from iboss_stream._options import TimeUnit
 from iboss_stream._windows import time_units
 from iboss_stream._windows.clock_rule import NO_TIME
 from iboss_stream._windows.time_units import MICROSECONDS
-from iboss_stream._windows.timegrid import DAY, EARLIEST, LATEST, from_local, zone
+from iboss_stream._windows.timegrid import EARLIEST, LATEST
 
-_SECOND = 1_000_000
 _MAX_VOTES = 10_000
 _LARGEST_NUMBER = 1e19  # beyond any time in nanoseconds
 
@@ -35,53 +30,28 @@ class EventTimes(NamedTuple):
 
 @dataclass(frozen=True)
 class TimeReader:
-    """The user's options for reading times, and what the rows so far have shown."""
+    """The unit of event times that are plain numbers. A `TimeRule` has made seconds of all the others."""
 
     time: str | None
     """The column. None if times come beside the rows, as a Kafka record's do."""
     time_unit: TimeUnit | None
-    time_format: TimeFormat | None
-    assume_timezone: str | None
 
     unit: TimeUnit | None = None
     """Of times that are plain numbers, once it is known."""
     historic: bool = False
     """Whether some were before 1990. A small number is then an early time, and not one in another unit."""
-    naive: bool = False
-    """Whether a time has named no zone."""
 
     @classmethod
-    def of(cls, time: Any, time_unit: Any, pattern: Any, assume_timezone: Any) -> TimeReader:
+    def of(cls, time: Any, time_unit: Any) -> TimeReader:
         if time_unit not in (None, *get_args(TimeUnit)):
             raise OptionError(f"{option('time_unit')} is one of {get_args(TimeUnit)}, not {time_unit!r}")
-        if pattern is not None and time_unit is not None:
-            raise OptionError(f"{option('time_format')} and {option('time_unit')} exclude each other")
-        for keyword, given in (("time_format", pattern), ("assume_timezone", assume_timezone)):
-            if given is not None and time is None:
-                raise OptionError(f"{option(keyword)} needs the column of times, {option('time')}")
-        if assume_timezone is not None:
-            zone(str(assume_timezone), "assume_timezone")
-        return cls(
-            None if time is None else str(time),
-            time_unit,
-            None if pattern is None else TimeFormat(str(pattern)),
-            None if assume_timezone is None else str(assume_timezone),
-            unit=time_unit,
-        )
-
-    def wanted(self, columns: Columns) -> Columns:
-        """A format needs the cells as they were written, which is how labels come."""
-        if self.time_format is None or self.time is None:
-            return replace(columns, time=self.time)
-        if self.time in columns.labels:
-            return columns
-        return replace(columns, labels=(*columns.labels, self.time), time_label=self.time)
+        return cls(None if time is None else str(time), time_unit, unit=time_unit)
 
     def prepared(self, batch: Batch, may_refuse: bool) -> TimeReader:
         """With the unit that a batch shows, if none is known yet. Otherwise `read` waits for one."""
-        if batch.time is None and self.time_format is None:
+        if batch.time is None:
             raise InputError(f"a window of time needs each row's time; name its column with {option('time')}")
-        if self.unit or self.time is None or self.time_format or batch.unattended:
+        if self.unit or self.time is None or batch.unattended:
             return self
         column = self._column(batch)
         numbers = column.values[_needs_unit(column)]
@@ -101,7 +71,7 @@ class TimeReader:
     def read(self, batch: Batch) -> EventTimes:
         column = self._column(batch)
         unit = self.unit
-        faults = list(column.faults)
+        faults: list[Fault] = []
         unitless = np.zeros(0, np.int64)
         if self.unit is None and self.time is not None and len(rows := np.flatnonzero(_needs_unit(column))):
             # Numbers are skipped until one shows the unit, so the outcome is the same in any batching.
@@ -115,44 +85,14 @@ class TimeReader:
                 scaled[unusable] = NO_TIME
                 reject(faults, MISSING, self.time, np.isnan(column.values))
                 reject(faults, OUT_OF_BOUNDS, self.time, unusable, lambda row: _shown(column, unitless, row))
-        times = scaled.astype(np.int64)
-
-        naive = self.naive
-        is_shifted = self.assume_timezone not in (None, "UTC")
-        if column.naive is not None and (is_shifted or not naive):
-            local = column.naive & (times != NO_TIME)
-            naive |= bool(local.any())
-            if is_shifted:
-                times[local] = _from_local(times[local], str(self.assume_timezone))
-        return EventTimes(times, faults, replace(self, unit=unit, historic=historic, naive=naive))
-
-    def read_one(self, cell: Any) -> float:
-        """As `read` for one cell, unrounded and with no guess at the unit. NaN if it is no time."""
-        value = self.time_format.read(cell) if self.time_format else read_written(cell)
-        if value is None:
-            return math.nan
-        time = value * (1e6 if isinstance(value, Seconds) else MICROSECONDS[self.unit or "s"])
-        if self.assume_timezone and type(value) is NaiveSeconds and EARLIEST <= time <= LATEST:
-            return from_local(self.assume_timezone, round(time))
-        return time
+        return EventTimes(scaled.astype(np.int64), faults, replace(self, unit=unit, historic=historic))
 
     def merged(self, other: TimeReader) -> TimeReader:
-        return replace(
-            self,
-            unit=self.unit or other.unit,
-            historic=self.historic or other.historic,
-            naive=self.naive or other.naive,
-        )
+        return replace(self, unit=self.unit or other.unit, historic=self.historic or other.historic)
 
     def _column(self, batch: Batch) -> NumberColumn:
-        if self.time_format and self.time:
-            labels = batch.labels[self.time].compact()  # so that each distinct cell is read once
-            # A reader empties the name of a cell that the user has called missing.
-            cells = [cell if name else None for cell, name in zip(labels.cells, labels.names, strict=True)]
-            return NumberColumn.by_rule(cells, self.time, self.time_format.read).take(labels.codes)
         assert batch.time is not None
-        name = self.time or ""
-        return NumberColumn(batch.time, (), batch.timed.get(name), batch.naive.get(name))
+        return NumberColumn(batch.time, (), batch.timed.get(self.time or ""))
 
     def _scaled(self, column: NumberColumn, unit: TimeUnit | None) -> tuple[np.ndarray, bool]:
         """Whole microseconds as floats, and `historic` after these rows."""
@@ -199,19 +139,3 @@ def _shown(column: NumberColumn, unitless: np.ndarray, row: int) -> object:
     return (
         f"{column.values[row]:.15g} has no clear unit; give {option('time_unit')} or {option('time_format')}"
     )
-
-
-def _from_local(local: np.ndarray, timezone: str) -> np.ndarray:
-    """`from_local` for many times. It is asked about each day, and about seconds only where clocks change."""
-
-    def offsets(moments: np.ndarray) -> np.ndarray:
-        return moments - np.array([from_local(timezone, each) for each in moments.tolist()], np.int64)
-
-    days, day_of = np.unique(local // DAY, return_inverse=True)
-    at_midnight = offsets(days * DAY)
-    offset = at_midnight[day_of]
-    changing = (offsets((days + 1) * DAY - 1) != at_midnight)[day_of]
-    if changing.any():
-        seconds, second_of = np.unique(local[changing] // _SECOND, return_inverse=True)
-        offset[changing] = offsets(seconds * _SECOND)[second_of]
-    return local - offset

@@ -7,6 +7,7 @@ import datetime as dt
 
 import numpy as np
 
+from iboss_stream._batches.column import NumberColumn
 from iboss_stream._errors import option
 from iboss_stream._options import TimeUnit
 
@@ -53,16 +54,27 @@ def first_plausible(numbers: np.ndarray) -> tuple[int, TimeUnit | None]:
     return len(numbers), None
 
 
+def as_times(column: NumberColumn, unit: TimeUnit | None) -> NumberColumn:
+    """With its plain numbers as seconds: in the unit if it is known, or else each in its plausible one."""
+    plain = ~column.is_time & ~np.isnan(column.values)
+    if not plain.any() or (unit is None and _digit_format(column.values[plain])):
+        return column
+    values, timed = column.values, column.is_time
+    for each, scale in MICROSECONDS.items():
+        times = column.values * np.float64(scale)
+        fits = plain & (each == unit if unit else is_plausible(times))
+        values = np.where(fits, np.rint(times) / 1e6, values)
+        timed = timed | fits
+    return column._replace(values=values, timed=timed)
+
+
 def advice(numbers: np.ndarray) -> str:
     """What to do about numbers whose unit cannot be told."""
     units = f"{option('time_unit')}, one of {', '.join(MICROSECONDS)} since 1970"
     if pattern := _digit_format(numbers):
         return f"it looks like a date, which {option('time_format', pattern)} reads; if not, give {units}"
     if _SERIAL_DAYS[0] <= np.median(numbers) <= _SERIAL_DAYS[1]:
-        return (
-            "if it is a spreadsheet's serial date, format that column as dates, and give any spelling "
-            f"that does not begin with the year as {option('time_format')}; if not, give {units}"
-        )
+        return f"if it is a spreadsheet's serial date, format that column as dates; if not, give {units}"
     return f"give {units}, or {option('time_format')} if its digits spell a date"
 
 

@@ -31,7 +31,6 @@ class _SavedClocks:
     clocks: dict[int, Clock]
     following: bool
     historic: bool = False
-    naive: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +44,7 @@ class TimeWindows(Windows):
     """The one that has had rows since the last merge. The others are then taken to have ended."""
 
     @classmethod
-    def of(cls, window: Any, step: Any, max_panes: int | None, **options: Any) -> TimeWindows:
+    def of(cls, window: Any, step: Any, max_panes: int | None, timezone: str, **options: Any) -> TimeWindows:
         """`options` are those of `TIME_DEFAULTS`."""
         size = Length.of("window", window)
         stride = Length.of("step", step)
@@ -57,16 +56,13 @@ class TimeWindows(Windows):
             )
         if offset.in_months and not stride.in_months:
             raise OptionError(f"{option('offset', options['offset'])} needs steps of months, not {step!r}")
-        timezone = str(options["timezone"])
         zone(timezone)  # which refuses an unknown one
         return cls(
             size=size.count,
             step=stride.count,
             max_panes=max_panes,
             grid=Grid(stride, offset, timezone),
-            reader=TimeReader.of(
-                options["time"], options["time_unit"], options["time_format"], options["assume_timezone"]
-            ),
+            reader=TimeReader.of(options["time"], options["time_unit"]),
             grace=None if options["grace"] is None else duration("grace", options["grace"]),
         )
 
@@ -80,13 +76,11 @@ class TimeWindows(Windows):
             "timezone": grid.timezone,
             "time_unit": self.reader.time_unit,
             "offset": str(grid.offset) if grid.offset.count else None,
-            "time_format": self.reader.time_format and self.reader.time_format.given,
-            "assume_timezone": self.reader.assume_timezone,
             "max_panes": self.max_panes,
         }
 
     def wanted(self, columns: Columns) -> Columns:
-        return self.reader.wanted(columns)
+        return replace(columns, time=self.reader.time)
 
     @property
     def horizon(self) -> int:
@@ -150,15 +144,9 @@ class TimeWindows(Windows):
         return self.forgetting(watermark - self.panes + 1 - max(keep, self.panes - 1))
 
     def advice(self, unplaced: SkipCounts) -> list[str]:
-        reader = self.reader
         notes = []
-        if any((tally.reason, tally.column) == (NOT_NUMERIC, reader.time) for tally in unplaced.tallies):
-            notes.append(
-                f"The times that were skipped do not match {option('time_format', reader.time_format.given)}."
-                if reader.time_format
-                else "A time as text must begin with its year, month and day, as 2025-03-01 14:30 does. For "
-                f"another spelling, give its format, such as {option('time_format', '%d/%m/%Y')}."
-            )
+        if any((tally.reason, tally.column) == (NOT_NUMERIC, self.reader.time) for tally in unplaced.tallies):
+            notes.append(f"Times in an uncommon spelling need a {option('time_format')} that matches them.")
         if self.patience != 0 and LATE in unplaced.by_reason():
             notes.append(f"A row is late once its windows are no longer held. Raise {option('keep')}.")
         elif self.grace is not None and LATE in unplaced.by_reason():
@@ -169,14 +157,7 @@ class TimeWindows(Windows):
         return notes
 
     def notes(self) -> list[str]:
-        reader = self.reader
         notes = []
-        if reader.naive and reader.assume_timezone is None and self.grid.timezone.upper() != "UTC":
-            notes.append(
-                f"Times in {reader.time!r} name no zone, and were read as UTC. If they are local times or "
-                f"plain dates, give {option('assume_timezone', self.grid.timezone)}; if they are in UTC, "
-                f"{option('assume_timezone', 'UTC')} says so."
-            )
         if abandoned := [clock.abandoned for clock in self.clocks.values() if clock.abandoned != NO_TIME]:
             notes.append(
                 f"The clock had jumped to {self.grid.moment(max(abandoned)).isoformat()}, but the stream "
@@ -248,14 +229,12 @@ class TimeWindows(Windows):
         return replace(merged, reader=self.reader.merged(other.reader), clocks=clocks, live_stream=None)
 
     def empty(self) -> Self:
-        return replace(super().empty(), reader=replace(self.reader, naive=False), clocks={}, live_stream=None)
+        return replace(super().empty(), clocks={}, live_stream=None)
 
     def save(self) -> dict[str, Any]:
         reader = self.reader
         following = self.live_stream is not None
-        return super().save() | vars(
-            _SavedClocks(reader.unit, self.clocks, following, reader.historic, reader.naive)
-        )
+        return super().save() | vars(_SavedClocks(reader.unit, self.clocks, following, reader.historic))
 
     def restore(self, header: dict[str, Any], panes: list[int], own: int | None) -> Self:
         saved = msgspec.convert(header, _SavedClocks, str_keys=True)
@@ -266,9 +245,7 @@ class TimeWindows(Windows):
         slack = 2 * self.panes * step + abs(self.grid.offset.microseconds)
         are_possible = all(EARLIEST - slack <= pane * step <= LATEST + slack for pane in panes)
         expect(are_possible and all(clock.is_possible for clock in clocks), "times that can be")
-        reader = replace(
-            self.reader, unit=saved.unit or self.reader.time_unit, historic=saved.historic, naive=saved.naive
-        )
+        reader = replace(self.reader, unit=saved.unit or self.reader.time_unit, historic=saved.historic)
         restored = super().restore(header, panes, own)
         live_stream = own if saved.following else None
         return replace(restored, reader=reader, clocks=saved.clocks, live_stream=live_stream)

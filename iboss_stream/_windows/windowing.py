@@ -32,7 +32,7 @@ def windows_of(arguments: Mapping[str, Any]) -> Windows:
                 "for a window of time, write a duration such as '1h'"
             )
     else:
-        windows = TimeWindows.of(window, step, max_panes, **of_time)
+        windows = TimeWindows.of(window, step, max_panes, str(arguments.get("timezone", "UTC")), **of_time)
         grace_steps = (windows.grace or 0) // (windows.grid.step.microseconds or 1)
 
     if not windows.size or not windows.step or windows.size % windows.step:
@@ -48,3 +48,19 @@ def windows_of(arguments: Mapping[str, Any]) -> Windows:
             f"the window and its grace span {open_panes:,} steps, past {option('max_panes', max_panes)}"
         )
     return windows
+
+
+def check_time_options(options: Mapping[str, Any]) -> None:
+    """Refuse those of a whole model that would have no effect."""
+    if options["time_format"] is not None and options.get("time_unit") is not None:
+        raise OptionError(f"{option('time_format')} and {option('time_unit')} exclude each other")
+    if options["where"] is not None or options.get("time") is not None:
+        return
+    needless = [name for name in ("time_format", "assume_timezone") if options[name] is not None]
+    if options["timezone"] != "UTC" and not isinstance(options.get("window"), str):
+        needless.append("timezone")
+    if needless:
+        raise OptionError(
+            f"{option(needless[0])} needs a window of time with its column, {option('time')}, "
+            f"or a filter, {option('where')}"
+        )

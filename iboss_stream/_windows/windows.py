@@ -29,11 +29,8 @@ _WORTH_A_CHUNK = 2**14  # rows
 TIME_DEFAULTS = {
     "time": None,
     "grace": None,
-    "timezone": "UTC",
     "time_unit": None,
     "offset": None,
-    "time_format": None,
-    "assume_timezone": None,
 }
 """The options that only windows of time take."""
 

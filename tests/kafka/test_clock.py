@@ -101,6 +101,14 @@ def test_local_times_in_a_stated_format(feed):
     ]
 
 
+def test_a_restarted_daemon_remembers_the_order_of_day_and_month(feed):
+    put(feed, ["31/03/2024"] * 3)
+    feed.drain(ib.Windowed(feed.model(), "1mo", time="ts"))
+    put(feed, ["01/04/2024"] * 2)
+    model = feed.drain(ib.Windowed(feed.model(), "1mo", time="ts")).model
+    assert [(start.month, n) for start, _, n in model.sizes()] == [(3, 3), (4, 2)]
+
+
 def test_a_partition_whose_rows_are_all_skipped_is_not_hidden_by_the_other(feed):
     put(feed, seconds(0, 30))
     put(feed, ["noon"] * 30, partition=1)

@@ -29,7 +29,14 @@ def build(name, stop=2800):
         "wide": lambda: ib.Selector(k=40, sample_size=10, target="y", features=WIDE, weight="w"),
         "grouped": lambda: ib.Grouped(narrow, "g", max_groups=2),
         "days": lambda: ib.Windowed(
-            ib.Grouped(narrow, ["g"]), "2d", "1d", time="ts", grace="1h", timezone="Europe/Oslo", keep=1
+            ib.Grouped(narrow, ["g"]),
+            "2d",
+            "1d",
+            time="ts",
+            grace="1h",
+            timezone="Europe/Oslo",
+            assume_timezone="UTC",
+            keep=1,
         ),
         "rows": lambda: ib.Windowed(narrow, 20, 10, keep=2),
     }[name]()

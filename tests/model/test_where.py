@@ -209,7 +209,7 @@ def test_a_damaged_row_is_a_fault_unless_the_filter_decides_without_the_damaged_
     assert (selector.n, selector.filtered) == (1, 3)
     assert "'x' (first at position 3)" in selector.estimate().warnings[-1]
 
-    dated = consumed([{"t": 1.7e12, "x": 1, "y": 1}], **MODEL, where="t > '2020-01-01'")
+    dated = consumed([{"t": 2024, "x": 1, "y": 1}], **MODEL, where="t > '2020-01-01'")
     assert (dated.n, dated.skipped) == (0, {"not_numeric": 1})
 
 
@@ -307,7 +307,7 @@ def test_a_filter_that_leaves_no_row_says_so():
         ("a != ''", "is None"),
         ("a > '100'", "number without quotes"),
         ("'01/02/2024' <= a", "date as in '2025-03-01'"),
-        ("a < '25-Mar-2024'", "date as in"),
+        ("a < 2024-02-30", "date as in"),
         ("a > 0 and class == 1", "backticks: `class`"),
         ("from not in ['x']", "backticks: `from`"),
         ("a == true", "write True for true"),

@@ -48,6 +48,7 @@ MODELS = {
     "windows-merged": lambda: ib.Windowed(narrow(), "8h", "4h", time="t"),
     "windows-of-groups": lambda: ib.Windowed(ib.Grouped(narrow(), "g"), "8h", time="t", grace="1h"),
     "windows-clustered": lambda: ib.Windowed(narrow(cluster="firm"), "8h", "4h", time="t"),
+    "day-first": lambda: narrow(where="day >= 2024-01-03", timezone="Europe/Oslo"),
     "sketched-long": wide,
     "sketched-merged": wide,
     "sketched-groups": lambda: ib.Grouped(wide(), "g"),
@@ -59,7 +60,9 @@ MODELS = {
 def rows(name, start, stop):
     if "sketched" not in name:
         records = enumerate(timed_records(start, stop), start)
-        return [{**record, "firm": f"né {i * i % 59}"} for i, record in records]
+        return [
+            {**record, "firm": f"né {i * i % 59}", "day": f"{28 - i % 28}/1/2024"} for i, record in records
+        ]
     i = np.arange(start, stop)
     X = (i[:, None] % 1009) ** 2 * np.arange(3, 20) + i[:, None] * np.arange(101, 118) ** 2
     X = X % 1009 / 1009

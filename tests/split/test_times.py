@@ -103,13 +103,12 @@ def test_lengths_have_one_spelling():
 
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("as_text", [False, True])
-def test_local_times_are_warned_of_until_their_zone_is_given(route, as_text, tmp_path):
+def test_local_times_stop_until_their_zone_is_given(route, as_text, tmp_path):
     zone = "America/New_York"
     naive = HOURS.ts.dt.tz_localize(None)
     frame = HOURS.assign(ts=naive.astype(str) if as_text else naive)
-    unstated = by_route(windowed(timezone=zone), frame, route, tmp_path)
-    assert list(starts(unstated).values()) == [5, 24, 24, 19]
-    assert f"assume_timezone='{zone}'" in type(unstated).from_bytes(unstated.to_bytes()).warnings[0]
+    with pytest.raises(ib.InputError, match=f"name no zone.*assume_timezone='{zone}'"):
+        by_route(windowed(timezone=zone), frame, route, tmp_path)
     stated = by_route(windowed(timezone=zone, assume_timezone=zone), frame, route, tmp_path)
     assert (list(starts(stated).values()), stated.warnings) == ([24, 24, 24], [])
 
@@ -182,7 +181,7 @@ def test_cells_that_do_not_match_the_format_are_counted():
     cells = ["1/3/2025", "03/25/2025", "30/02/2025", "NA", None, 7, START]
     model.update([{"a": 1, "b": 2, "y": 3, "ts": cell} for cell in cells])
     assert (starts(model), model.skipped) == ({START: 2}, {"missing": 2, "not_numeric": 3})
-    assert "'03/25/2025'" in model.warnings[0] and "do not match time_format" in model.warnings[0]
+    assert "'03/25/2025'" in model.warnings[0] and "time_format" in model.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -213,9 +212,19 @@ def test_cells_that_do_not_match_the_format_are_counted():
         ("2024-03-01 10:30.5", None),
         ("2024-03-01+05:00", None),
         (pd.Period("2024Q2"), "2024-04-01"),
+        ("Sept. 5th, 2024 at 3 pm", "2024-09-05 15:00"),
+        ("05JAN2024:10:30:00", "2024-01-05 10:30"),
+        ("10/Oct/2000:13:55:36 -0700", "2000-10-10 20:55:36"),
+        ("Wed Oct 10 20:19:24 +0100 2018", "2018-10-10 19:19:24"),
+        ("Fri Mar  1 10:30:00 2024", "2024-03-01 10:30"),
+        ("Fri Mar 01 2024 10:30:00 GMT+0100 (Central European Standard Time)", "2024-03-01 09:30"),
+        ("Mar 2024", "2024-03-01"),
+        ("Mar-24", None),
+        ("Marks 5, 2024", None),
+        ("Feb 30, 2024", None),
         *(
             (cell, None)
-            for cell in ["01/03/2024", "2024-13-01", "2024-03-01 13:00 PM", "2024-03-01 9:30 IST"]
+            for cell in ["13/13/2024", "2024-13-01", "2024-03-01 13:00 PM", "2024-03-01 9:30 IST"]
         ),
         ("2024-03-01T10:30:00[Europe/Nowhere]", None),
         ("2024-03-01T10:30:00[Europe]", None),
@@ -257,10 +266,12 @@ def test_numbers_from_before_1990_do_not_decide_the_unit(unit, first, order):
     [
         (20240325, "time_format='%Y%m%d'"),
         (2024030100, "time_format='%Y%m%d%H'"),
-        (45352.4, "spreadsheet.*time_format="),
+        (45352.4, "spreadsheet.*as dates"),
         (np.arange(72) * 30 * 86_400_000, "time_unit="),
-        ("25/03/2024 10:00", "time_format="),
-        ("25-Mar-2024", "time_format="),
+        ("05/03/2024 10:00 PM", "time_format='%d/%m/%Y %I:%M %p' or time_format='%m/%d/%Y %I:%M %p'"),
+        ("25.03.24", "time_format='%d.%m.%y' or time_format='%y.%m.%d'"),
+        ("3/25/55", "neither a time nor a gap.*time_format="),
+        ("25 mars 2024", "neither a time nor a gap.*time_format="),
     ],
 )
 def test_a_doubtful_time_is_never_guessed(times, message):

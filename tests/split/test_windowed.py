@@ -311,14 +311,6 @@ def test_a_first_time_in_another_unit_does_not_set_the_unit_of_the_rest():
     assert recent.sizes() == feed(hourly(), TABLE).sizes()
 
 
-def test_plain_dates_with_a_time_zone_are_warned_of():
-    days = TABLE.assign(ts=TABLE.ts.dt.date)
-    assert (
-        "plain dates"
-        in feed(ib.Windowed(template(), "1d", time="ts", timezone="America/Lima"), days).warnings[0]
-    )
-
-
 def test_a_state_saved_between_windows_still_forgets():
     recent = ib.Windowed(template(), 100, keep=2)
     states = [recent.to_bytes() for _ in recent.windows(TABLE[:400])]
