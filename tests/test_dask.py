@@ -241,7 +241,6 @@ def test_an_error_on_a_worker_names_the_partition_and_the_row(client):
         (lambda frame, A: select(A[A[:, 0] > 0], Y), "compute_chunk_sizes"),
         (lambda frame, A: select(A, Y, features=["a"]), "3 columns, but there are 1"),
         (lambda frame, A: select_files("-", target="y"), "cannot read standard input"),
-        (lambda frame, A: select_files([__file__, __file__], target="y"), "more than once"),
     ],
 )
 def test_a_mistake_is_explained(call, message):

@@ -170,7 +170,7 @@ class Model:
                 on_skip(skip)
 
     def consume(self, source: Any, **read_options: Unpack[ReadKeywords]) -> None:
-        """Take in a whole source.
+        """Take in a whole source. A file that the model has read already is passed over.
 
         Parameters
         ----------
@@ -181,6 +181,7 @@ class Model:
         **read_options
             How to read files, where detection fails: `format`, `delimiter`, `decimal`, `encoding`, `header`,
             `columns`, `skip_lines`, `missing` and `sheet`. `totals` says whether to skip a doubtful total.
+            `missing` also holds for later files, until it is given anew.
 
         Raises
         ------
@@ -289,15 +290,16 @@ class Model:
         Parameters
         ----------
         path
-            The file, which is replaced if it exists.
+            The file. A saved state there is replaced.
 
         Raises
         ------
         StateError
-            If it cannot be written.
+            If it cannot be written, or a file of another kind is there.
         """
         data = self.to_bytes()
         try:
+            saved.check_replaceable(path)
             with replacing(path, OWNER_ONLY) as file:
                 file.write(data)
         except OSError as error:

@@ -6,7 +6,7 @@ import datetime as dt
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Self, Unpack
+from typing import Any, Literal, Self, Unpack
 
 from iboss_stream._api.base import wrap_state
 from iboss_stream._api.grouped import Grouped
@@ -66,7 +66,9 @@ class Windowed(SegmentedModel):
         The zone of times that name none. They need it, unless `timezone` is UTC. A time that repeats
         when clocks go back is its first occurrence, and a missing 02:30 is 03:30.
     keep
-        Keep each closed window for this many further steps. None keeps all, until `forget`.
+        Keep each closed window for this many further steps. None keeps all, until `forget`. "auto" keeps
+        all of a frame, a list, a file or a query. Any other source is taken to be endless once it has added
+        500 panes or 32 MB, and `keep` is 10 from then on.
     max_panes
         A limit on the number of open panes. The model's `on_limit` says what happens there.
     max_memory
@@ -98,7 +100,7 @@ class Windowed(SegmentedModel):
         offset: Duration | None = None,
         time_format: str | None = None,
         assume_timezone: str | None = None,
-        keep: int | None = KEEP,
+        keep: int | Literal["auto"] | None = "auto",
         max_panes: int | None = None,
         max_memory: int | None = None,
     ) -> None:
@@ -129,13 +131,15 @@ class Windowed(SegmentedModel):
 
     @property
     def keep(self) -> int | None:
-        """For how many further steps a closed window is kept, or None for ever. It can be set."""
+        """For how many steps an endless stream keeps a closed window, or None for ever. It can be set."""
         return self._windows().keep
 
     @keep.setter
-    def keep(self, keep: int | None) -> None:
-        keep = None if keep is None else check_integer("keep", keep, 0)
-        self._configure(keep=keep)
+    def keep(self, keep: int | Literal["auto"] | None) -> None:
+        if keep == "auto":
+            self._configure(keep=KEEP, may_end=True)
+        else:
+            self._configure(keep=None if keep is None else check_integer("keep", keep, 0), may_end=False)
 
     @property
     def has_forgotten(self) -> bool:
@@ -259,7 +263,7 @@ class Windowed(SegmentedModel):
         try:
             for _ in Feed(self._intake, None, None, emitter.may_close).run(source, read_options):
                 yield from (self._window(start, final=True) for start in emitter.due())
-                emitter.forget(self.keep)
+                emitter.forget()
             yield from (self._window(start, final=True) for start in emitter.due(ended=True))
         finally:
             self._configure(pinned=False)

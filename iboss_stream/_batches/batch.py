@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from iboss_stream._batches.column import Fault, Labels, NumberColumn, reject
+from iboss_stream._batches.files_read import FileMark, ReadWith
 from iboss_stream._errors import InputError
 from iboss_stream._pickling import Versioned
 
@@ -109,6 +110,10 @@ class Remarks:
 
     notes: Sequence[str] = ()
     left_out: Mapping[str, str] = field(default_factory=dict)
+    finished: FileMark | None = None
+    """A file that has been read to its end."""
+    passed: Sequence[str] = ()
+    """Files that are not read, since the model has their rows."""
 
 
 @dataclass(frozen=True)
@@ -145,6 +150,9 @@ class Batch:
     """As `timed`, for the times that named no zone."""
     unattended: bool = False
     """Whether the rows come from a topic, where an error would only come again at each restart."""
+    reading: ReadWith | None = None
+    finite: bool = False
+    """Whether its source is sure to end."""
 
     @classmethod
     def of(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,16 +12,18 @@ from typer import Exit
 
 from iboss_stream._cli.flags import flag, given, with_groups
 from iboss_stream._cli.options import EstimateFlags, JsonFlag, ModelFlags
-from iboss_stream._cli.output import DetailFlags, Printer, check_outputs
+from iboss_stream._cli.output import DetailFlags, Printer
+from iboss_stream._cli.overwriting import OverwriteFlag, StateOutput, check_outputs
 from iboss_stream._cli.read_flags import ReadFlags
 from iboss_stream._cli.reading import Files, Stopper, opened
 from iboss_stream._cli.split_flags import SplitFlags
 from iboss_stream._cli.terminal import say
-from iboss_stream._errors import MergeError, OptionError, listing
+from iboss_stream._errors import MergeError, OptionError
 
 if TYPE_CHECKING:
     from iboss_stream._api.kinds import AnyModel
     from iboss_stream._batches.batch import Batch
+    from iboss_stream._state.state import State
 
 
 _run = partial(flag, "Run")
@@ -55,21 +56,31 @@ def fit(
     run: RunFlags,
     reading: ReadFlags,
     as_json: JsonFlag = False,
+    overwrite: OverwriteFlag = False,
 ) -> None:
     """Fit a linear model to files or a pipe, in one pass.
 
     Example: iboss-stream fit flights.csv --target arr_delay --features dep_delay,distance
     """
     from iboss_stream._api.answers import implied_options
+    from iboss_stream._api.base import state_of
+    from iboss_stream._read.files.paths import expand
 
-    check_outputs([run.save, details.subdata, details.output], files)
-    check_outputs([details.subdata, details.output], [run.resume] if run.resume else [])
+    inputs, _ = expand(files)
+    check_outputs([details.subdata, details.output], inputs, run.save)
+    saving = StateOutput(run.save, overwrite, [run.resume] if run.resume else []) if run.save else None
     options = model.selector_options() | split.split_options() | implied_options(answer.method)
     if run.strict and run.skip_invalid:
         raise OptionError("give --strict or --skip-invalid, not both")
     on_invalid = "raise" if run.strict else "skip" if run.skip_invalid else None
     options |= given({"on_invalid": on_invalid, "stream": run.stream, "threads": run.threads})
-    fitted = _resumed(run.resume, options, files) if run.resume else _new_model(options)
+    fitted = _resumed(run.resume, options) if run.resume else _new_model(options)
+    check_outputs([details.subdata, details.output], fitted.files)
+    start = state_of(fitted)
+    remembered = {name: value for name, value in start.files.options.items() if name != "format"}
+    read_options = remembered | reading.read_options()
+    if saving:
+        saving.check_fit(fitted, inputs, read_options.get("sheet"))
     printer = Printer(fitted, answer, details, as_json)
     is_live = run.every is not None or run.seconds is not None
     is_windowed = "window" in fitted.options
@@ -84,21 +95,24 @@ def fit(
     if run.scheduler is not None:
         from iboss_stream.dask import select_files
 
-        fitted = select_files(files, scheduler=run.scheduler, **options, **reading.read_options())
+        fitted = select_files(files, scheduler=run.scheduler, **options, **read_options)
     else:
         read = _read_windows if is_windowed else _read
+        bar = not (is_live or is_windowed)
         try:
-            with stopper, opened(files, fitted.wanted, reading, bar=not (is_live or is_windowed)) as batches:
+            with stopper, opened(files, fitted.wanted, read_options, bar, start.files) as batches:
                 shown = read(fitted, stopper.guard(batches), run, printer)
         except BrokenPipeError:  # nobody reads the estimates any more, but the rows so far are worth keeping
-            if run.save is not None:
-                fitted.save(run.save)
+            if saving and fitted.n:
+                saving.save(fitted, is_whole=False)
             raise
     if stopper.signal is not None:
         say(f"stopped after {fitted.n:,} rows")
     try:
-        if run.save is not None:
-            fitted.save(run.save)
+        if saving and fitted.n:
+            has_ended = stopper.signal is None
+            loss = _forgetting(start, state_of(fitted)) if has_ended and saving.is_continued else None
+            saving.save(fitted, has_ended, loss)
     finally:
         printer.finish(fitted, shown)
     if stopper.signal is not None:
@@ -123,13 +137,24 @@ def _read(model: Any, batches: Iterator[Batch], run: RunFlags, printer: Printer)
 def _read_windows(model: Any, batches: Iterator[Batch], run: RunFlags, printer: Printer) -> bool:
     """Print each window as it closes, and the rest at the end."""
     from iboss_stream._api.segments import assigner, segments
+    from iboss_stream._windows.windows import KEEP
 
+    if run.save is None:  # nothing asks for a window once it is printed, so even a file need not keep all
+        model.keep = KEEP if model.keep is None else model.keep
     for window in model.windows(batches):
         if run.save is not None:  # the stream may go on, and add to a window that is still open
             clock = assigner(model)
             window = replace(window, final=clock.is_closed(clock.pane_at(window.start)[0]))
         printer.show(segments(window), model)
     return True
+
+
+def _forgetting(before: State, after: State) -> str | None:
+    """A long pipe is taken to be endless. If it has ended after all, it must not cost the earlier windows."""
+    was, now = (getattr(state.store, "windows", None) for state in (before, after))
+    if was and now and getattr(was, "may_end", False) and was.first_pane != now.first_pane:
+        return "has windows that so long a pipe has pushed out (give a file, or --keep)"
+    return None
 
 
 def _new_model(options: dict[str, Any]) -> AnyModel:
@@ -140,11 +165,11 @@ def _new_model(options: dict[str, Any]) -> AnyModel:
     return model_of(options)
 
 
-def _resumed(path: Path, options: dict[str, Any], files: list[str]) -> AnyModel:
+def _resumed(path: Path, options: dict[str, Any]) -> AnyModel:
     """The saved model. Of its options, only the limits, `keep`, `on_invalid` and the threads may change."""
     from iboss_stream import load
     from iboss_stream._api.kinds import model_of
-    from iboss_stream._read.files.paths import expand
+    from iboss_stream._api.segments import assigner
 
     model = load(path)
     model.on_invalid = options.get("on_invalid", model.on_invalid)
@@ -155,11 +180,8 @@ def _resumed(path: Path, options: dict[str, Any], files: list[str]) -> AnyModel:
             raise MergeError(
                 f"cannot resume {path} with {name} {value!r}: it was saved with {had.get(name)!r}"
             )
-    read = {os.path.normpath(name) for name in model.files}
-    if again := [name for name in expand(files)[0] if os.path.normpath(name) in read]:
-        say(f"warning: the state already has rows from {listing(again)}; the same rows will count twice")
     if "window" in had:
-        model.keep = asked.keep = options.get("keep", model.keep)
+        model.keep = asked.keep = options.get("keep", "auto" if assigner(model).may_end else model.keep)
     if asked.options != model.options:  # other limits
         asked.merge(model)
         return asked

@@ -13,7 +13,8 @@ from iboss_stream._cli.kafka_display import Display
 from iboss_stream._cli.kafka_flags import ConnectionFlags, RegistryFlags, pairs
 from iboss_stream._cli.kafka_log import logging_to_stderr
 from iboss_stream._cli.options import EstimateFlags, JsonFlag, ModelFlags, split_names
-from iboss_stream._cli.output import DetailFlags, Printer, check_outputs
+from iboss_stream._cli.output import DetailFlags, Printer
+from iboss_stream._cli.overwriting import check_outputs
 from iboss_stream._cli.split_flags import SplitFlags
 from iboss_stream._daemon_options import DaemonOptions
 
@@ -57,7 +58,7 @@ def consume(
     from iboss_stream._api.kinds import model_of
     from iboss_stream.kafka import Daemon
 
-    check_outputs([save, flags.state], [])
+    check_outputs([flags.state], [], save)
     template = model_of(
         {**implied_options(answer.method), **model.selector_options(), **split.split_options()}
     )

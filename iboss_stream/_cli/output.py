@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import itertools
 import json
-import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -168,20 +167,3 @@ def _write_table(frame: Any, path: Path) -> None:
     else:
         frame = frame.with_columns(pl.selectors.temporal().dt.to_string("iso:strict"))
         write_csv([{column.name: column.to_numpy() for column in frame}], path)
-
-
-def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[str | Path]) -> None:
-    """Fail before a long read, not after it."""
-    paths = [path for path in outputs if path is not None]
-    for at, path in enumerate(paths):
-        folder = path.resolve().parent
-        if path.is_dir() or not folder.is_dir():
-            raise OptionError(
-                f"cannot write {path}: {'it is a folder' if path.is_dir() else 'no such folder'}"
-            )
-        if (path.is_file() or not path.exists()) and not os.access(folder, os.W_OK):
-            raise OptionError(f"cannot write {path}: permission denied")
-        if any(Path(other).resolve() == path.resolve() for other in (*inputs, *paths[:at])):
-            raise OptionError(
-                f"will not write {path}: this command also reads it, or writes something else to it"
-            )

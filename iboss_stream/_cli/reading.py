@@ -5,15 +5,14 @@ from __future__ import annotations
 import contextlib
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument
 
-from iboss_stream._cli.read_flags import ReadFlags
-
 if TYPE_CHECKING:
     from iboss_stream._batches.batch import Batch, Columns
+    from iboss_stream._batches.files_read import FilesRead
 
 Files = Annotated[
     list[str],
@@ -62,13 +61,14 @@ class Stopper:
 
 
 @contextlib.contextmanager
-def opened(files: list[str], wanted: Columns, flags: ReadFlags, bar: bool) -> Iterator[Iterator[Batch]]:
+def opened(
+    files: list[str], wanted: Columns, options: Mapping[str, Any], bar: bool, read: FilesRead | None = None
+) -> Iterator[Iterator[Batch]]:
     from iboss_stream._read.files.options import ReadOptions
     from iboss_stream._read.files.read import read_files
 
-    options = ReadOptions(**flags.read_options())
     with _progress() if bar and sys.stderr.isatty() else contextlib.nullcontext() as progress:
-        batches: Any = read_files(files, wanted, options, progress)
+        batches: Any = read_files(files, wanted, ReadOptions(**options), progress, read)
         with contextlib.closing(batches):
             yield batches
 

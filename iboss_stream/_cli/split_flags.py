@@ -29,7 +29,9 @@ class SplitFlags:
     offset: Annotated[str | None, _split("Shift where windows begin, such as 30m or 6h.", "TIME")] = None
     time_format: Annotated[str | None, _split("For times in doubt, as '%d/%m/%Y %H:%M'.", "FORMAT")] = None
     assume_timezone: Annotated[str | None, _split("Of times that name no zone.", "ZONE")] = None
-    keep: Annotated[int | None, _split("Keep each closed window for N more steps. Default: 10.", "N")] = None
+    keep: Annotated[
+        int | None, _split("Keep closed windows N more steps. Default: all; 10 if endless.", "N")
+    ] = None
     max_groups: Annotated[int | None, _split("The most keys in a step. Default: no limit.", "N")] = None
     max_panes: Annotated[int | None, _split("The most open steps. Default: no limit.", "N")] = None
     max_memory: Annotated[int | None, _split("For all groups and windows. Default: 4 GiB.", "BYTES")] = None

@@ -13,7 +13,8 @@ from typer import Argument, Option
 
 from iboss_stream._cli.flags import with_groups
 from iboss_stream._cli.options import AnswerFlags, AskFlags, EstimateFlags, JsonFlag
-from iboss_stream._cli.output import DetailFlags, Printer, check_outputs
+from iboss_stream._cli.output import DetailFlags, Printer
+from iboss_stream._cli.overwriting import OverwriteFlag, StateOutput, check_outputs
 from iboss_stream._cli.read_flags import ReadFlags
 from iboss_stream._cli.reading import Files, opened
 from iboss_stream._cli.terminal import say
@@ -37,8 +38,8 @@ def show(
 
     On a terminal, many groups and windows come as one table, with a line for each.
     """
-    check_outputs([details.subdata, details.output], [state])
     model = ask.load(state)
+    check_outputs([details.subdata, details.output], model.files)
     Printer(model, answer, details, as_json, on_terminal=sys.stdout.isatty()).finish(model, shown=False)
 
 
@@ -47,11 +48,13 @@ def merge(
         list[Path], Argument(metavar="STATE", help="States of different rows.", show_default=False)
     ],
     output: Annotated[Path, Option("-o", "--output", metavar="STATE", help="Where to save the result.")],
+    overwrite: OverwriteFlag = False,
 ) -> None:
     """Combine saved states into the state of all their rows."""
     from iboss_stream import load
 
-    check_outputs([output], [])
+    check_outputs([], [], output)
+    saving = StateOutput(output, overwrite, states)
     merged, seen = load(states[0]), {states[0].resolve()}
     for state in states[1:]:
         if state.resolve() in seen:
@@ -61,7 +64,8 @@ def merge(
             merged.merge(load(state))
         except MergeError as error:
             raise MergeError(f"{state}: {error}") from None
-    merged.save(output)
+    saving.check_merge(merged)
+    saving.save(merged)
     for warning in getattr(merged, "warnings", ()):
         say(f"warning: {warning}")
     say(f"saved {output}: {merged.n:,} rows from {len(states)} state(s)")
@@ -91,14 +95,16 @@ def predict(
     import numpy as np
 
     from iboss_stream._api.answers import IntervalRequest, describe_doubts
+    from iboss_stream._api.base import state_of
     from iboss_stream._api.predicting import predictor
     from iboss_stream._batches.batch import Batch
+    from iboss_stream._read.files.paths import expand
     from iboss_stream._read.files.write import write_csv
 
-    check_outputs([output], [state, *files])
     if output is not None and output.suffix.lower() in (".parquet", ".xlsx", ".json", ".jsonl", ".gz"):
         raise OptionError(f"predict writes plain CSV, so {output} would be misnamed; end the name in .csv")
     model = ask.load(state)
+    check_outputs([output], [*expand(files)[0], *model.files])
     fit = predictor(model, answer.method, answer.cov)
     if interval is not None and answer.method in get_args(Penalty):
         raise OptionError(f"--method {answer.method} has no valid intervals; leave out --interval")
@@ -129,7 +135,8 @@ def predict(
             yield {"prediction": result.mean, **bounds}
 
     bar = output is not None or not sys.stdout.isatty()
-    with opened(files, wanted, reading, bar) as batches:
+    options = {"missing": state_of(model).files.options.get("missing", ())} | reading.read_options()
+    with opened(files, wanted, options, bar) as batches:
         write_csv(predictions(batches), output or sys.stdout.buffer)
     if windows:
         say(f"predicted from the window{'s' * (len(windows) > 1)} {', '.join(windows)}")
@@ -156,8 +163,9 @@ def report(
     from iboss_stream._atomic import replacing
     from iboss_stream.report import render
 
-    check_outputs([output], [state])
-    page = render(ask.load(state), method=answer.method, cov=answer.cov)
+    model = ask.load(state)
+    check_outputs([output], model.files)
+    page = render(model, method=answer.method, cov=answer.cov)
     with replacing(output) as file:
         file.write(page.encode(errors="replace"))
     say(f"wrote {output}")

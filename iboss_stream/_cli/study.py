@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Exit, Option
 
-from iboss_stream._cli.output import check_outputs
+from iboss_stream._cli.overwriting import check_outputs
 from iboss_stream._cli.terminal import say
 from iboss_stream._errors import OptionError, listing, require
 

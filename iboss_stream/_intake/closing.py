@@ -102,10 +102,12 @@ class WindowEmitter:
         self._watermark = watermark
         return list(due)
 
-    def forget(self, keep: int | None) -> None:
+    def forget(self) -> None:
         """Drop the windows that have been given, once they closed more than `keep` steps ago."""
         # While the features are open, the rows may be taken in again, and would then be late.
-        if keep is not None and self._intake.is_settled:
+        windows = self._intake.flushed().store.windows
+        keep = windows.keep
+        if keep is not None and not windows.may_end and self._intake.is_settled:
             self._intake.change(lambda state: with_windows(state, state.store.windows.keeping(keep)))
 
     def _follow_rewinds(self, windows: Windows) -> None:

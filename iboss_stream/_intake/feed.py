@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from time import monotonic
 from typing import Any
 
@@ -24,6 +24,10 @@ from iboss_stream._read.queries import query_batches
 
 _MANY_SKIPS = 100_000
 """From here on the losses are judged as they come, since the source may have no end."""
+
+
+class _Results(itertools.chain):
+    """The batches of a query, which unlike other iterators are sure to end."""
 
 
 class Feed:
@@ -49,7 +53,14 @@ class Feed:
 
     def run(self, source: Any, read_options: Mapping[str, Any]) -> Iterator[None]:
         """Yields whenever a refresh is due. The losses are judged then, and at the end."""
-        items = iter(self._items(source, read_options))
+        items = self._items(source, read_options)
+        self._intake.is_finite = isinstance(items, Sized | _Results)
+        try:
+            yield from self._run(iter(items))
+        finally:
+            self._intake.is_finite = False
+
+    def _run(self, items: Iterator[Any]) -> Iterator[None]:
         for item in items:
             if _is_row(item):
                 # Single rows go in a block at a time. What ends the block early goes the general way.
@@ -84,11 +95,11 @@ class Feed:
         if files and (
             all(isinstance(file, str | os.PathLike) for file in files) or all(map(is_open_file, files))
         ):
-            return read_files(files, columns, ReadOptions(**read_options))
+            return self._files(files, read_options)
         if read_options:
             raise OptionError(f"{listing(read_options)} can only be used when the source is a file")
         if (batches := query_batches(source, columns)) is not None:
-            return batches
+            return _Results(batches)
         if is_whole(source, 1 + len(columns.extra)):
             return [source]
         if hasattr(source, "fs") and hasattr(source, "open"):
@@ -101,6 +112,12 @@ class Feed:
         if isinstance(source, list) and not self._intake.flushed().n:
             self._look_ahead(source)
         return source
+
+    def _files(self, files: Sequence[Any], read_options: Mapping[str, Any]) -> Iterator[Batch | Remarks]:
+        """Codes for a missing value belong to the data, so they hold on. Other options describe one file."""
+        state = self._intake.flushed()
+        options = ReadOptions(**{"missing": state.files.options.get("missing", ()), **read_options})
+        return read_files(files, state.columns, options, read=state.files)
 
     def _look_ahead(self, source: list[Any]) -> None:
         """A list can be read twice, so its records choose the same features as they would in one batch."""
@@ -120,7 +137,7 @@ class Feed:
         if isinstance(item, Remarks):
             self._intake.remark(item)
         elif isinstance(item, os.PathLike):  # from Path.glob(), say
-            for batch in read_files([item], self._intake.flushed().columns):
+            for batch in self._files([item], {}):
                 yield from self._update(batch)
         elif not _is_from_file(item) and (row := as_row(item)) is not None:
             self._update_row(*row)

@@ -39,6 +39,8 @@ class Intake:
     def __init__(self, state: State, threads: int | None, inference: FeatureInference | None = None) -> None:
         self.threads = threads
         self.lock = threading.RLock()
+        self.is_finite = False
+        """Whether the rows now come from a source that is sure to end."""
         self._state = state
         self._inference = inference or _inference_for(state)
         """None once the choice of columns is final."""
@@ -116,7 +118,16 @@ class Intake:
                 self._rows.screen = state.screen()
 
     def remark(self, remarks: Remarks) -> None:
-        self.configure(lambda state: state.with_remarks(remarks.notes, remarks.left_out))
+        def remarked(state: State) -> State:
+            draft = state.with_remarks(remarks.notes, remarks.left_out)
+            if remarks.finished:
+                draft.files = draft.files.with_progress(remarks.finished, whole=True)
+            if remarks.passed:
+                passed = tuple(dict.fromkeys((*draft.files.passed, *remarks.passed)))
+                draft.files = replace(draft.files, passed=passed)
+            return draft
+
+        self.configure(remarked)
 
     def update(
         self,
@@ -327,7 +338,9 @@ class Intake:
             inference = inference.with_retained(batch)
         if isinstance(rows, Survey):
             batch = on_features(batch, state.columns)
-        state, faults = state.update(batch, self.threads, judged, accepted)
+        state, faults = state.update(
+            replace(batch, finite=True) if self.is_finite else batch, self.threads, judged, accepted
+        )
         self._commit(state, inference)
         return faults
 

@@ -10,14 +10,15 @@ import copy
 import itertools
 import math
 import os
-from collections import Counter
 from dataclasses import dataclass, replace
 
 from iboss_stream._batches.batch import Batch, Remarks
 from iboss_stream._batches.choice import HEAD_ROWS
+from iboss_stream._batches.files_read import FileMark, FilesRead, ReadWith, passed_note
 from iboss_stream._errors import InputError, listing
 from iboss_stream._intake.shards import columns_of, open_shard, with_chosen_columns
 from iboss_stream._read.files.columns import Choice
+from iboss_stream._read.files.marks import unread
 from iboss_stream._read.files.options import ReadOptions
 from iboss_stream._read.files.paths import STDIN
 from iboss_stream._read.files.read import file_batches
@@ -37,22 +38,25 @@ class _Piece:
     """The file as the user gave it, which names its stream."""
     path: str
     """Absolute, since a worker may have another working directory."""
+    mark: FileMark
     row_groups: range | None = None
     """None for the whole file."""
     start: int = 0
     """The position of its first row in the file."""
 
 
-def pieces_of(files: list[str], reading: ReadOptions) -> list[_Piece]:
-    """The tasks for some files, each of which must be a regular file and be given once."""
+def pieces_of(files: list[str], reading: ReadOptions) -> tuple[list[_Piece], list[str]]:
+    """The tasks for some files, each of which must be a regular file, and a note on any that come twice."""
     for name in files:
         if name == STDIN or not os.path.isfile(name):
             raise InputError(f"workers cannot read {'standard input' if name == STDIN else name}; give files")
-    mentions = Counter(map(os.path.abspath, files))
-    if again := [path for path, times in mentions.items() if times > 1]:
-        raise InputError(f"given more than once, so their rows would count twice: {listing(again)}")
-    size = _task_bytes(sum(map(os.path.getsize, files)))
-    return [piece for name in files for piece in _split(name, os.path.getsize(name) // size, reading)]
+    fresh, passed = unread(files, FilesRead(), reading.sheet)
+    marks = {path: mark for path, mark, _ in fresh if mark}
+    size = _task_bytes(sum(mark.size for mark in marks.values()))
+    pieces = [
+        piece for name, mark in marks.items() for piece in _split(name, mark, mark.size // size, reading)
+    ]
+    return pieces, [passed_note(passed)] if passed else []
 
 
 def _task_bytes(total: int) -> int:
@@ -63,9 +67,9 @@ def _task_bytes(total: int) -> int:
     return max(usual, least, 1)
 
 
-def _split(name: str, parts: int, reading: ReadOptions) -> list[_Piece]:
+def _split(name: str, mark: FileMark, parts: int, reading: ReadOptions) -> list[_Piece]:
     """A file in at most `parts` pieces. Only Parquet says where its rows begin without being read."""
-    whole = _Piece(name, os.path.abspath(name))
+    whole = _Piece(name, os.path.abspath(name), mark)
     if parts < 2 or reading.format not in (None, "parquet"):
         return [whole]
     import pyarrow as pa
@@ -114,6 +118,7 @@ def piece_state(blank: bytes, piece: _Piece, choice: Choice, threads: int | None
         # Only a file's first piece says where it begins; once merged, origins count from there.
         if piece.start:
             batch = replace(batch, source=None)
+        batch = replace(batch, reading=ReadWith(choice.options.given(), piece.mark), finite=True)
         intake.update(batch, position=max(piece.start, intake.flushed().position))
-    intake.remark(Remarks(source.notes))
+    intake.remark(Remarks(source.notes, finished=piece.mark if intake.flushed().position else None))
     return saved.dump(intake.current())

@@ -28,10 +28,10 @@ class _Version1Counts:
 
 
 def version_4_limits(split: dict[str, Any]) -> tuple[dict[str, Any], OnLimit]:
-    """The limits on counts that every model had are lifted. One that the user set goes on skipping rows."""
+    """The default limits on counts, and the default `keep`, are lifted. A limit that was set still skips."""
     keywords = split["keywords"]
     lifted = {name: None for name in ("max_groups", "max_panes") if keywords.get(name) == 10_000}
-    split = split | {"keywords": keywords | lifted}
+    split = split | {"keywords": keywords | lifted, "may_end": split.get("keep") == 10}
     reached = {LIMITS.get(tally["reason"]) for tally in split["unplaced"]} - {None, "max_memory", *lifted}
     return split, "skip" if reached else "raise"
 

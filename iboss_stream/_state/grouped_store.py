@@ -84,7 +84,8 @@ class GroupedStore(Store, Generic[W]):
         return self.windows.may_refuse
 
     def prepare(self, batch: Batch) -> Self:
-        windows = self.windows.prepare(batch)
+        windows = self.windows.weighing(batch, len(self.table.index), self.table.nbytes, self.max_bytes)
+        windows = windows.prepare(batch)
         return self if windows is self.windows else replace(self, windows=windows)
 
     def unplaceable(self, rows: DesignBatch) -> list[Fault]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 
 from iboss_stream._batches.column import NOT_NUMERIC
+from iboss_stream._batches.files_read import passed_note
 from iboss_stream._batches.lookalikes import lookalike_note
 from iboss_stream._design.design import Design
 from iboss_stream._errors import NoDataError, listing, option
@@ -17,6 +18,8 @@ def notes_of(state: State) -> Iterator[str]:
     if state.left_out:
         reasons = ", ".join(dict.fromkeys(state.left_out.values()))
         yield f"Columns not used as features ({reasons}): {listing(state.left_out, 20)}."
+    if state.files.passed:
+        yield passed_note(state.files.passed)
     yield from state.notes
     if state.design is None:
         return

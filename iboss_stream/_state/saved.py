@@ -10,6 +10,7 @@ from typing import Any
 
 import msgspec
 
+from iboss_stream._batches.files_read import FileMark, FilesRead
 from iboss_stream._batches.skips import SkipCounts, Tally
 from iboss_stream._batches.times import Order
 from iboss_stream._design.level_names import LevelNames
@@ -17,7 +18,8 @@ from iboss_stream._errors import OptionError, StateError
 from iboss_stream._migrations.clocks import time_options, with_version_3_clocks
 from iboss_stream._migrations.states import version_4_arrays, version_4_limits
 from iboss_stream._options import Path
-from iboss_stream._sketch.container import PREFIX, VERSION, Opened, check_prefix, expect, seal
+from iboss_stream._read.files.options import ReadOptions
+from iboss_stream._sketch.container import MAGIC, PREFIX, VERSION, Opened, check_prefix, expect, seal
 from iboss_stream._state.grouped_store import GroupedStore
 from iboss_stream._state.grouping import Grouping
 from iboss_stream._state.options import Options
@@ -52,6 +54,8 @@ class _StateHeader:
     """What a store of groups or windows saves of itself."""
     filtered: int = 0
     level_names: tuple[str, ...] = ()
+    files: tuple[FileMark, ...] = ()
+    reading: dict[str, Any] = field(default_factory=dict)
     discreet: bool = False
     date_orders: dict[str, tuple[Order, ...]] = field(default_factory=dict)
 
@@ -77,10 +81,25 @@ def dump(state: State) -> bytes:
         filtered=state.filtered,
         date_orders=dict(state.date_orders),
         level_names=state.names_in_use().all(),
+        files=tuple(state.files.marks.values()),
+        reading=dict(state.files.options),
     )
     # A name may hold half a surrogate pair, or bytes that were not valid text. msgspec would refuse those.
     text = json.dumps(msgspec.to_builtins(header), ensure_ascii=False, separators=(",", ":"))
     return seal(text.encode(errors="surrogatepass"), arrays)
+
+
+def is_state(path: Path) -> bool:
+    """Whether there is a file that begins as a state does."""
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        return file.read(len(MAGIC)) == MAGIC
+
+
+def check_replaceable(path: Path) -> None:
+    if os.path.isfile(path) and os.path.getsize(path) and not is_state(path):
+        raise StateError(f"will not write {os.fspath(path)}: it is no saved state; choose another name")
 
 
 def read(path: Path) -> State:
@@ -149,6 +168,7 @@ def _restore(opened: Opened) -> State:
         filtered=header.filtered,
         date_orders=header.date_orders,
         level_names=LevelNames.of(header.level_names),
+        files=FilesRead.of(header.files, ReadOptions(**header.reading).given()),
         left_out=header.left_out,
         notes=header.notes,
         times=header.times,

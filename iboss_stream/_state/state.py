@@ -15,6 +15,7 @@ from iboss_stream._batches.batch import LIMITS, NO_ZONE, TOO_MANY_CELLS, Batch, 
 from iboss_stream._batches.cells import to_label
 from iboss_stream._batches.choice import without_strays
 from iboss_stream._batches.column import Fault, Labels, NumberColumn
+from iboss_stream._batches.files_read import FilesRead
 from iboss_stream._batches.losses import DIRT, check_losses, check_times
 from iboss_stream._batches.skips import SkipCounts, describe_first
 from iboss_stream._design.design import Design
@@ -76,6 +77,7 @@ class State(Generic[S]):
     date_orders: Orders = field(default_factory=dict)
     undated: Undated | None = None
     """Rows that wait for their dates to show the order of day and month. No answer can be given meanwhile."""
+    files: FilesRead = field(default_factory=FilesRead)
     asked: Roles | None = None
     """The model that it answers for, if not its own. Such a state is only a view, and takes no rows."""
     discreet: bool = False
@@ -145,6 +147,8 @@ class State(Generic[S]):
         if not batch.size:
             return draft, []
         draft._check_batch(batch)
+        if batch.reading:
+            draft.files = self.files.with_batch(batch.reading, batch.size)
         batch = draft._extend_stream(batch)
         draft.date_orders = draft.options.time_rule.learn(self.date_orders, draft._time_cells(batch))
         waiting = self.undated
@@ -194,6 +198,7 @@ class State(Generic[S]):
         draft.skips = self.skips.plus(other.skips.tallies)
         draft.filtered = self.filtered + other.filtered
         draft.date_orders = merged_orders(self.date_orders, other.date_orders)
+        draft.files = self.files.merged(other.files)
         if self.name is not None:  # the other side may have been the first to see our own stream
             draft.own = next((at for at, stream in enumerate(streams) if stream.name == self.name), None)
         if other.times is not None:

@@ -153,10 +153,12 @@ def latest_start(state: WindowedState) -> int | None:
 
 def _pane_sizes(state: WindowedState, start: int | None = None, stop: int | None = None) -> dict[int, int]:
     """The rows of each pane that has any, in order, within [start, stop) if those are given."""
+    panes = state.store.table.panes
+    is_narrow = start is not None and stop is not None and stop - start < len(panes)
     sizes = {}
-    for pane, groups in sorted(state.store.table.panes.items()):
+    for pane in range(start or 0, stop or 0) if is_narrow else sorted(panes):
         wanted = (start is None or pane >= start) and (stop is None or pane < stop)
-        if wanted and (rows := sum(group.sketch.n for group in groups.values())):
+        if wanted and (rows := sum(group.sketch.n for group in panes.get(pane, {}).values())):
             sizes[pane] = rows
     return sizes
 

@@ -25,6 +25,8 @@ from iboss_stream._sketch.container import expect
 from iboss_stream._sketch.waiting import invalid_rows
 
 KEEP = 10
+_SPARE_BYTES = 2**25  # what a source may add to the panes held before it is taken to be endless
+_LEAST_PANE_BYTES = _SPARE_BYTES // 500  # many small panes cost time, if not memory
 _WORTH_A_CHUNK = 2**14  # rows
 TIME_DEFAULTS = {
     "time": None,
@@ -90,6 +92,10 @@ class WindowAssigner:
         """How many rows to assign next. A sketch is quickest if it gets all its rows at once."""
         return most
 
+    def weighing(self, batch: Batch, panes: int, nbytes: int, max_bytes: int) -> Self:
+        """Having judged, by the panes that are held before a batch, whether the stream is endless."""
+        return self
+
     def expiring(self) -> Self:
         """Having forgotten the windows that are no longer to be held."""
         return self
@@ -123,6 +129,7 @@ class WindowAssigner:
 class _SavedWindows:
     keep: int | None
     first_pane: int | None
+    may_end: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,6 +142,10 @@ class Windows(WindowAssigner, ABC):
     step: int
     keep: int | None = None
     """Keep each closed window for this many further steps. None keeps all."""
+    may_end: bool = False
+    """Whether `keep` is only the default, and waits until the stream has shown itself to be endless."""
+    allowance: int | None = None
+    """The bytes held at which it has. None until a source that need not end begins. It is not saved."""
     pinned: bool = False
     """Whether closed windows wait to be given out, whatever `keep` says. It is not saved."""
     patience: int | None = 0
@@ -193,18 +204,28 @@ class Windows(WindowAssigner, ABC):
             return self
         return replace(self, first_pane=before)
 
+    def weighing(self, batch: Batch, panes: int, nbytes: int, max_bytes: int) -> Self:
+        if not self.may_end:
+            return self
+        is_crowded = 2 * nbytes > max_bytes
+        if batch.finite:  # windows that have been given out are not worth stopping for
+            return replace(self, allowance=None, may_end=not (self.pinned and is_crowded))
+        held = max(nbytes, panes * _LEAST_PANE_BYTES)
+        allowance = self.allowance or held + _SPARE_BYTES
+        return replace(self, allowance=allowance, may_end=held <= allowance and not is_crowded)
+
     def expiring(self) -> Self:
-        return self if self.keep is None or self.pinned else self.keeping(self.keep)
+        return self if self.keep is None or self.may_end or self.pinned else self.keeping(self.keep)
 
     def merged(self, other: Self, streams: np.ndarray) -> Self:
         # A pane that one side has forgotten would lack that side's rows.
         return self if other.first_pane is None else self.forgetting(other.first_pane)
 
     def empty(self) -> Self:
-        return replace(self, first_pane=None, pinned=False)
+        return replace(self, first_pane=None, allowance=None, pinned=False)
 
     def save(self) -> dict[str, Any]:
-        return vars(_SavedWindows(self.keep, self.first_pane))
+        return vars(_SavedWindows(self.keep, self.first_pane, self.may_end))
 
     def restore(self, header: dict[str, Any], panes: list[int], own: int | None) -> Self:
         return replace(self, **vars(msgspec.convert(header, _SavedWindows)))

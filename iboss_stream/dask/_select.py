@@ -101,7 +101,8 @@ def select_files(paths: Any, *, scheduler: Any = None, **options: Unpack[ShardFi
     own, read_options = split_keywords(options, ShardFileKeywords)
     model, reading = _empty_model(own), ReadOptions(**read_options)
     files, notes = expand([paths] if isinstance(paths, str | os.PathLike) else paths)
-    pieces = pieces_of(files, reading)
+    pieces, on_copies = pieces_of(files, reading)
+    notes += on_copies
     with computing(scheduler) as compute:
         first = partial(first_rows, model.to_bytes(), list(map(os.path.abspath, files)), notes, reading)
         blank, choice = compute(delayed(first)())

@@ -163,12 +163,6 @@ def test_help_imports_nothing_heavy(command):
     assert not imported & {"numba", "river", "numpy", "polars", "kafka"}
 
 
-def test_resuming_with_a_file_that_was_read_warns():
-    run("fit one.csv.gz --target y --save s.iboss")
-    assert "count twice" in run("fit ./one.csv.gz --resume s.iboss").stderr
-    assert "count twice" not in run("fit two.parquet --resume s.iboss").stderr
-
-
 @pytest.mark.parametrize("split", ["", "--by g"])
 def test_predict_warns_when_its_fit_is_far_from_the_refined_one(split):
     FRAME.assign(y=FRAME.a**3).to_csv("bent.csv", index=False)

@@ -122,7 +122,7 @@ def test_a_mistake_is_explained(flags, message):
 def test_a_limit_can_be_raised_on_resuming_and_show_says_what_is_forgotten():
     run("fit one.csv --target y --by store --max-groups 1 --on-limit skip --save s")
     assert len(lines("fit two.parquet --resume s --max-groups 5")) == 3
-    assert "forgotten" not in run("fit all.csv --target y --window 50 --save w").stderr
+    assert "forgotten" not in run("fit all.csv --target y --window 50 --keep 3 --save w").stderr
     assert "forgotten" in run("show w").stderr
 
 

@@ -94,3 +94,30 @@ def test_a_loaded_model_goes_on_under_a_higher_limit():
     wider = ib.Grouped(template(), "id") + stopped
     wider.update(TABLE[600:])
     assert pd.Series(wider.sizes()).eq(2).sum() == 1000
+
+
+@pytest.mark.parametrize("verb", ["update", "consume", "windows"])
+def test_a_finite_source_keeps_all_its_windows(verb):
+    model = ib.Windowed(template(), 3)
+    result = getattr(model, verb)(TABLE)
+    assert verb != "windows" or len(list(result)) == 667
+    model = ib.Windowed.from_bytes(model.to_bytes())
+    model.consume(iter(TABLE[:100].to_dict("records")))  # nor does a short stream cost any
+    assert (len(model.sizes()), model.has_forgotten) == (700, False)
+
+
+@pytest.mark.parametrize("options", [{"window": 2}, {"window": "20s", "time": "ts", "grace": "0s"}])
+@pytest.mark.parametrize("verb", ["update", "consume"])
+def test_an_endless_stream_holds_few_windows(options, verb):
+    model = ib.Windowed(template(), **options)
+    batches = (TABLE[at : at + 100] for at in range(0, 2000, 100))
+    for source in batches if verb == "update" else [batches]:
+        getattr(model, verb)(source)
+    assert model.n == 2000
+    assert 10 <= len(model.sizes()) < 15
+
+
+def test_an_endless_stream_forgets_before_it_reaches_the_limit_of_memory():
+    model = ib.Windowed(template(), 20, max_memory=60_000)
+    model.consume(TABLE[at : at + 20] for at in range(0, 2000, 20))
+    assert (model.n, model.skipped) == (2000, {})

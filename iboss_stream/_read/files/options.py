@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import codecs
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import get_args
+from dataclasses import dataclass, fields
+from typing import Any, get_args
 
 from iboss_stream._errors import OptionError, listing
 from iboss_stream._options import Format
@@ -71,6 +71,13 @@ class ReadOptions:
                 "".encode(codecs.lookup(self.encoding).name)
             except LookupError:
                 raise OptionError(f"unknown encoding {self.encoding!r}; try one like cp1252") from None
+
+    def given(self) -> dict[str, Any]:
+        """Those that are not left to be detected, as plain data."""
+        stated = {
+            each.name: value for each in fields(self) if (value := getattr(self, each.name)) != each.default
+        }
+        return stated | {name: list(stated[name]) for name in ("columns", "missing") if name in stated}
 
 
 def _can_delimit(text: object) -> bool:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import glob
 import os
 import re
-from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -41,8 +40,6 @@ def expand(paths: Iterable[str | os.PathLike[str]]) -> tuple[list[str], list[str
     if files.count(STDIN) > 1:
         raise InputError("standard input (-) can be read only once")
     _check_not_in_table({os.path.dirname(path) for path in files if path != STDIN})
-    if again := [path for path, times in Counter(map(os.path.normpath, files)).items() if times > 1]:
-        notes.append(f"given more than once, so their rows count more than once: {listing(again)}")
     return files, notes
 
 

@@ -9,12 +9,14 @@ from dataclasses import replace
 from typing import Any
 
 from iboss_stream._batches.batch import Batch, Columns, Remarks
+from iboss_stream._batches.files_read import FilesRead, ReadWith
 from iboss_stream._errors import InputError, listing, option
 from iboss_stream._read.files.binary.npy import read_npy
 from iboss_stream._read.files.columns import Choice
 from iboss_stream._read.files.delimited.reader import read_delimited
 from iboss_stream._read.files.delimited.workbook import read_workbook
 from iboss_stream._read.files.json.reader import read_json
+from iboss_stream._read.files.marks import Sighting, unread
 from iboss_stream._read.files.options import ReadOptions
 from iboss_stream._read.files.packing import unpack
 from iboss_stream._read.files.paths import expand
@@ -67,15 +69,24 @@ def read_files(
     wanted: Columns,
     options: ReadOptions = _DEFAULTS,
     progress: Callable[[int, int | None], None] | None = None,
+    read: FilesRead | None = None,
 ) -> Iterator[Batch | Remarks]:
     """The rows of files, folders, globs and standard input ("-"), or of open files, in order.
 
     `progress` is called with the bytes read and the bytes in all, or None if a pipe is among the files.
-    Each note and each column left out comes with one batch only.
+    Each note and each column left out comes with one batch only. The rows of files that were `read` do
+    not come again.
     """
     are_open = any(map(is_open_file, paths))
     files, notes = (paths, []) if are_open else expand(paths)
-    sources = [source_of(file) if are_open else open_source(file) for file in files]
+    fresh = [Sighting(file, None) for file in files]
+    if read is not None and not are_open:
+        fresh, passed = unread(files, read, options.sheet)
+        if passed:
+            yield Remarks(passed=passed)
+        if not fresh:
+            return
+    sources = [source_of(each.path) if are_open else open_source(each.path) for each in fresh]
     known_bytes = sum(source.size or 0 for source in sources)
     total = known_bytes if all(source.size is not None for source in sources) else None
     choice = Choice(wanted, options, known_bytes)
@@ -86,24 +97,33 @@ def read_files(
 
     def with_news(batch: Batch) -> Batch:
         left_out = {name: why for name, why in batch.left_out.items() if name not in told}
-        fresh = [note for note in notes if note not in told]
-        told.update(left_out, fresh)
-        return replace(batch, notes=fresh, left_out=left_out)
+        news = [note for note in notes if note not in told]
+        told.update(left_out, news)
+        return replace(batch, notes=news, left_out=left_out)
 
-    for source in sources:
+    for source, (_, mark, earlier) in zip(sources, fresh, strict=True):
+        reading = ReadWith(options.given(), mark)
+        taken = earlier.rows if earlier else 0  # before its reading was broken off
+        rows = 0
         for batch in file_batches(replace(source, notes=notes), choice):
             progress(done + min(source.meter.done, source.size or source.meter.done), total)
             # A header without rows cannot tell numbers from text, so a later file may still choose.
             if not choice.is_open:
-                yield with_news(batch)
+                rest = batch.cut(min(max(taken - rows, 0), batch.size), batch.size)
+                yield with_news(replace(rest, reading=reading, finite=source.repeatable))
+                rows += batch.size
+        if mark and rows:
+            yield Remarks(finished=mark)
         done += source.size or source.meter.done
+    if batch is None and read is not None and len(fresh) < len(files):
+        return
     if batch is None:
         names = [source.name for source in sources]
         raise InputError(f"{names[0]} is empty" if len(names) == 1 else f"{listing(names)} are all empty")
     if choice.is_open:
         yield with_news(batch)
-    elif fresh := with_news(batch).notes:
-        yield Remarks(fresh)
+    elif news := with_news(batch).notes:
+        yield Remarks(news)
     progress(done, total)
 
 

@@ -96,10 +96,6 @@ def test_a_file_without_a_chosen_column_is_named(tmp_path):
         read([save(tmp_path, TEXT), save(tmp_path, "b,y\n1,2\n", "two.csv")])
 
 
-def test_a_file_given_twice_is_noted(tmp_path):
-    assert "more than once" in read([save(tmp_path, TEXT)] * 2).notes
-
-
 @pytest.mark.parametrize(("name", "message"), [("gone.csv", "no such file"), ("*.tsv", "no file matches")])
 def test_a_missing_file_is_reported_before_any_is_read(tmp_path, name, message):
     with pytest.raises(InputError, match=message):
