@@ -15,6 +15,7 @@ DEFAULT = [
     "splits",
     "levels",
     "effects",
+    "panels",
     "river_model",
     "files",
     "flights",

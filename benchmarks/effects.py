@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import sys
 import time
@@ -12,7 +13,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import iboss_stream as ib
-from benchmarks.harness import Table, against, process, race
+from benchmarks.harness import Finished, Table, against, process, race
 
 ROWS = 2_000_000
 COVARIATES = ["x0", "x1", "x2", "x3"]  # five numbers, with the response
@@ -76,25 +77,22 @@ def clusters(keys: int = 1000, p: int = 10) -> Table:
     )
 
 
-def fitter(tool: str, formula: str, cluster: str | None) -> Callable[[pd.DataFrame], np.ndarray]:
-    """A function that gives the slopes and their errors."""
-    if tool == "ours":
+def fitter(tool: str, formula: str, cluster: str) -> Callable[[pd.DataFrame], np.ndarray]:
+    """A function that gives the slopes and their errors. The tool "default" is ours with no `cluster`."""
+    if tool != "peer":
 
         def ours(frame: pd.DataFrame) -> np.ndarray:
-            est = ib.fit(frame, formula=formula, cluster=cluster)
+            est = ib.fit(frame, formula=formula, cluster=None if tool == "default" else cluster)
             return np.array([est.coef, est.stderr])
 
         return ours
 
     import pyfixest
 
-    # It counts degrees of freedom as dummies do, and neither copies nor stores the data.
-    settings = {"copy_data": False, "store_data": False, "lean": True, "fixef_rm": "none"}
-    counting = pyfixest.ssc(k_fixef="full")
+    settings = {"copy_data": False, "store_data": False, "lean": True}
 
     def peer(frame: pd.DataFrame) -> np.ndarray:
-        vcov = {"CRV1": cluster} if cluster else "iid"
-        fit = pyfixest.feols(formula, frame, vcov=vcov, ssc=counting, **settings)
+        fit = pyfixest.feols(formula, frame, vcov={"CRV1": cluster}, **settings)
         return np.array([fit.coef(), fit.se()])
 
     return peer
@@ -106,7 +104,7 @@ def measure(tool: str, case: str) -> None:
         from tests.datasets import flights
 
         frame = flights()[["arr_delay", "dep_delay", "air_time", "tailnum", "dest"]].dropna()
-        fit = fitter(tool, "arr_delay ~ dep_delay + air_time | tailnum + dest", None)
+        fit = fitter(tool, "arr_delay ~ dep_delay + air_time | tailnum + dest", "tailnum")
     else:
         frame = panel(ROWS, int(case))
         fit = fitter(tool, f"y ~ {' + '.join(COVARIATES)} | g", "g")
@@ -119,16 +117,24 @@ def measure(tool: str, case: str) -> None:
     print(json.dumps({"seconds": min(seconds), "result": result.tolist()}))
 
 
+@functools.cache
+def measured(tool: str, case: str) -> Finished:
+    return process(sys.executable, "-m", "benchmarks.effects", tool, case)
+
+
 def against_pyfixest() -> Table:
     rows = []
-    for case, title, speed, memory in [
-        ("400", "One factor of 400 levels, clustered", 5, 1 / 3),
-        ("100000", "One factor of 100,000 levels, clustered", 5, 1 / 3),
-        ("flights", "The flights, tailnum and dest", 1, None),
+    for case, tool, title, speed, memory in [
+        ("400", "default", "One factor of 400 levels, our default errors", 3, 1 / 2),
+        ("100000", "default", "One factor of 100,000 levels, our default errors", 3, 1 / 2),
+        ("400", "ours", "One factor of 400 levels, clustered", 5, 1 / 3),
+        ("100000", "ours", "One factor of 100,000 levels, clustered", 5, 1 / 3),
+        ("flights", "ours", "The flights, tailnum and dest, clustered", 1, None),
     ]:
-        runs = [process(sys.executable, "-m", "benchmarks.effects", tool, case) for tool in ("peer", "ours")]
+        runs = [measured("peer", case), measured(tool, case)]
         peer, ours = (json.loads(run.stdout) for run in runs)
-        np.testing.assert_allclose(ours["result"], peer["result"], rtol=1e-4)
+        compared = slice(1 if tool == "default" else 2)  # the default errors are the widest of several
+        np.testing.assert_allclose(ours["result"][compared], peer["result"][compared], rtol=1e-4)
         share = runs[1].peak_mb / runs[0].peak_mb
         times = [peer["seconds"], ours["seconds"], against(peer["seconds"] / ours["seconds"], at_least=speed)]
         peaks = [round(run.peak_mb) for run in runs]

@@ -6,6 +6,7 @@ import datetime as dt
 import itertools
 import operator
 import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
@@ -23,6 +24,9 @@ TimeUnit = Literal["s", "ms", "us", "ns"]
 Duration = str | dt.timedelta
 Bounds = Mapping[str, tuple[float | None, float | None]]
 Path = str | os.PathLike[str]
+
+EACH_ROW = "_row"
+"""As `cluster`, it makes each row a cluster of its own."""
 
 
 class ModelKeywords(TypedDict, total=False):
@@ -132,3 +136,24 @@ def check_names(name: str, given: Any) -> tuple[str, ...]:
         if earlier == later:
             raise OptionError(f"{name} names {later!r} twice")
     return names
+
+
+def columns_in(name: str) -> tuple[str, ...]:
+    """Those that a name in `absorb` or `cluster` combines, as "a^b" does. A column may stand in backticks."""
+    parts = re.split(r"\^(?=[^`]*(?:`[^`]*`[^`]*)*$)", name)  # at each ^ that is outside backticks
+    if len(parts) > 1:
+        parts = [part.strip() for part in parts]
+    if not all(parts):
+        raise OptionError(f"{name!r:.80} needs a column on each side of '^'. Put an odd name in backticks")
+    return tuple(part[1:-1] if re.fullmatch("`.+`", part) else part for part in parts)
+
+
+def combination(columns: Sequence[str]) -> str:
+    """The inverse of `columns_in`."""
+    is_alone = len(columns) == 1
+
+    def spelt(name: str) -> str:
+        is_odd = "^" in name or name == EACH_ROW or not (is_alone or name == name.strip())
+        return f"`{name}`" if is_odd else name
+
+    return "^".join(map(spelt, columns))

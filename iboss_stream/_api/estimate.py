@@ -165,7 +165,7 @@ class Estimate(Versioned):
             on_slopes = np.hstack([on_slopes * ~is_confined, solution.floor[1:] * is_confined])
         cov = np.full((len(self.coef),) * 2, np.nan)
         cov[np.ix_(kept, kept)] = on_slopes @ on_slopes.T
-        if solution.floor is not None:
+        if solution.floor is not None or solution.rivals or solution.undefined:
             np.fill_diagonal(cov, self.stderr**2)
         cov.flags.writeable = False
         return cov
@@ -650,9 +650,10 @@ class Estimate(Versioned):
         about: dict[str, Any] = {}
         if (absorbed := self._data.absorbed) is not None:
             about["absorbed"] = {factor.column: len(factor.keys) for factor in absorbed.factors}
+            about["singletons"] = absorbed.singletons
             about["within_r2"] = self.within_r2
-        if (clusters := self._data.clusters) is not None:
-            about["clusters"] = clusters.size
+        if clusters := self._data.clusters[:2]:
+            about["clusters"] = min(way.size for way in clusters)
         return about
 
     def _table(self, level: float = 0.95, anytime: bool = False) -> np.ndarray:

@@ -6,19 +6,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from iboss_stream._inference.fits.absorbed import Absorbed, absorb
+from iboss_stream._inference.fits.absorbed import Absorbed, WithinCells, absorb
 from iboss_stream._inference.fits.data import Clusters, FitData, KeptRows
+from iboss_stream._sketch.cell_table import Way
 from iboss_stream._sketch.cells import Cells
 from iboss_stream._sketch.kernels.key_index import KEY_BITS
 from iboss_stream._sketch.sketch import Contents
+from iboss_stream._sketch.table import Table
 from iboss_stream._state.state import State
+
+_LEAST_LEVELS = 10  # of a factor whose levels stand in for clusters
 
 
 def with_keys(data: FitData, state: State, contents: Contents, cells: Cells) -> FitData:
     """The data with their clusters, and less their absorbed effects. `cells` have the data's columns."""
     keys = state.options.key_columns
     if keys.absorb:
-        absorbed, cross, cell_means = absorb(cells, keys.absorb, state.level_names.texts)
+        absorbed, cross, within = absorb(cells.tables[0], keys.absorb, state.level_names.texts)
         # A retained row has the covariates, then its keys, then the response.
         first_key = contents.subdata.rows.shape[1] - 1 - len(keys)
         levels = slice(first_key, first_key + len(keys.absorb))
@@ -29,15 +33,43 @@ def with_keys(data: FitData, state: State, contents: Contents, cells: Cells) -> 
             cross=cross,
             absorbed=absorbed,
         )
+        ways = [(way, within) for way in cells.tables[0].ways]
     else:
-        cell_means = cells.centred_means if data.has_intercept else cells.origins + cells.offsets
+        ways = [(way, _as_they_are(heads, data.has_intercept)) for heads, _, (way,) in cells.tables]
+    names = (*keys.cluster, "^".join(keys.cluster)) if keys.cluster else (*keys.absorb, "", "")
+    found = [_clusters(name, *way, bool(keys.cluster)) for name, way in zip(names, ways, strict=False)]
     if keys.cluster:
-        joined = cells.bits < KEY_BITS
-        clusters = Clusters(
-            keys.cluster, joined, cells.scatter, cells.cluster, cells.weights.copy(), cell_means
-        )
-        data = replace(data, clusters=clusters)
-    return data
+        return replace(data, clusters=tuple(found))
+    return replace(data, stand_ins=tuple(way for way in found if way.size >= _LEAST_LEVELS or not way.name))
+
+
+def _as_they_are(heads: Table, has_intercept: bool) -> WithinCells:
+    return WithinCells(
+        heads.weights.copy(), heads.centred_means if has_intercept else heads.origins + heads.offsets
+    )
+
+
+def _clusters(name: str, way: Way, cells: WithinCells, is_named: bool) -> Clusters:
+    """A level is nested if all its rows are in one cluster.
+
+    For clusters that the user named, a factor counts in full unless all its levels are, as in fixest. Blocks
+    cut through a few levels of any sorted panel, so otherwise each level is judged alone.
+    """
+    cluster = way.cluster[cells.counted]
+    effects = []
+    for code in cells.levels:
+        level = code[cells.counted]
+        some_cluster = np.empty(code.max() + 1, cluster.dtype)
+        some_cluster[level] = cluster
+        count = _distinct(level[some_cluster[level] != cluster])
+        effects.append(max((_distinct(level) if is_named and count else count) - 1, 0))
+    joined = way.bits < KEY_BITS
+    size = _distinct(cluster)
+    return Clusters(name, joined, way.scatter, way.cluster, cells.weights, cells.means, size, tuple(effects))
+
+
+def _distinct(numbers: np.ndarray) -> int:
+    return int(np.count_nonzero(np.bincount(numbers)))
 
 
 def _less_effects(kept: KeptRows, keys: np.ndarray, absorbed: Absorbed) -> KeptRows:

@@ -58,7 +58,7 @@ class NewRowReader:
         step = max(_PREDICTED_CELLS // max(len(design.columns), 1) if self.levels else batch.size, 1)
         for start in range(0, max(batch.size, 1), step):
             piece = batch.cut(start, start + step) if batch.size > step else batch
-            keys = [level_keys(piece.labels[name]) if piece.size else () for name in self.absorb]
+            keys = [level_keys(piece, name) if piece.size else () for name in self.absorb]
             piece = without_strays(piece, design.wanted.predictors, self.times)
             yield design.matrix(piece, self.empty_levels), np.array(keys).T
 

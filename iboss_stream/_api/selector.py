@@ -61,10 +61,11 @@ class Selector(Model):
         negative or missing is skipped. The choice of rows ignores the weights.
     cluster
         Name of a column whose rows may depend on each other wherever they share a value. The default
-        errors are then clustered. Of several names, each combination of values is one cluster.
+        errors are then clustered. Two names give two-way errors, "a^b" makes a cluster of each combination,
+        and "_row" one of each row, which gives HC1.
     absorb
         One to three columns whose levels each get an intercept of their own: fixed effects, with no limit
-        of 500 levels. In a formula, write "y ~ x | store + hour".
+        of 500 levels. In a formula, write "y ~ x | store + hour". "a^b" is each combination.
     where
         Use only the rows that meet a condition, such as "kind == 'sale' and price > 0". It may name
         columns outside the model. The other rows are counted in `filtered`.

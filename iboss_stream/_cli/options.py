@@ -34,7 +34,7 @@ class ModelFlags:
         _model("Skip rows outside a range; either end may be empty. Repeatable.", "NAME=LOW:HIGH"),
     ] = None
     weight: Annotated[str | None, _model("A column of weights, as in weighted least squares.", "NAME")] = None
-    cluster: Annotated[str | None, _model("Cluster the standard errors by this column.", "NAME")] = None
+    cluster: Annotated[str | None, _model("Cluster the errors by a column, two, A^B or _row.", "A,B")] = None
     absorb: Annotated[str | None, _model("One to three columns of levels, as fixed effects.", "A,B")] = None
     where: Annotated[
         list[str] | None,

@@ -20,6 +20,7 @@ from iboss_stream._design.expressions import (
     translate,
 )
 from iboss_stream._errors import OptionError
+from iboss_stream._options import combination
 
 _NAME = "[A-Za-z][A-Za-z0-9_]*+"
 _PLAIN_TERM = rf" *+(?:C\({_NAME}\)|{_NAME}) *+"
@@ -27,7 +28,8 @@ _PLAIN_SUM = re.compile(rf" *+{_NAME} *+~{_PLAIN_TERM}(?:\+{_PLAIN_TERM})*+")
 _MAX_TERMS = 200_000
 _HIGHEST_POWER = 64  # any higher gives too many terms as well, and would be slow to compute
 _ALLOWED = f"a formula may hold columns, numbers, arithmetic, comparisons, C() and {', '.join(FUNCTIONS)}"
-_ONE_COLUMN_EACH = "To absorb each combination of two columns, join their labels in one column first"
+_UP_TO_BAR = re.compile(r"^(?:`[^`]*`|[^|`])*+")
+_COMBINING = re.compile(r"(`[^`]*`)|\^(?=\s*(?:[^\W\d]|`))")  # a name in backticks, or a ^ before a name
 _WAYS_TO_WRITE_C = (
     "write C(column), C(column, Treatment('b')) to make 'b' the reference level, "
     "or C(column, levels=['a', 'b']), whose first level is the reference"
@@ -125,9 +127,12 @@ def _parse(text: str, formulaic: Any, most_terms: int) -> Formula:
     # formulaic's time for a sum grows with the square of its length, and a short text such as
     # (a + b + c)**30 would keep it busy for ever. So count the terms first.
     parser = formulaic.parser.DefaultFormulaParser()
-    if text.count("+") > 2 * MAX_FEATURES or _count_terms(parser.get_ast(text)) > most_terms:
+    # After a bar, fixest's a^b is each combination, which formulaic spells a:b.
+    after_bar = _UP_TO_BAR.sub("", text)
+    spelt = text.removesuffix(after_bar) + _COMBINING.sub(lambda found: found[1] or ":", after_bar)
+    if text.count("+") > 2 * MAX_FEATURES or _count_terms(parser.get_ast(spelt)) > most_terms:
         raise OptionError("it expands to too many terms")
-    parsed = formulaic.Formula(text)
+    parsed = formulaic.Formula(spelt)
     left = getattr(parsed, "lhs", None)
     right = getattr(parsed, "rhs", None)
     absorbed: tuple[str, ...] = ()
@@ -152,13 +157,10 @@ def _parse(text: str, formulaic: Any, most_terms: int) -> Formula:
 def _absorbed_columns(part: Any) -> tuple[str, ...]:
     """What stands after the bar. A name there is categorical anyway, so C() is allowed but not needed."""
     terms = [tuple(map(_factor, term.factors)) for term in part if term != "1"]
-    factors = [term[0] for term in terms if len(term) == 1]
-    names = [f.column for f in factors if f.name in (f.column, f"C({f.column})") and f.declared is None]
-    if len(factors) < len(terms):
-        raise OptionError(f"after '|', name the columns to absorb, with no interaction. {_ONE_COLUMN_EACH}")
-    if not names or len(names) < len(terms):
-        raise OptionError("after '|', name the columns to absorb, as in 'y ~ x | store + hour'")
-    return tuple(dict.fromkeys(names))
+    factors = [factor for term in terms for factor in term]
+    if not factors or any(f.name not in (f.column, f"C({f.column})") or f.declared for f in factors):
+        raise OptionError("after '|', name the columns to absorb, as in 'y ~ x | store + city^hour'")
+    return tuple(dict.fromkeys(combination([factor.column for factor in term]) for term in terms))
 
 
 def _check_factors(formula: Formula) -> None:
@@ -187,7 +189,7 @@ def _count_terms(root: Any) -> int:
         elif symbol in ("**", "^"):
             token = getattr(node.args[1], "token", "")
             if symbol == "^" and token.isidentifier():  # fixest's way to combine absorbed columns
-                raise OptionError(f"'^' needs a whole number. {_ONE_COLUMN_EACH}")
+                raise OptionError("'^' combines columns only after '|'. Before it, write C(a):C(b)")
             power = int(token) if token.isdigit() else 1
             total += max(_count_terms(node.args[0]), 2) ** min(power, _HIGHEST_POWER)
         elif symbol in ("*", ":", "/", "in"):

@@ -230,7 +230,11 @@ class FormulaDesign(Design):
                 columns = [(f"{a}:{b}", a_left or b_left) for b, b_left in parts for a, a_left in columns]
             if len(term) == 1 and term[0].is_categorical:
                 in_model.add(frozenset())  # its dummies add up to the intercept
-            used += [j for j, (_, is_left_out) in enumerate(columns, len(names)) if not is_left_out]
+            own = [j for j, (_, is_left_out) in enumerate(columns, len(names)) if not is_left_out]
+            # Of collinear columns the last is aliased. Where other terms or absorbed effects make one of an
+            # interaction's redundant, as in an event study, that must be the reference which was named.
+            at_reference = self._at_named_reference(term)
+            used += sorted(own, key=lambda j: len(term) > 1 and at_reference[j - len(names)])
             names += [name.removeprefix(":") for name, _ in columns]
         self.columns = tuple(names)
         responses_start = len(names) - len(self.formula.more_responses)
@@ -240,6 +244,11 @@ class FormulaDesign(Design):
         spans = itertools.starmap(range, itertools.pairwise(self._edges))
         term_columns = dict(zip(self._term_names[:features_end], spans, strict=False))
         self.select = selection_columns(term_columns, self._select_on)
+
+    def _at_named_reference(self, term: Term) -> list[bool]:
+        """For each of the term's columns, whether it is of a level that `Treatment` names."""
+        levels = [[level == f.reference for level in self.levels[f.column]] for f in term if f.is_categorical]
+        return list(map(any, itertools.product(*reversed(levels))))
 
     def _parts(self, factor: Factor, is_contrast: bool) -> list[tuple[str, bool]]:
         """What the factor adds to the name of each of its columns, and whether the fit leaves it out."""

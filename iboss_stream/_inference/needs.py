@@ -59,7 +59,7 @@ CROSS_PRODUCTS = Need(
 )
 BLOCKS = Need(
     in_options=CROSS_PRODUCTS.in_options,
-    in_data=lambda data: data.blocks is not None,
+    in_data=lambda data: data.blocks is not None or data.absorbed is not None,
     refusal=lambda: (
         "is not available: it needs the cross-products of blocks of the stream, kept from the first row on. "
         "There are none in a state saved in format version 1 or 2 (releases 0.1.0 and 0.2.0), or after a "
@@ -69,14 +69,14 @@ BLOCKS = Need(
         f"the state has no blocks: some rows came with {option('refine', False)}, or before release 0.3.0"
     ),
 )
-NO_EFFECTS = Need(
-    in_options=lambda options: not _absorbs(options),
-    in_data=lambda data: data.absorbed is None,
+STAND_INS = Need(
+    in_options=lambda options: not _absorbs(options) or options["cluster"] is None,
+    in_data=lambda data: data.absorbed is None or bool(data.stand_ins),
     refusal=lambda: (
-        "is not available with absorbed effects, since blocks would multiply their memory. Name a column of "
-        f"periods, such as the day, with {option('cluster')}"
+        "is not available: with absorbed effects it needs sums by level and by block. There are none with "
+        f"{option('cluster')}, in a state saved before format version 4, or after a merge with one"
     ),
-    lack=lambda: f"absorbed effects have no blocks, and there is no {option('cluster')}",
+    lack=lambda: "the state has no sums by level or by block: some rows came before format version 4",
 )
 SPARE_ROWS = Need(
     in_options=lambda options: True,
@@ -86,7 +86,7 @@ SPARE_ROWS = Need(
 )
 CLUSTERS = Need(
     in_options=lambda options: options["cluster"] is not None,
-    in_data=lambda data: data.clusters is not None,
+    in_data=lambda data: bool(data.clusters),
     refusal=lambda: (
         f"needs sums for each cluster from the first row on: name their column with {option('cluster')}"
     ),

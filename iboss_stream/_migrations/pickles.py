@@ -17,6 +17,7 @@ import numpy as np
 
 import iboss_stream
 from iboss_stream._migrations.river import upgraded_model
+from iboss_stream._options import combination
 
 _MODULES = {
     "_compat": "",
@@ -186,7 +187,9 @@ def _sums(old: dict[str, Any], columns: list[int]) -> dict[str, Any]:
     cross |= {name: cross[name][..., columns] for name in ("origin", "mean", "error") if name in cross}
     cross["scatter"] = cross["scatter"][np.ix_(columns, columns)]
     if old.get("clusters") is not None:
-        sums["clusters"] = clusters = _state_of(old["clusters"])
+        clusters = _state_of(old["clusters"])
+        clusters |= {"name": combination(clusters.pop("columns")), "size": len(clusters["scatter"])}
+        sums["clusters"] = (clusters,)
         cells = _in_triangle(columns, clusters["means"].shape[1])
         clusters |= {"scatter": clusters["scatter"][:, cells], "means": clusters["means"][:, columns]}
     if old.get("absorbed") is not None:
@@ -230,10 +233,10 @@ def _reader(old: dict[str, Any]) -> dict[str, Any]:
         bounds = vars(design)["_bounds"]
         keywords = {"features": wanted.features, "target": wanted.target, "bounds": bounds}
         keywords["weight"] = wanted.weight
-    absorb = tuple(factor.args[0] for factor in old["absorbed"].factors) if old.get("absorbed") else ()
+    factors = old["absorbed"].factors if old.get("absorbed") else ()
     return {
         "keywords": keywords,
-        "absorb": absorb,
+        "absorb": tuple(combination(factor.args[:1]) for factor in factors),
         "levels": dict(levels),
         "empty_levels": list(empty_levels),
         "times": times,

@@ -5,6 +5,7 @@ docs/state.md describes the versions.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ import msgspec
 import numpy as np
 
 from iboss_stream._batches.batch import LIMITS
-from iboss_stream._options import OnLimit
+from iboss_stream._options import OnLimit, combination
 from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.container import Arrays, Opened, expect, stack, unstack
 from iboss_stream._sketch.kernels.lines import head_length, triangle_length
@@ -34,6 +35,15 @@ def version_4_limits(split: dict[str, Any]) -> tuple[dict[str, Any], OnLimit]:
     split = split | {"keywords": keywords | lifted, "may_end": split.get("keep") == 10}
     reached = {LIMITS.get(tally["reason"]) for tally in split["unplaced"]} - {None, "max_memory", *lifted}
     return split, "skip" if reached else "raise"
+
+
+def version_4_keys(cluster: str | Sequence[str] | None, absorb: Sequence[str] | None) -> dict[str, Any]:
+    """The two options. A name was that of one column, and a list of clusters meant their combinations."""
+    columns = [cluster] if isinstance(cluster, str) else cluster
+    return {
+        "cluster": combination(columns) if columns else None,
+        "absorb": tuple(combination([name]) for name in absorb) if absorb else None,
+    }
 
 
 def version_4_arrays(opened: Opened, config: SketchConfig | None, parts: int | None) -> Arrays:
@@ -78,6 +88,9 @@ def _from_version_3(old: Arrays, config: SketchConfig) -> Arrays:
     arrays = Arrays(old)
     if "cells.records" in old:
         arrays["cells.heads"] = old["cells.records"]
+    if config.absorbed and not config.clustered:  # all levels shared a scatter, as if joined into one
+        arrays["clusters.bits"] = np.zeros(config.absorbed, np.int64)
+        arrays["clusters.scatter"] = np.tile(old.floats("clusters.scatter", 1, None), (config.absorbed, 1))
     if config.has_scatter:
         arrays.update(_blocks(old, n, config.width) | _epoch(old))
     else:

@@ -1,31 +1,30 @@
-"""Exact cross-products by key, for clustered errors and absorbed effects.
+"""Which cells are kept for clustered errors and absorbed effects.
 
-A cell is one combination of the absorbed levels and the cluster. There may be millions, so each has only a
-head, and those of a cluster share a scatter: that of its rows about their cells' means. Without `cluster=`
-all rows are one cluster, and without `absorb=` each cluster is one cell.
+    Options             Keys of a cell            Ways
+    cluster             the cluster               that
+    two-way             a; b; the pair of them    each, in a table of its own, so that memory is bounded
+    absorb and cluster  the levels, and those     those
+    absorb              the levels, the block     each factor, and the block
+
+Blocks are runs of rows, as on a page. Where it is not known how merged streams lay in time, a cell has two:
+that of the streams end to end, and that of the streams side by side.
 """
 
 from __future__ import annotations
 
 import copy
-import itertools
+from typing import NamedTuple
 
 import numpy as np
 
+from iboss_stream._sketch.beside import SLOTS
+from iboss_stream._sketch.cell_table import CellTable, CellValues
 from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.container import Arrays, expect
-from iboss_stream._sketch.kernels.key_index import KEY_BITS, KeyIndex, prefixes, with_room
-from iboss_stream._sketch.kernels.lines import (
-    ORIGIN,
-    PADDING,
-    add_squares,
-    head_length,
-    pool_heads,
-    triangle_length,
-)
-from iboss_stream._sketch.kernels.pinned import address
+from iboss_stream._sketch.kernels.key_index import KeyIndex, keys_of_pairs, rotated
+from iboss_stream._sketch.kernels.lines import ORIGIN, head_length, triangle_length
 from iboss_stream._sketch.row_block import RowBlock
-from iboss_stream._sketch.table import Table, heads_of, take_columns, triangle_index
+from iboss_stream._sketch.table import heads_of
 
 CLUSTER_BYTES = 2**26
 """Clusters that would take more are joined by a prefix of their keys, which costs only degrees of freedom."""
@@ -33,191 +32,246 @@ CELL_BYTES = 2**31
 """Cells of absorbed levels cannot be joined, so past this no new one is admitted."""
 
 _LEAST_CLUSTERS = 16  # however wide the rows are
-_WORTH_A_CALL = 2**16  # multiplications in one cluster, from which BLAS is quicker than our loop
+_FINE_CLUSTERS = 2**16  # rows or pairs that are joined into so many move an error by 0.3%, typically
+_FINE_ALLOWANCE = 8  # times CLUSTER_BYTES, which so many may take
+_BLOCK_SHARE = 32  # blocks multiply the cells, so they are given up past this fraction of CELL_BYTES
+_SOONER = 4  # or so much sooner, if the levels are too many to fill them: that spares making cells in vain
+_BLOCKS = 16
 
 
-class Cells(Table):
-    """The heads of the cells. Columns are the covariates, without the keys, and then the response."""
+class Cells(NamedTuple):
+    """Columns are the covariates, without the keys, and then the response."""
 
-    __slots__ = ("bits", "cluster", "keys", "scatter")
+    tables: tuple[CellValues, ...]
 
-    def __init__(self, heads: Table, keys: np.ndarray, cluster: np.ndarray, scatter: np.ndarray, bits: int):
-        super().__init__(heads.lines, heads.width)
-        self.keys = keys
-        """For each cell, the key of each absorbed level, and then that of any cluster."""
-        self.cluster = cluster
-        """Each cell's row of `scatter`."""
-        self.scatter = scatter
-        """A triangle for each cluster."""
-        self.bits = bits
-        """How much of its key tells a cluster apart. Less than KEY_BITS once clusters have been joined."""
+    @property
+    def width(self) -> int:
+        return self.tables[0].heads.width
 
-    def with_columns(self, index: np.ndarray, out: np.ndarray | None = None) -> Cells:
-        scatter = take_columns(self.scatter, triangle_index(self.width, index))
-        return Cells(super().with_columns(index, out), self.keys, self.cluster, scatter, self.bits)
+    def with_columns(self, index: np.ndarray) -> Cells:
+        return Cells(tuple(table.with_columns(index) for table in self.tables))
 
 
 class KeyedCells:
-    """The cells, numbered by their keys, and the clusters, numbered by theirs."""
+    """Those of one stream, or of one group in one pane."""
 
     def __init__(self, config: SketchConfig) -> None:
         self._config = config
-        self._width = width = config.width - config.keys
-        cluster_bytes = 8 * (head_length(width) + triangle_length(width))
-        self._most_clusters = max(CLUSTER_BYTES // cluster_bytes, _LEAST_CLUSTERS)
-        self._bits = KEY_BITS
-        self._cells = KeyIndex(config.keys)
-        self._heads = np.zeros((0, head_length(width)))
-        self._cluster_of = np.zeros((0, 1), np.int32)  # for each cell
-        self._clusters = KeyIndex(int(config.clustered))  # rows of no keys are all alike: one cluster
-        self._scatter = np.zeros((0, triangle_length(width) + PADDING))
-        self._lent = False  # whether a value or a copy shares the tables
+        self._width = config.width - config.keys
+        self._n = 0
+        self._tables = self._new_tables(blocks=int(not config.clustered))
 
     @property
     def nbytes(self) -> int:
-        parts = (self._cells, self._heads, self._cluster_of, self._clusters, self._scatter)
-        return sum(part.nbytes for part in parts)
+        return sum(table.nbytes for table in self._tables)
 
     @property
     def keys(self) -> np.ndarray:
-        """A row for each cell."""
-        return self._cells.keys
+        """A row for each cell of absorbed levels, which come first in it."""
+        return self._tables[0].keys
 
-    def first_sightings(self, keys: np.ndarray) -> np.ndarray:
-        """For each row of keys, how many new cells come before its own. It is negative for a known cell."""
-        return self._cells.first_sightings(self._joined(keys))
+    def past_limit(self, keys: np.ndarray, most: int) -> np.ndarray:
+        """Which of the next rows, with these keys, would make the cells more than `most`."""
+        if self._blocks:  # they would be given up first
+            known = KeyIndex(self._config.keys)
+            known.number(self.keys[:, : self._config.keys])
+            return known.first_sightings(keys) >= max(most - len(known), 0)
+        sightings = self._tables[0].first_sightings(self._with_own_keys(keys))
+        is_past = sightings >= max(most - len(self.keys), 0)
+        # A row's own key depends on how many came before it, so after a gap the others are not known.
+        return np.logical_or.accumulate(is_past) if self._config.each_row else is_past
 
     def update(self, rows: RowBlock, invalid: np.ndarray) -> None:
         is_valid = np.ones(len(rows.y), bool)
         is_valid[invalid] = False
         first_key = ORIGIN + self._width - 1
         for heads in heads_of(rows, is_valid, self._config.width):
-            keys = np.column_stack(list(heads[first_key:-1]))
+            keys = heads[first_key:-1].T.copy()
             heads[first_key] = heads[-1]  # the response takes the place of the keys
             self._pool(keys, heads[: first_key + 1])
 
-    def add(self, cells: Cells) -> None:
-        """Pool other cells with ours, and add their clusters' scatter to ours."""
-        if cells.bits < KEY_BITS:
-            self._join_clusters(cells.bits)
-        clusters = self._pool(cells.keys, cells.lines.T.copy())
-        ours = np.empty(len(cells.scatter), np.int64)  # our number for each of their clusters
-        ours[cells.cluster] = clusters
-        np.add.at(self._scatter[:, :-PADDING], ours, cells.scatter)
+    def add(self, cells: Cells, is_beside: bool = False) -> None:
+        """Add other rows. They came after ours, unless they may have come at the same time."""
+        tables = list(cells.tables)
+        count = int(tables[0].heads.counts.sum())
+        if not count:
+            return
+        if self._config.each_row and self._n:  # their rows were numbered from 0 too
+            keys = tables[0].keys.copy()
+            keys[:, -1] = rotated(keys[:, -1], self._n)
+            tables[0] = tables[0]._replace(keys=keys)
+        if not self._config.clustered:
+            tables[0] = self._align_blocks(tables[0], count, is_beside)
+        for ours, theirs in zip(self._tables, tables, strict=True):
+            ours.add(theirs)
+        self._count(count)
 
     def copy(self) -> KeyedCells:
-        self._lent = True
-        twin = KeyedCells(self._config)
-        vars(twin).update(vars(self))
-        twin._cells = copy.deepcopy(self._cells)
-        twin._clusters = copy.deepcopy(self._clusters)
+        twin = copy.copy(self)
+        vars(twin)["_tables"] = [table.copy() for table in self._tables]
         return twin
 
     def value(self) -> Cells:
         """Later updates do not change it."""
-        self._lent = True  # there may be millions of cells, so they are copied only if more rows come
-        count = len(self._cells)
-        heads = Table(self._heads[:count], self._width)
-        scatter = self._scatter[: len(self._clusters), :-PADDING]
-        return Cells(heads, self._cells.keys, self._cluster_of[:count, 0], scatter, self._bits)
+        return Cells(tuple(table.value() for table in self._tables))
 
     def arrays(self) -> dict[str, np.ndarray]:
-        cells = self.value()
-        return {
-            "cells.keys": cells.keys,
-            "cells.heads": cells.lines,
-            "clusters.scatter": cells.scatter,
-            "clusters.bits": np.array([cells.bits]),
-        }
+        parts = (table.arrays(_suffix(at)) for at, table in enumerate(self._tables))
+        return {name: array for part in parts for name, array in part.items()}
 
     def restore(self, arrays: Arrays, n: int) -> None:
-        keys = arrays.floats("cells.keys", None, self._config.keys)
-        self._bits = int(arrays.integers("clusters.bits", 1)[0])
-        expect(self._bits <= KEY_BITS, "a plausible prefix of the clusters' keys")
-        self._number(keys)  # clusters are in the order of their first cells
-        expect(len(self._cells) == len(keys), "each cell once")
-        heads = arrays.floats("cells.heads", len(keys), head_length(self._width))
-        expect((heads[:, :ORIGIN] > 0).all(), "rows in every cell")
-        expect(Table(heads, self._width).counts.sum() == n, "plausible counts")
-        self._heads[:] = heads
-        shape = len(self._clusters), triangle_length(self._width)
-        self._scatter[:, :-PADDING] = arrays.floats("clusters.scatter", *shape)
+        if not self._config.clustered:
+            blocks = arrays.floats("cells.keys", None, None)[:, self._config.keys :]
+            expect(blocks.shape[1] <= 2 and np.isin(blocks, range(_BLOCKS)).all(), "plausible blocks")
+            self._tables = self._new_tables(blocks.shape[1])
+        for at, table in enumerate(self._tables):
+            table.restore(arrays, _suffix(at), n)
+        self._n = n
 
-    def _cluster_keys(self, keys: np.ndarray) -> np.ndarray:
-        return keys[:, self._config.absorbed :]
+    def _new_tables(self, blocks: int) -> list[CellTable]:
+        config = self._config
+        width = self._width
+        most = max(CLUSTER_BYTES // (8 * (head_length(width) + triangle_length(width))), _LEAST_CLUSTERS)
+        # Single rows and pairs are joined only to spare memory, and should then still give their own errors.
+        fine = max(most, min(_FINE_CLUSTERS, _FINE_ALLOWANCE * most))
+        levels = config.absorbed
+        if not config.clustered:
+            return [CellTable(width, levels + blocks, levels, [most] * (levels + blocks))]
+        ways = [most, most, fine] if config.clustered == 2 else [fine if config.each_row else most]
+        if levels:
+            return [CellTable(width, levels + len(ways), levels, ways)]
+        return [CellTable(width, 1, 0, [each]) for each in ways]
 
-    def _joined(self, keys: np.ndarray) -> np.ndarray:
-        """The keys, with each cluster's cut to the prefix that is in use."""
-        if self._bits == KEY_BITS:
-            return keys
-        return np.column_stack([keys[:, :-1], prefixes(keys[:, -1], self._bits)])
+    def _with_own_keys(self, keys: np.ndarray) -> np.ndarray:
+        """The keys of the next rows, with those that no label gives: of the pair, or of the row itself."""
+        if self._config.clustered == 2:
+            return np.column_stack([keys, keys_of_pairs(keys[:, -2], keys[:, -1])])
+        if self._config.each_row:
+            numbers = np.arange(self._n, self._n + len(keys))
+            return np.column_stack([keys[:, :-1], keys_of_pairs(numbers, numbers)])
+        return keys
 
-    def _join_clusters(self, bits: int = KEY_BITS) -> None:
-        """Go over to a prefix of at most `bits`, and so short that the clusters can never be too many."""
-        bits = min(bits, self._most_clusters.bit_length() - 1)
-        if bits < self._bits:
-            joined = KeyedCells(self._config)
-            joined._bits = bits
-            joined.add(self.value())
-            vars(self).update(vars(joined))
-
-    def _number(self, keys: np.ndarray) -> np.ndarray:
-        """The number of each row's cell. New cells start empty, and so do any new clusters."""
-        known_cells = len(self._cells)
-        known_clusters = len(self._clusters)
-        cells = self._cells.number(keys)
-        count = len(self._cells)
-        if count > known_cells:
-            self._heads = with_room(self._heads, known_cells, count)
-            self._cluster_of = with_room(self._cluster_of, known_cells, count)
-            new_keys = self._cluster_keys(self._cells.keys[known_cells:])
-            self._cluster_of[known_cells:count, 0] = self._clusters.number(new_keys)
-            self._scatter = with_room(self._scatter, known_clusters, len(self._clusters))
-        return cells
-
-    def _pool(self, keys: np.ndarray, heads: np.ndarray) -> np.ndarray:
-        """Pool each column of `heads` with the cell of its keys. Returns each one's cluster."""
-        room = self._most_clusters - len(self._clusters)
-        may_overflow = self._config.clustered and self._bits == KEY_BITS and len(keys) > room
-        if may_overflow and self._clusters.first_sightings(self._cluster_keys(keys)).max() >= room:
-            self._join_clusters()
-        if self._lent:  # copy on write
-            self._heads = self._heads[: len(self._cells)].copy()
-            self._cluster_of = self._cluster_of[: len(self._cells)].copy()
-            self._scatter = self._scatter[: len(self._clusters)].copy()
-            self._lent = False
-        cells = self._number(self._joined(keys))
-        clusters = self._cluster_of[:, 0].take(cells)
-        gaps = np.empty((len(cells), self._width))
-        pool_heads(_addresses(self._heads, cells), heads, gaps)
-        self._add_squares(clusters, gaps)
-        return clusters
-
-    def _add_squares(self, clusters: np.ndarray, gaps: np.ndarray) -> None:
-        """Add the outer product of each gap to its cluster's scatter."""
-        runs = int(np.count_nonzero(clusters[1:] != clusters[:-1])) + 1
-        most_clusters = min(len(self._clusters), runs)
-        if len(gaps) * triangle_length(self._width) <= _WORTH_A_CALL * most_clusters:
-            add_squares(_addresses(self._scatter, clusters), gaps)
+    def _pool(self, keys: np.ndarray, heads: np.ndarray) -> None:
+        count = len(keys)
+        if not count:
             return
-        edges = [0, len(gaps)]
-        if most_clusters > 1:
-            order = np.argsort(clusters, kind="stable")
-            clusters = clusters.take(order)
-            gaps = gaps.take(order, axis=0)
-            edges = np.flatnonzero(np.diff(clusters, prepend=-1, append=-1)).tolist()
-        lower = np.tri(self._width, dtype=bool)
-        for start, stop in itertools.pairwise(edges):
-            rows = gaps[start:stop]
-            self._scatter[clusters[start], :-PADDING] += (rows.T @ rows)[lower]
+        keys = self._with_own_keys(keys)
+        if self._blocks:
+            # Cells are most numerous just before their blocks join. So that the blocks are given up alike in
+            # any batching, that moment is not passed over if they may be too many then.
+            room = _BLOCKS * _block_length(self._n + 1) - self._n
+            if count > room and len(self.keys) + count > self._most_with_blocks // _SOONER:
+                self._pool(keys[:room], heads[:, :room])
+                self._pool(keys[room:], heads[:, room:])
+                return
+            keys = self._with_blocks(keys)
+        for table, own in zip(self._tables, np.hsplit(keys, len(self._tables)), strict=True):
+            table.pool(own, heads)
+        self._count(count)
 
+    def _count(self, more: int) -> None:
+        self._n += more
+        if not self._blocks:
+            return
+        most = self._most_with_blocks
+        if self._tables[0].most_clusters * _BLOCKS > most:
+            most //= _SOONER
+        if len(self.keys) > most:
+            self._rebuild(_without_blocks(self._tables[0].value(), self._config.keys))
 
-def _addresses(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    addresses = np.multiply(rows, table.strides[0], dtype=np.int64)
-    addresses += address(table)
-    return addresses
+    @property
+    def _blocks(self) -> int:
+        """How many of a cell's keys are blocks."""
+        return 0 if self._config.clustered else self.keys.shape[1] - self._config.keys
+
+    @property
+    def _most_with_blocks(self) -> int:
+        return most_cells(self._config) // _BLOCK_SHARE
+
+    def _rebuild(self, cells: CellValues) -> None:
+        self._tables = self._new_tables(cells.keys.shape[1] - self._config.keys)
+        self._tables[0].add(cells)
+
+    def _with_blocks(self, levels: np.ndarray) -> np.ndarray:
+        """The keys of the next rows. Neighbouring blocks are joined until there are enough for them."""
+        count, column = levels.shape
+        length = _block_length(self._n + count)
+        if self._n and (ratio := length // _block_length(self._n)) > 1:
+            cells = self._tables[0].value()
+            keys = cells.keys.copy()
+            keys[:, column:] //= ratio
+            self._rebuild(cells._replace(keys=keys))
+        numbers = np.arange(self._n, self._n + count)
+        keys = np.empty((count, column + self._blocks))
+        keys[:, :column] = levels
+        keys[:, column] = numbers >> (length.bit_length() - 1)
+        if self._blocks == 2:  # rows that come after a merge follow all its parts
+            keys[:, -1] = SLOTS * numbers // (_BLOCKS * length)
+        return keys
+
+    def _align_blocks(self, theirs: CellValues, count: int, is_beside: bool) -> CellValues:
+        """Give both sides the same blocks, with their `count` rows after ours. Returns their cells."""
+        column = self._config.keys
+        blocks = self._blocks, theirs.keys.shape[1] - column
+        if not all(blocks):
+            if self._blocks:
+                self._rebuild(_without_blocks(self._tables[0].value(), column))
+            return _without_blocks(theirs, column)
+        if not self._n:
+            self._tables = self._new_tables(blocks[1])
+            return theirs
+
+        total = self._n + count
+        length = _block_length(total)
+        has_slots = is_beside or 2 in blocks
+        ratio = length // _block_length(self._n)
+        if ratio > 1 or (has_slots and not (is_beside and self._blocks == 2)):
+            ours = self._tables[0].value()
+            slots = _slots(ours, column, 0, None if is_beside else total) if has_slots else None
+            self._rebuild(_in_blocks(ours, column, ours.keys[:, column] // ratio, slots))
+        slots = _slots(theirs, column, self._n, None if is_beside else total) if has_slots else None
+        return _in_blocks(theirs, column, (self._n + _middles(theirs, column)) // length, slots)
 
 
 def most_cells(config: SketchConfig, text_bytes: int = 0) -> int:
     """How many fit in CELL_BYTES beside their text. Each has a head, keys and two words of hash table."""
     return (CELL_BYTES - text_bytes) // (8 * (head_length(config.width - config.keys) + config.keys + 2))
+
+
+def _suffix(table: int) -> str:
+    return f".{table}" if table else ""
+
+
+def _block_length(rows: int) -> int:
+    """The least power of 2 for which so many rows fit in the blocks."""
+    return 1 << (max(rows - 1, 0) // _BLOCKS).bit_length()
+
+
+def _middles(cells: CellValues, column: int) -> np.ndarray:
+    """For each cell, the number of the middle row of its block, which is in this column of its keys."""
+    blocks = cells.keys[:, column].astype(np.int64)
+    counts = np.bincount(blocks, cells.heads.counts)
+    return np.asarray((counts.cumsum() - counts / 2)[blocks])
+
+
+def _slots(cells: CellValues, levels: int, start: int, total: int | None) -> np.ndarray:
+    """By the fraction of a `total` in which the rows begin at `start`; or, with none, of their own stream."""
+    if total is not None:
+        return SLOTS * (start + _middles(cells, -1)) // total
+    if cells.keys.shape[1] == levels + 2:
+        return cells.keys[:, -1]
+    return np.asarray(SLOTS * _middles(cells, -1) // cells.heads.counts.sum())
+
+
+def _in_blocks(cells: CellValues, levels: int, blocks: np.ndarray, slots: np.ndarray | None) -> CellValues:
+    """With other blocks, each a union of the old. Slots are unions of any old slots, or else of blocks."""
+    keys = [cells.keys[:, :levels], blocks]
+    ways = cells.ways[: levels + 1]
+    if slots is not None:
+        keys.append(slots)
+        ways += cells.ways[-1:]
+    return CellValues(cells.heads, np.column_stack(keys), ways)
+
+
+def _without_blocks(cells: CellValues, levels: int) -> CellValues:
+    return CellValues(cells.heads, cells.keys[:, :levels], cells.ways[:levels])

@@ -19,9 +19,10 @@ class SketchConfig(NamedTuple):
     full: bool  # keep exact cross-products, at O(p^2) a row
     refine: bool  # keep refined cross-products, at O(p) a row
     unfitted: int = 0  # how many covariates no fit uses, such as a formula's reference levels
-    # The last covariates are keys, as key_index.py describes: one for each absorbed factor, then the cluster.
+    # The last covariates are keys, as key_index.py describes: those of `absorb`, then those of `cluster`.
     absorbed: int = 0
-    clustered: bool = False
+    clustered: int = 0
+    each_row: bool = False  # whether each row is a cluster, whatever its key
 
     @property
     def keys(self) -> int:

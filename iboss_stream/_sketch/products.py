@@ -145,7 +145,10 @@ class Products:
         elif self.epochs:
             self.epochs.end = 0
         if self.cells and other.cells:
-            self.cells.add(other.cells.value())
+            added = other.cells
+            if order is Order.BEFORE:
+                self.cells, added = added.copy(), self.cells
+            self.cells.add(added.value(), is_beside=order is Order.UNKNOWN)
 
     def copy(self) -> Products:
         twin = Products(self.config)

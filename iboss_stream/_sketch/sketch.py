@@ -171,7 +171,7 @@ class Sketch:
         assert cells
         valid = np.delete(np.arange(len(rows.y)), invalid_rows(rows, bounds))
         keys = rows.keys(config.keys)[valid]
-        return valid[cells.first_sightings(keys) >= max(most - len(cells.keys), 0)]
+        return valid[cells.past_limit(keys, most)]
 
     def update(self, rows: RowBlock, salts: np.ndarray, threads: int | None = 1) -> np.ndarray:
         """Add the valid rows, and return the indices of the others."""

@@ -15,7 +15,15 @@ from iboss_stream._design.key_columns import KeyColumns, with_key_bounds
 from iboss_stream._design.terms import FormulaDesign
 from iboss_stream._design.where import RowFilter, canonical, parse_filter
 from iboss_stream._errors import MergeError, OptionError, listing, option, unknown_column
-from iboss_stream._options import OnInvalid, OnLimit, check_integer, check_names
+from iboss_stream._options import (
+    EACH_ROW,
+    OnInvalid,
+    OnLimit,
+    check_integer,
+    check_names,
+    columns_in,
+    combination,
+)
 from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._windows.time_rule import TimeRule
 
@@ -75,8 +83,21 @@ def _check_target(name: str, value: Any) -> str | tuple[str, ...]:
     return names[0] if len(names) == 1 else names
 
 
-def _check_cluster(name: str, value: Any) -> str | tuple[str, ...]:
+def _check_keys(name: str, value: Any) -> tuple[str, ...]:
+    """Each combination is stored in one spelling."""
     names = _check_columns(name, value)
+    return check_names(name, [each if each == EACH_ROW else combination(columns_in(each)) for each in names])
+
+
+def _check_cluster(name: str, value: Any) -> str | tuple[str, ...]:
+    names = _check_keys(name, value)
+    if len(names) > 2:
+        raise OptionError(
+            f"{option(name)} takes one name, or two for two-way errors, not {len(names)}. "
+            f"For a cluster of each combination, write {'^'.join(names)!r:.200}"
+        )
+    if EACH_ROW in names and len(names) > 1:
+        raise OptionError(f"{EACH_ROW!r} stands alone in {option(name)}: each row is in a cluster already")
     return names[0] if len(names) == 1 else names
 
 
@@ -182,7 +203,7 @@ class Options:
     refine: bool = _option(True, _check_flag, _only_if_both)
     weight: str | None = _option(None, _check_weight)
     cluster: str | tuple[str, ...] | None = _option(None, _check_cluster)
-    absorb: tuple[str, ...] | None = _option(None, _check_columns)
+    absorb: tuple[str, ...] | None = _option(None, _check_keys)
     where: str | None = _option(None, _check_text, _must_be_same_filter)
     time_format: str | None = _option(None, _check_as_text)
     timezone: str = _option("UTC", _check_as_text)
@@ -228,7 +249,7 @@ class Options:
                 f"at most {_MOST_ABSORBED} columns can be absorbed, not {len(absorbed)}; "
                 "put those with the fewest levels in a formula, inside C()"
             )
-        self.refuse_targets_among(absorbed, "absorbed")
+        self.refuse_targets_among(self.key_columns.absorbed_columns, "absorbed")
 
     @property
     def targets(self) -> tuple[str, ...]:
@@ -327,5 +348,6 @@ class Options:
             refine=False,
             unfitted=unfitted + len(keys),
             absorbed=len(keys.absorb),
-            clustered=bool(keys.cluster),
+            clustered=len(keys.cluster),
+            each_row=EACH_ROW in keys.cluster,
         )

@@ -16,7 +16,7 @@ from iboss_stream._batches.times import Order
 from iboss_stream._design.level_names import LevelNames
 from iboss_stream._errors import OptionError, StateError
 from iboss_stream._migrations.clocks import time_options, with_version_3_clocks
-from iboss_stream._migrations.states import version_4_arrays, version_4_limits
+from iboss_stream._migrations.states import version_4_arrays, version_4_keys, version_4_limits
 from iboss_stream._options import Path
 from iboss_stream._read.files.options import ReadOptions
 from iboss_stream._sketch.container import MAGIC, PREFIX, VERSION, Opened, check_prefix, expect, seal
@@ -139,9 +139,12 @@ def _restore(opened: Opened) -> State:
     _check_streams(header)
     expect(0 <= header.n < _MOST_ROWS and 0 <= header.filtered < _MOST_ROWS, "plausible counts")
     expect(all(0 < tally.count < _MOST_ROWS for tally in header.skipped), "plausible counts")
+    options = header.options
+    if opened.version < VERSION:
+        options = replace(options, **version_4_keys(options.cluster, options.absorb))
     if opened.version < VERSION and header.split:
-        header.options = replace(header.options, **time_options(header.split))
-    options = header.options.checked()
+        options = replace(options, **time_options(header.split))
+    options = options.checked()
     if opened.version == 1 and header.n and not options.full:
         options = replace(options, refine=False)  # that version has no refined sums
     if opened.version == 2 and header.split:

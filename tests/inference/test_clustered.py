@@ -64,7 +64,7 @@ def test_errors_intervals_and_tests_are_those_of_statsmodels(n, weight, method):
 def test_real_models_clustered_by_a_combination_of_columns(name):
     formula, keys = CLUSTERED[name]
     frame = clustered_data(name).iloc[::7]
-    est = ib.fit(frame, formula=formula, cluster=keys)
+    est = ib.fit(frame, formula=formula, cluster="^".join(keys))
     assert_equal_to(est, oracle(frame, formula, "cluster"), rtol=1e-6)
 
 

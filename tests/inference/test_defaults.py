@@ -23,7 +23,7 @@ def panel(n=3000):
         (13, {}, "refined", "robust", None),
         (12, {}, "refined", "classic", "fewer than 10 rows"),
         (3000, {"cluster": "g"}, "refined", "cluster", None),
-        (3000, {"absorb": "g"}, "refined", "classic", "absorbed effects have no blocks"),
+        (3000, {"absorb": "g"}, "refined", "robust", None),
         (3000, {"refine": False}, "iboss", "classic", "no sums of all rows: some came with refine=False"),
         (500, {"refine": False}, "refined", "classic", "no blocks"),
     ],

@@ -226,7 +226,7 @@ def test_clusters_shorter_than_the_dependence_are_warned_of():
         "target": "arr_delay",
         "features": DELAYS,
     }
-    by_date = ib.fit(flights(), cluster=["month", "day"], **options)
+    by_date = ib.fit(flights(), cluster="month^day", **options)
     robust = ib.fit(flights(), **options)
     factors = dict(zip(DELAYS, robust.stderr / by_date.stderr, strict=True))
     assert by_date.too_narrow == pytest.approx({name: factors[name] for name in ("air_time", "distance")})

@@ -18,7 +18,7 @@ def build(name, stop=2800):
     narrow = {"k": 12, "target": "y", "features": WIDE[:2], "stream": "s"}
     model = {
         "blocks": lambda: ib.Selector(**narrow, weight="w", where="x5 > 1 or store == 'né 4'"),
-        "clustered": lambda: ib.Selector(**narrow, cluster=["day", "g"]),
+        "clustered": lambda: ib.Selector(**narrow, cluster="day^g"),
         "absorbing": lambda: ib.Selector(k=12, formula="y ~ x0 + C(w) | store + g", cluster="day"),
         "months": lambda: ib.Windowed(
             ib.Grouped(ib.Selector(**narrow, absorb="store"), "g"),

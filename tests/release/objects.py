@@ -57,7 +57,7 @@ def split_models():
 def keyed_selectors():
     common = {"k": 20, "where": "b != 4", "weight": "w"}
     made = {
-        "clustered": ib.Selector(formula="y ~ a + C(g, Treatment('v'))", cluster=["b", "w"], **common),
+        "clustered": ib.Selector(formula="y ~ a + C(g, Treatment('v'))", cluster="b^w", **common),
         "absorbing": ib.Selector(formula="y ~ a | g + b", cluster="w", **common),
     }
     return filled(made, timed_records)

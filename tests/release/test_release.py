@@ -38,6 +38,8 @@ def assert_holds(now, then, where):
     """Keys may be added, and numbers may move by rounding."""
     if isinstance(then, dict):
         assert set(then) <= set(now), where
+        if isinstance(then.get("cluster"), list) and isinstance(now["cluster"], str):
+            then = then | {"cluster": "^".join(then["cluster"])}  # what a list meant before version 4
         free = (*JUDGEMENTS, "fvalue", "f_pvalue") if then.get("cov_type") == "robust" else JUDGEMENTS
         lifted = {name for name in ("max_groups", "max_panes") if then.get(name) == 10_000}
         for key in then.keys() - free - lifted:

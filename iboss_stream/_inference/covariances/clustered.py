@@ -1,47 +1,199 @@
-"""Liang and Zeger's sandwich: a sum over clusters of the square of each one's influence."""
+"""Liang and Zeger's sandwich: a sum over clusters of the square of each one's influence.
+
+A fit enters only through its `Equations`, so any choice of response, regressors and instruments will do.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from iboss_stream._inference.fits.data import Clusters, FitData, computed_once
 from iboss_stream._inference.fits.lstsq import Fit, triangle
 from iboss_stream._inference.fits.solution import Regression, Solution
+from iboss_stream._options import EACH_ROW
 from iboss_stream._sketch.table import triangle_cells
+
+FEW_BOTH_WAYS = 30
+"""With fewer clusters in both ways, the difference of sandwiches is too noisy to stand alone."""
 
 _LEAST_EFFECTIVE = 5  # clusters; of one or two, the sandwich sees almost none of the error
 _SLOPES_AT_A_TIME = 16  # each takes a number for each cell, and one for each entry of a triangle
 _NO_SCORE = 1e-6  # an error below this share of the classic one is rounding
+_ROUNDING = 1e-9  # of an eigenvalue, where the largest are about 1
 
 
-def _scores(clusters: Clusters, fit: Fit) -> np.ndarray:
-    """For each cluster, the sums of w e and of w e x over its rows, with x centred and e the residual."""
-    width = clusters.means.shape[1]
-    residual = np.zeros(width)  # e is the centred row times this
-    residual[fit.kept] = -fit.coef
+class Equations(NamedTuple):
+    """A linear fit's estimating equations. z is a 1, and then a row in the cells' columns, centred."""
+
+    residual: np.ndarray
+    """The row's residual is e = z @ residual."""
+    influence: np.ndarray
+    """It moves (mean(y), coef) by w e z @ influence."""
+
+
+def equations_of(data: FitData, fit: Fit) -> Equations:
+    """Those of least squares."""
+    residual = np.zeros(len(data.means) + 1)
+    residual[fit.kept + 1] = -fit.coef
     residual[-1] = 1.0
-    in_cells = clusters.weights * (clusters.means @ residual)  # the sum of w e in each cell
-    scores = np.empty((clusters.size, len(fit.kept) + 1))
+    influence = np.zeros((len(residual), len(fit.kept) + 1))
+    influence[0, 0] = 1 / fit.weight
+    influence[fit.kept + 1, 1:] = fit.root @ fit.root.T
+    return Equations(residual, influence)
+
+
+def cluster_robust(data: FitData, regression: Regression) -> Solution:
+    """One-way, two-way or by row, with the corrections and the degrees of freedom of fixest."""
+    fit = regression.fit
+    classic = regression.solution
+    assert fit is not None
+    ways = data.clusters[:2]
+    count = min(way.size for way in ways)
+    solution = replace(classic, cov_type="cluster", cov_df=max(count - 1, 0))
+    if count < 2 or classic.df <= 0 or np.isnan(classic.sigma2):
+        return replace(solution, factor=np.full_like(classic.factor, np.nan), plain_stderr=np.nan)
+
+    equations = equations_of(data, fit)
+    factors = _sandwiches(data, data.clusters, equations, classic)
+    rows, spare_rows = _rows(data, ways, classic)
+    scale = np.sqrt((rows - 1) / spare_rows * count / (count - 1))
+    solution = replace(solution, factor=scale * factors[0])
+    if ways[0].name == EACH_ROW:
+        solution = replace(solution, cov_df=min(count - 1, spare_rows))
+    elif len(ways) == 2 and classic.sigma2 > 0:
+        factor, was_negative = _two_way(factors, data.clusters[2], classic)
+        solution = replace(solution, factor=scale * factor)
+        if was_negative or max(way.size for way in ways) < FEW_BOTH_WAYS:
+            one_way = (_one_way(data, way, own, solution) for way, own in zip(ways, factors, strict=False))
+            solution = replace(solution, rivals=tuple(one_way))
+    return _with_intercept(solution, classic, fit)
+
+
+def robust_within(data: FitData, regression: Regression) -> Solution:
+    """With absorbed effects: the widest of the classic errors, and those by each of `data.stand_ins`."""
+    fit = regression.fit
+    classic = regression.solution
+    assert fit is not None
+    ways = [way for way in data.stand_ins if way.size > 1]
+    if not (ways and classic.sigma2 > 0):
+        return replace(classic, cov_type="robust")
+    factors = _sandwiches(data, ways, equations_of(data, fit), classic)
+    floored = replace(classic, cov_type="robust", floor=classic.factor)
+    found = [_one_way(data, way, factor, floored) for way, factor in zip(ways, factors, strict=True)]
+    # The one that is widest on average gives the correlations and the degrees of freedom that are shown.
+    classic_stderr = np.linalg.norm(classic.factor[1:], axis=1, keepdims=True)
+    *rivals, leading = sorted(found, key=lambda each: np.sum((each.factor[1:] / classic_stderr) ** 2))
+    return _with_intercept(replace(leading, rivals=tuple(rivals)), classic, fit)
+
+
+def on_few_clusters(data: FitData, solution: Solution) -> dict[str, float]:
+    """The features whose clustered errors rest on few clusters, each with its effective number of those."""
+    if solution.cov_type != "cluster" or not np.isfinite(solution.factor).all():
+        return {}
+    counts = zip(solution.kept.tolist(), _least_effective_clusters(data), strict=True)
+    # Rounded, so that five clusters with equal shares count as five.
+    return {
+        data.features[j]: count
+        for j, count in counts
+        if round(count, 1) < _LEAST_EFFECTIVE and j + 1 not in solution.undefined
+    }
+
+
+def _influences(clusters: Clusters, equations: Equations) -> np.ndarray:
+    """For each cluster, how far its rows move (mean(y), coef). It comes from their sums of w e z."""
+    width = clusters.means.shape[1]
+    residual = equations.residual[1:]
+    in_cells = clusters.weights * (equations.residual[0] + clusters.means @ residual)  # their sums of w e
+    scores = np.zeros((len(clusters.scatter), width + 1), order="F")
     scores[:, 0] = np.bincount(clusters.cluster, in_cells)
-    for at, j in enumerate(fit.kept.tolist(), 1):
-        row = triangle_cells(width)[j]
+    for j in np.flatnonzero(equations.influence[1:].any(axis=1)).tolist():
         between = np.bincount(clusters.cluster, in_cells * clusters.means[:, j])
-        scores[:, at] = clusters.scatter[:, row] @ residual + between
-    return scores
+        scores[:, j + 1] = clusters.scatter[:, triangle_cells(width)[j]] @ residual + between
+    return np.asarray(scores @ equations.influence)
+
+
+def _sandwiches(
+    data: FitData, ways: Sequence[Clusters], equations: Equations, classic: Solution
+) -> list[np.ndarray]:
+    """For each way, a factor of the covariance with no correction."""
+    factors = [triangle(_influences(way, equations)).T for way in ways]
+    # Effects that are nested in the clusters make each cluster's residuals add up to 0, so the sandwich would
+    # call the mean response exact. It gets the classic error instead, as the effects do in a prediction.
+    on_mean = np.zeros((len(classic.factor), 1))
+    on_mean[0] = np.linalg.norm(classic.factor[0])
+    if data.absorbed is None or min(np.linalg.norm(each[0]) for each in factors) > _NO_SCORE * on_mean[0, 0]:
+        return factors
+    for factor in factors:
+        factor[0] = 0.0
+    return [np.hstack([factor, on_mean]) for factor in factors]
+
+
+def _rows(data: FitData, ways: Sequence[Clusters], classic: Solution) -> tuple[int, int]:
+    """n and n - K. Singletons are not in n, and effects that are nested in any of the ways are not in K."""
+    if data.absorbed is None:
+        return data.n, classic.df
+    rows = data.n - data.absorbed.singletons
+    effects = np.min([way.effects for way in ways], axis=0).sum()
+    spare_rows = rows - len(classic.kept) - 1 - int(effects)
+    # fixest takes only one level of each factor to be redundant, which may seem to leave no rows.
+    return rows, spare_rows if spare_rows > 0 else classic.df
+
+
+def _one_way(data: FitData, way: Clusters, factor: np.ndarray, solution: Solution) -> Solution:
+    """With the correction G / (G - 1) * (n - 1) / (n - K), and t on G - 1."""
+    rows, spare_rows = _rows(data, [way], solution)
+    scale = np.sqrt((rows - 1) / spare_rows * way.size / (way.size - 1))
+    return replace(solution, factor=scale * factor, cov_df=way.size - 1)
+
+
+def _two_way(factors: Sequence[np.ndarray], pairs: Clusters, classic: Solution) -> tuple[np.ndarray, bool]:
+    """A factor of Va + Vb - Vab, less any negative eigenvalues; and whether there were any.
+
+    That is the rule of Cameron, Gelbach and Miller. It is applied in coordinates that have no units.
+    """
+    basis = triangle(np.hstack([*factors, classic.factor]).T).T
+    a, b, ab = (np.linalg.solve(basis, factor) for factor in factors)
+    # The scores add up to 0, so joining them at random into B loses 1 / B of their squares.
+    regained = pairs.size / (pairs.size - 1) if pairs.joined else 1.0
+    values, vectors = np.linalg.eigh(a @ a.T + b @ b.T - regained * (ab @ ab.T))
+    return basis @ vectors * np.sqrt(np.maximum(values, 0.0)), bool(values[0] < -_ROUNDING)
+
+
+def _with_intercept(solution: Solution, classic: Solution, fit: Fit) -> Solution:
+    """With the plain intercept's error, and with any errors that are mere rounding marked as undefined."""
+
+    def stderr(factor: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(np.vstack([factor[0] - fit.center @ factor[1:], factor[1:]]), axis=1)
+
+    widest = np.max([stderr(factor) for factor, _ in solution.factors], axis=0)
+    is_undefined = widest < _NO_SCORE * stderr(classic.factor)
+    is_undefined[0] &= fit.has_intercept
+    factor = solution.factor.copy()
+    factor[1:][is_undefined[1:]] = 0.0  # so that no test takes the rounding for an error
+    return replace(
+        solution,
+        factor=factor,
+        plain_stderr=np.nan if is_undefined[0] else float(widest[0]),
+        undefined=tuple(np.append(0, solution.kept + 1)[is_undefined].tolist()),
+    )
 
 
 @computed_once
-def _effective_clusters(data: FitData) -> list[float]:
+def _least_effective_clusters(data: FitData) -> list[float]:
+    counts = [_effective_clusters(way, data.overall_fit) for way in data.clusters[:2]]
+    return list(np.min(counts, axis=0).tolist())
+
+
+def _effective_clusters(clusters: Clusters, fit: Fit) -> list[float]:
     """For each slope, one over the sum of the clusters' squared shares of its classic variance.
 
     Slope j has the variance a' X'WX a, where a is column j of the inverse of X'WX. A cluster's share has its
     own cross-products in place of X'WX. With equal shares, the result is the number of clusters.
     """
-    clusters = data.clusters
-    fit = data.overall_fit
-    assert clusters is not None
     width = clusters.means.shape[1]
     inverse = np.zeros((width, len(fit.kept)))
     inverse[fit.kept] = fit.root @ fit.root.T / np.sqrt(fit.unit_variances)  # each slope's shares add up to 1
@@ -55,41 +207,3 @@ def _effective_clusters(data: FitData) -> list[float]:
             shares = in_cells + np.bincount(clusters.cluster, clusters.weights * of_means**2)
             counts.append(1 / float(shares @ shares))
     return counts
-
-
-def on_few_clusters(data: FitData, solution: Solution) -> dict[str, float]:
-    """The features whose clustered errors rest on few clusters, each with its effective number of those."""
-    if solution.cov_type != "cluster" or not np.isfinite(solution.factor).all():
-        return {}
-    counts = zip(solution.kept.tolist(), _effective_clusters(data), strict=True)
-    # Rounded, so that five clusters with equal shares count as five.
-    return {data.features[j]: count for j, count in counts if round(count, 1) < _LEAST_EFFECTIVE}
-
-
-def cluster_robust(data: FitData, regression: Regression) -> Solution:
-    """With the correction G / (G - 1) * (n - 1) / (n - K) and t on G - 1, as in Stata and statsmodels."""
-    clusters = data.clusters
-    fit = regression.fit
-    classic = regression.solution
-    assert clusters is not None and fit is not None
-    count = clusters.size
-    solution = replace(classic, cov_type="cluster", cov_df=count - 1)
-    if count < 2 or classic.df <= 0:
-        return replace(solution, factor=np.full_like(classic.factor, np.nan), plain_stderr=np.nan)
-
-    scores = _scores(clusters, fit)
-    on_mean = scores[:, 0] / data.weight
-    on_slopes = scores[:, 1:] @ fit.root @ fit.root.T
-    correction = np.sqrt(count / (count - 1) * (data.n - 1) / classic.df)
-    influence = correction * np.column_stack([on_mean, on_slopes])  # a row for each cluster
-
-    # Effects that are nested in the clusters make each cluster's residuals add up to 0, so the sandwich would
-    # call the mean response exact. It gets the classic error instead, as the effects do in a prediction.
-    classic_on_mean = np.linalg.norm(classic.factor[0])
-    if data.absorbed is not None and np.linalg.norm(on_mean) < _NO_SCORE * classic_on_mean:
-        influence = np.vstack([influence, np.append(classic_on_mean, np.zeros(len(fit.kept)))])
-    return replace(
-        solution,
-        factor=triangle(influence).T,
-        plain_stderr=float(np.linalg.norm(influence[:, 0] - influence[:, 1:] @ fit.center)),
-    )

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from iboss_stream._inference.covariances import clustered, robust, sandwich
 from iboss_stream._inference.fits.data import FitData
 from iboss_stream._inference.fits.solution import Regression, Solution
-from iboss_stream._inference.needs import BLOCKS, CLUSTERS, NO_EFFECTS, SPARE_ROWS, Need
+from iboss_stream._inference.needs import BLOCKS, CLUSTERS, SPARE_ROWS, STAND_INS, Need
 from iboss_stream._options import Cov
 
 
@@ -21,7 +21,7 @@ class CovarianceSpec:
     compute: Callable[[FitData, Regression], Solution]
     """It sets `cov_type` and `factor`, and `cov_df` if it has degrees of freedom of its own."""
     note: str
-    """What the errors assume, for the summary. {df} is their degrees of freedom, and {count} one more."""
+    """What the errors assume, for the summary. {df} is their degrees of freedom."""
     weighted_note: str | None = None
     """What it says instead if the rows have weights."""
     needs: tuple[Need, ...] = ()
@@ -33,6 +33,11 @@ class CovarianceSpec:
 
 def _as_solved(data: FitData, regression: Regression) -> Solution:
     return regression.solution
+
+
+def _robust(data: FitData, regression: Regression) -> Solution:
+    compute = robust.robust if data.absorbed is None else clustered.robust_within
+    return compute(data, regression)
 
 
 CLASSIC = CovarianceSpec(
@@ -52,13 +57,13 @@ HC3 = CovarianceSpec(
 ROBUST = CovarianceSpec(
     name="robust",
     asked_as="robust",
-    compute=robust.robust,
+    compute=_robust,
     note=(
         "Standard errors are robust to unequal variances and to dependence between nearby rows: they come "
         "from a jackknife over blocks of the stream, on {df} df, and assume independent blocks. No interval "
         "is narrower than the classic one."
     ),
-    needs=(NO_EFFECTS, BLOCKS),
+    needs=(STAND_INS, BLOCKS),
     default_needs=(SPARE_ROWS,),
     limit="comes from blocks of all rows",
 )
@@ -66,7 +71,7 @@ CLUSTER = CovarianceSpec(
     name="cluster",
     asked_as="cluster",
     compute=clustered.cluster_robust,
-    note="Standard errors are clustered by {clusters}: they assume {count:,} independent clusters.",
+    note="Standard errors are clustered.",
     needs=(CLUSTERS,),
     limit="comes from the sums of all rows",
 )

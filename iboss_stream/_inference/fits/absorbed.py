@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from iboss_stream._inference.fits.projection import Components, Projection
-from iboss_stream._sketch.cells import Cells
+from iboss_stream._sketch.cell_table import CellValues
 from iboss_stream._sketch.crossproducts import CrossProducts
+from iboss_stream._sketch.kernels.key_index import KeyIndex
 from iboss_stream._sketch.table import Table, triangle_cells
 
 # What is left of a column is mere rounding if it is below this share of the column's own size.
@@ -64,6 +65,8 @@ class Absorbed:
     rms: np.ndarray
     """The root mean square of each column, with its effects."""
     converged: bool
+    singletons: int = 0
+    """The rows that their effects fit exactly, since each is alone in a level, or is once others are gone."""
 
     def take_from(self, rows: np.ndarray, keys: np.ndarray) -> RowEffects:
         """`keys` has a column for each factor."""
@@ -84,13 +87,23 @@ class Absorbed:
         return RowEffects(np.where(is_rounding, self.means, within), leverage)
 
 
-def absorb(
-    cells: Cells, columns: Sequence[str], names_of: Callable[[np.ndarray], np.ndarray]
-) -> tuple[Absorbed, CrossProducts, np.ndarray]:
-    """The effects of `columns`, whose levels have the `names_of` their keys; and the sums without them.
+class WithinCells(NamedTuple):
+    """Each array has an entry for each cell."""
 
-    The third result is, for each cell, what the effects and the overall mean leave of its mean.
-    """
+    weights: np.ndarray
+    means: np.ndarray
+    """What the effects and the overall mean leave of its mean."""
+    levels: Sequence[np.ndarray] = ()
+    """Its level of each factor."""
+    counted: np.ndarray | slice = slice(None)
+    """An index of the cells that are no singletons."""
+
+
+def absorb(
+    table: CellValues, columns: Sequence[str], names_of: Callable[[np.ndarray], np.ndarray]
+) -> tuple[Absorbed, CrossProducts, WithinCells]:
+    """The effects of `columns`, whose levels have the `names_of` their keys; and the sums without them."""
+    cells = table.heads
     width = cells.width
     weights = np.ascontiguousarray(cells.weights)
     total = float(weights.sum())
@@ -98,21 +111,18 @@ def absorb(
     squares = np.array([weights @ (cells.origins[:, j] + cells.offsets[:, j]) ** 2 for j in range(width)])
     between_cells = _response_scatter(cells)
 
-    level_keys, codes = zip(
-        *(np.unique(cells.keys[:, factor], return_inverse=True) for factor in range(len(columns))),
-        strict=True,
-    )
+    level_keys, codes = zip(*map(_levels, table.keys.T[: len(columns)]), strict=True)
     projection = Projection(codes, weights)
     effects, left = _decompose(cells, projection)
     # Move the overall mean out of the effects, so that each factor's average 0.
     means = np.zeros(width)
-    for table, level_weights in zip(effects, projection.level_weights, strict=True):
-        center = level_weights @ table / total
-        table -= center
+    for effect, level_weights in zip(effects, projection.level_weights, strict=True):
+        center = level_weights @ effect / total
+        effect -= center
         means += center
 
     # The cross-products are those within the cells, plus those of what is left of the cells' means.
-    in_cells = cells.scatter.sum(axis=0).take(triangle_cells(width))
+    in_cells = table.ways[0].scatter.sum(axis=0).take(triangle_cells(width))
     scatter = in_cells + np.array([(weights * column) @ left for column in left.T])
     vanished = scatter.diagonal() <= _ROUNDING**2 * squares
     scatter[vanished] = scatter[:, vanished] = 0.0
@@ -121,6 +131,7 @@ def absorb(
     components = projection.components()
     counts = [np.bincount(code, cells.counts).astype(np.int64) for code in codes]
     names = map(names_of, level_keys)
+    is_single = _singletons(codes, counts)
     absorbed = Absorbed(
         factors=tuple(
             map(AbsorbedFactor, columns, level_keys, names, counts, projection.level_weights, effects)
@@ -132,17 +143,49 @@ def absorb(
         vanished=vanished,
         rms=np.sqrt(squares / total),
         converged=projection.converged,
+        singletons=int(is_single.sum()),
     )
-    return absorbed, CrossProducts(int(counts[0].sum()), means, np.zeros(width), scatter, total), left
+    cross = CrossProducts(int(counts[0].sum()), means, np.zeros(width), scatter, total)
+    counted = ~is_single if absorbed.singletons else slice(None)  # a slice makes no copy
+    return absorbed, cross, WithinCells(weights, left, codes, counted)
 
 
-def _response_scatter(cells: Cells) -> float:
+def _levels(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys in order, and each cell's place among them. Only the levels are sorted."""
+    index = KeyIndex(1)
+    numbers = index.number(keys[:, None])
+    distinct, places = np.unique(index.keys[:, 0], return_inverse=True)
+    return distinct, places[numbers]
+
+
+def _singletons(codes: Sequence[np.ndarray], counts: Sequence[np.ndarray]) -> np.ndarray:
+    """Which cells are the only row of some level, once other such cells have been taken away."""
+    is_single = np.zeros(len(codes[0]), bool)
+    alone = [np.flatnonzero(each == 1) for each in counts]
+    if not any(map(len, alone)):
+        return is_single
+    counts = [each.copy() for each in counts]
+    # When a level has one row left, the sum of its cells' numbers is that row's cell. So a round costs only
+    # what it removes, however long a chain of them is.
+    sums = [np.bincount(code, np.arange(len(code))).astype(np.int64) for code in codes]
+    while any(map(len, alone)):
+        cells = np.unique(np.concatenate([each[levels] for each, levels in zip(sums, alone, strict=True)]))
+        is_single[cells] = True
+        for factor, code in enumerate(codes):
+            levels = code[cells]
+            np.subtract.at(counts[factor], levels, 1)
+            np.subtract.at(sums[factor], levels, cells)
+            alone[factor] = levels[counts[factor][levels] == 1]
+    return is_single
+
+
+def _response_scatter(cells: Table) -> float:
     """The sum of squares of the cells' mean responses."""
-    response = Table(cells.lines, cells.width).with_columns(np.array([cells.width - 1]))
+    response = cells.with_columns(np.array([cells.width - 1]))
     return float(cells.weights @ response.centred_means[:, 0] ** 2)
 
 
-def _decompose(cells: Cells, projection: Projection) -> tuple[list[np.ndarray], np.ndarray]:
+def _decompose(cells: Table, projection: Projection) -> tuple[list[np.ndarray], np.ndarray]:
     """Split the cells' means into a table of effects for each factor, and what is left."""
     width = cells.width
     effects = [np.zeros((len(weights), width), order="F") for weights in projection.level_weights]

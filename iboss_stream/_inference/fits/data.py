@@ -44,8 +44,8 @@ class KeptRows(NamedTuple):
 class Clusters(NamedTuple):
     """Each cluster's cross-products, as a part within its cells and a part between them."""
 
-    columns: tuple[str, ...]
-    """The names of the columns whose labels make the clusters."""
+    name: str
+    """As in `cluster` or `absorb`. Blocks of the stream have none."""
     joined: bool
     """Whether there were so many that some have been joined."""
     scatter: np.ndarray
@@ -55,11 +55,10 @@ class Clusters(NamedTuple):
     weights: np.ndarray
     means: np.ndarray
     """Each cell's mean, less the overall mean and any absorbed effects."""
-
-    @property
-    def size(self) -> int:
-        """The number of clusters."""
-        return len(self.scatter)
+    size: int
+    """G, the number of clusters. Those that hold only singletons do not count."""
+    effects: tuple[int, ...] = ()
+    """What each absorbed factor adds to K. Effects that are nested in the clusters add nothing."""
 
 
 class Provenance(NamedTuple):
@@ -108,7 +107,10 @@ class FitData:
     """The parts of `cross`, by block of the stream. None if some rows came without them."""
     beside: Table | None = None
     """After a merge in an unknown order, `blocks` have the parts end to end, and these side by side."""
-    clusters: Clusters | None = None
+    clusters: tuple[Clusters, ...] = ()
+    """By each name in `cluster`. If there are two, a third is by their pairs."""
+    stand_ins: tuple[Clusters, ...] = ()
+    """With absorbed effects and no `cluster`: by each factor that has enough levels, and by any blocks."""
     absorbed: Absorbed | None = None
     """If there are absorbed effects, `cross` and the kept rows' `values` are without them."""
     has_intercept: bool = True
@@ -130,6 +132,11 @@ class FitData:
     def spare_rows(self) -> int:
         """n - K, where K counts the coefficients of `overall_fit`."""
         return self.n - len(self.overall_fit.kept) - 1 - self.absorbed_df(self.n)
+
+    @property
+    def has_flat_response(self) -> bool:
+        """Whether absorbed effects leave nothing of it, so that no error can be estimated."""
+        return self.absorbed is not None and bool(self.absorbed.vanished[-1])
 
     def absorbed_df(self, rows: int) -> int:
         """The degrees of freedom that absorbed effects take from so many rows, beyond the intercept's.

@@ -86,6 +86,8 @@ class Solution:
     """The covariance's own degrees of freedom, if they are not `df`: its blocks or clusters, less one."""
     floor: np.ndarray | None = None
     """The classic factor, if no interval may be narrower than the classic one."""
+    undefined: tuple[int, ...] = ()
+    """The places, among the intercept and all features, of those whose errors the clusters cannot show."""
     confined: tuple[int, ...] = ()
     """The places in `coef` of slopes that rest on one or two blocks, for which `factor` means nothing."""
     drift: Drift | None = None

@@ -72,7 +72,8 @@ def _with_sampling_error(exact: Solution, fit: Fit, sampling: np.ndarray) -> Sol
 
 def _classic(data: FitData, method: str, fit: Fit, rows: int, rss: float, kappa: float = np.nan) -> Solution:
     df = rows - len(fit.kept) - 1 - data.absorbed_df(rows)
-    return classic_solution(fit, method, rows, df, rss / df if df > 0 else np.nan, data.weight, kappa)
+    sigma2 = rss / df if df > 0 and not data.has_flat_response else np.nan
+    return classic_solution(fit, method, rows, df, sigma2, data.weight, kappa)
 
 
 def classic_solution(

@@ -44,7 +44,7 @@ def goodness_of(data: FitData, solution: Solution) -> Goodness:
 def _f_test(data: FitData, solution: Solution, rss: float, total: float, df: int) -> tuple[float, float]:
     """The statistic and the p-value for all slopes being 0."""
     rank = len(solution.kept)
-    if not rank or not has_enough_df(solution, rank):
+    if not rank or data.has_flat_response or not has_enough_df(solution, rank):
         return np.nan, np.nan
     if solution.cov_df is not None:  # sums of squares know nothing of blocks or clusters
         test = wald_test(solution, np.eye(rank + 1)[1:], solution.coef)

@@ -167,7 +167,7 @@ class FitPredictor:
 
         # An unusable row is NaN throughout. That would not reach its mean if every column were aliased.
         mean = np.where(usable, data.means[-1] + rows.effects + centred @ solution.coef, np.nan)
-        squared = np.zeros(len(matrix))
+        squared = np.full(len(matrix), np.nan if solution.undefined else 0.0)
         if level is not None:
             for factor, df in solution.factors:
                 # With a = (1, centred row), the variance is a' F F' a, the squared length of F'a.

@@ -16,6 +16,7 @@ from iboss_stream._inference.covariances.table import COVARIANCES
 from iboss_stream._inference.fits.data import FitData
 from iboss_stream._inference.fits.solution import Solution, spread
 from iboss_stream._inference.results.goodness import Goodness
+from iboss_stream._inference.results.keyed_advice import keyed_note
 from iboss_stream._inference.results.tables import Coefficients
 from iboss_stream._inference.solving import METHODS, ON_ALL_ROWS
 from iboss_stream._pickling import Versioned
@@ -158,12 +159,13 @@ def _about_rows(data: FitData) -> Iterator[str]:
         yield f"where {' '.join(where.split())}" + (f" ({filtered:,} rows filtered out)" if filtered else "")
     if data.absorbed is not None:
         factors = (f"{factor.column} ({len(factor.keys):,} levels)" for factor in data.absorbed.factors)
-        yield f"Absorbed: {', '.join(factors)}"
+        singletons = f"; {data.absorbed.singletons:,} singleton row(s)" if data.absorbed.singletons else ""
+        yield f"Absorbed: {', '.join(factors)}{singletons}"
 
 
 def _facts(data: FitData, solution: Solution) -> str:
     facts = [f"n = {data.n:,}", f"rows fitted = {solution.rows:,}"]
-    if solution.df > 0:
+    if solution.df > 0 and not data.has_flat_response:
         facts.append(f"residual sd = {math.sqrt(solution.sigma2):.4g} on {solution.df:,} df")
     facts += [f"{name} = {value:.3g}" for name, value in (solution.penalty or {}).items()]
     if not math.isnan(pvalue := misfit_of(data).pvalue):
@@ -194,13 +196,12 @@ def _about(data: FitData, solution: Solution) -> str:
     if not data.has_intercept:
         about += " There is no intercept, so R-squared and F are measured from 0."
     covariance = COVARIANCES[solution.cov_type]
-    note = covariance.note
+    note = keyed_note(data, solution) or covariance.note.format(df=solution.t_df)
     if data.is_weighted:
         note = f"Rows are weighted. {covariance.weighted_note or note}"
     if data.absorbed is not None:
         about += " The absorbed effects average 0, so the intercept is that of an average row."
-    clusters = " and ".join(data.clusters.columns) if data.clusters else ""
-    return f"{about} {note.format(df=solution.t_df, count=solution.t_df + 1, clusters=clusters)}"
+    return f"{about} {note}"
 
 
 def _on_confined(data: FitData, solution: Solution) -> Iterator[str]:

@@ -77,6 +77,7 @@ class Coefficients:
             self.stderr = np.maximum(self.stderr, rival.stderr)
         self.is_floored = self.stderr == (np.nan if solution.floor is None else floor)
         """Where the classic error stands in for a smaller one."""
+        self.stderr[..., list(solution.undefined)] = np.nan
         self.values.flags.writeable = False
         self.stderr.flags.writeable = False
 
@@ -89,6 +90,7 @@ class Coefficients:
             pvalue = np.fmax(pvalue, pvalues)
         t = self._over(self.stderr)
         pvalue[np.isnan(t)] = np.nan
+        half[np.isnan(self.stderr)] = np.nan
         return np.stack(
             [self.values, self.stderr, t, pvalue, self.values - half, self.values + half], axis=-1
         )
@@ -136,6 +138,8 @@ def tidy_notes(
     too_few_rows = solution.df <= 0 and solution.penalty is None
     if too_few_rows:
         general = "too few rows for standard errors"
+    elif data.has_flat_response:
+        general = "no standard errors: the effects leave nothing of the response"
     elif solution.cov_type == CLUSTER.name and solution.cov_df == 0:
         general = "no standard errors: all rows are in one cluster"
     elif solution.aliasing is not None:
@@ -157,4 +161,7 @@ def tidy_notes(
     for at in solution.confined:
         kind = "classic" if at in solution.classic_only else "rough"
         notes[fitted[at]] = f"{kind} error: rests on one or two blocks"
-    return [general, *map(notes.__getitem__, data.features)]
+    found = [general, *map(notes.__getitem__, data.features)]
+    for at in solution.undefined:
+        found[at] = "no standard error: the clusters cannot show it"
+    return found

@@ -39,8 +39,21 @@ def keys_of(hashes: np.ndarray) -> np.ndarray:
     return ((hashes >> np.uint64(64 - KEY_BITS)) + np.uint64(_LEAST_KEY)).view(np.float64)
 
 
+def keys_of_pairs(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """A key for each pair of 64-bit values."""
+    return keys_of(scrambled.py_func(a.view(np.uint64), b.view(np.uint64), 1))
+
+
+def rotated(keys: np.ndarray, seed: int) -> np.ndarray:
+    """Other keys, one for one. They are moved round a ring by a step that looks random."""
+    step = scrambled.py_func(np.array([seed]), 0, 0) >> np.uint64(64 - KEY_BITS)
+    return keys_of((keys.view(np.uint64) - np.uint64(_LEAST_KEY) + step) << np.uint64(64 - KEY_BITS))
+
+
 def prefixes(keys: np.ndarray, bits: int) -> np.ndarray:
     """The keys, with all but the first `bits` bits of their hashes cleared."""
+    if bits == KEY_BITS:
+        return keys
     dropped = KEY_BITS - bits
     hashes = keys.view(np.int64) - _LEAST_KEY
     return (((hashes >> dropped) << dropped) + _LEAST_KEY).view(np.float64)
