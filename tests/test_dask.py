@@ -12,12 +12,14 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from distributed import Client, LocalCluster
 
 import iboss_stream as ib
 from iboss_stream.dask import select, select_files
 from iboss_stream.study import simulate
 from tests import trials
+from tests.datasets import diamonds
 from tests.inference.test_absorbed import assert_equal_to, sales, with_dummies
 from tests.oracle import jackknife
 from tests.split import support
@@ -88,6 +90,21 @@ def test_a_frame_with_empty_partitions_gives_the_rows_of_one_pass(client):
     found = select(kept, target="y", k=60, scheduler=client)
     assert_same(found, one_pass(kept.compute(), target="y"))
     assert list(found.estimate().to_dict()["left_out"]) == ["note"]
+
+
+def test_levels_that_partitions_find_give_the_fit_of_statsmodels(client, tmp_path):
+    formula = "price ~ carat * C(cut) + C(color)"
+    rows = diamonds().sort_values("cut", ascending=False, ignore_index=True)[::10]
+    expected = smf.ols(formula, rows).fit().params
+    for cut, part in rows.groupby("cut"):
+        part.to_csv(tmp_path / f"{cut}.csv", index=False)
+    frame = dd.from_pandas(rows, npartitions=6)
+    for found in (
+        select(frame, formula=formula, k=20, scheduler=client),
+        select_files(tmp_path, formula=formula, scheduler=client),
+    ):
+        assert found.features == ib.fit(rows, formula=formula).features
+        np.testing.assert_allclose(found.estimate().coef, expected[found.features], rtol=1e-8)
 
 
 def test_robust_errors_see_the_partitions_in_their_order(client):
@@ -232,7 +249,6 @@ def test_an_error_on_a_worker_names_the_partition_and_the_row(client):
         (lambda frame, A: select(frame, target="Y"), "did you mean 'y'"),
         (lambda frame, A: select(frame, target="y", kk=3), "unknown option 'kk'"),
         (lambda frame, A: select(frame[["note", "y"]], target="y"), "no numeric column"),
-        (lambda frame, A: select(frame, formula="y ~ a + C(note)"), "declare them"),
         (lambda frame, A: select(frame, Y), "y must be a Dask series"),
         (lambda frame, A: select(frame, target="y", scheduler=2), "scheduler must be"),
         (lambda frame, A: select(A), "pass y"),

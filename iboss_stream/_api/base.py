@@ -108,12 +108,6 @@ class Model:
         return plain | state.store.keywords()
 
     @property
-    def mergeable(self) -> bool:
-        """False if the formula has a categorical term whose levels are not declared."""
-        design = self._intake.current().design
-        return not (design and design.discovers)
-
-    @property
     def wanted(self) -> Columns:
         """The raw columns that rows must hold: `.features` and `.target` as numbers, `.labels` as text."""
         state = self._intake.current()

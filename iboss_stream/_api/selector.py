@@ -133,7 +133,8 @@ class Selector(Model):
     @property
     def k(self) -> int | None:
         """Rows to keep; None while that is left to its default and the features are unknown."""
-        return self._intake.current().options.k
+        state = self._intake.current()
+        return state.options.k_for(state.design) if state.design else state.options.k
 
     @property
     def seed(self) -> int:

@@ -154,7 +154,7 @@ class FormulaDesign(Design):
                 empty += zeros[~rows[:, places[zeros]].any(axis=0)].tolist()
         return empty
 
-    def new_levels(self, batch: Batch) -> list[NewLevel]:
+    def new_levels(self, batch: Batch, skips_excess: bool = False) -> list[NewLevel]:
         """The levels not seen before, in the order of their rows. A row that is skipped brings none."""
         found = []
         for factor in self._categorical:
@@ -165,12 +165,14 @@ class FormulaDesign(Design):
                 continue
             rows = np.flatnonzero(~labels.mapped(known.__contains__, bool))
             first_rows = self._first_usable_rows(batch, labels, rows)
-            if first_rows and len(self.levels[name]) + len(first_rows) > MAX_LEVELS:
+            room = max(MAX_LEVELS - len(self.levels[name]), 0)
+            if len(first_rows) > room and not skips_excess:
                 raise InputError(
                     f"{name!r} has more than {MAX_LEVELS} levels, the limit for C(): "
-                    f"{listing(first_rows, 3)}. Absorb their effects instead, with {option('absorb', name)}"
+                    f"{listing(first_rows, 3)}. Absorb their effects instead, with {option('absorb', name)}, "
+                    f"or give {option('on_limit', 'skip')} to leave out the rows of further levels"
                 )
-            found += [NewLevel(row, name, level) for level, row in first_rows.items()]
+            found += [NewLevel(row, name, level) for level, row in first_rows.items()][:room]
         return sorted(found)
 
     def with_levels(self, new: Iterable[NewLevel]) -> FormulaDesign:
@@ -180,6 +182,14 @@ class FormulaDesign(Design):
         design = copy.copy(self)
         design._lay_out_columns({name: tuple(known) for name, known in levels.items()})  # noqa: SLF001
         return design
+
+    def levels_lacking(self, other: Design) -> list[NewLevel]:
+        """Those that only the other has, which is a design of the same formula."""
+        return [
+            NewLevel(0, name, level)
+            for name, known in self.levels.items()
+            for level in set(other.levels[name]).difference(known)
+        ]
 
     def _first_usable_rows(self, batch: Batch, labels: Labels, rows: np.ndarray) -> dict[str, int]:
         """For each label that these rows have, the first of them that will be used once it is a level."""

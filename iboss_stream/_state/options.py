@@ -316,18 +316,22 @@ class Options:
         least = 2 * len(design.select) if k else 0  # a row for each end of each column
         if grow:
             k = max(k, least)
-        if k < least:
+        if k < least and not (design.discovers and any(design.levels.values())):
             raise OptionError(
                 f"k={k} is too small: selecting on {len(design.select)} columns needs k of at least {least}"
             )
         sample_size = k if self.sample_size is None else self.sample_size
         most_rows = MOST_CELLS // (p + _BOOKKEEPING)
-        if k + sample_size > most_rows:
+        if max(k, least) + sample_size > most_rows:
             raise OptionError(
                 f"k={k:,} and sample_size={sample_size:,} at {p:,} features are past the limit of 4 GiB: "
                 f"together they may be at most {most_rows:,}"
             )
         return replace(self, k=k, sample_size=sample_size)
+
+    def k_for(self, design: Design) -> int:
+        """It grows with the levels that are found. The option does not, so shards agree on that."""
+        return max(self.k, 2 * len(design.select)) if self.k else 0
 
     def sketch_config(self, design: Design) -> SketchConfig:
         """What a sketch keeps, once the options are `sized_for` the design."""
@@ -336,7 +340,7 @@ class Options:
         full = self.full or not self.k  # sketching would keep rows too, to reckon its error from
         full |= self.refine and design.needs_exact_sums
         config = SketchConfig(
-            self.k, self.sample_size, design.select, design.bounds, full, self.refine, unfitted
+            self.k_for(design), self.sample_size, design.select, design.bounds, full, self.refine, unfitted
         )
         keys = self.key_columns
         if not keys:

@@ -179,11 +179,6 @@ class State(Generic[S]):
         """
         self.store.check_merge(other.store, bool(self.streams and other.streams))
         options = self.options.merged(other.options)
-        if any(state.design and state.design.discovers for state in (self, other)):
-            raise MergeError(
-                "cannot merge selectors that discover categorical levels; "
-                "declare them in the formula, as in C(cut, levels=['Fair', 'Good'])"
-            )
         streams, numbers = merge_streams(
             self.streams, other.streams, self.store.retained_ids, other.store.retained_ids, siblings
         )
@@ -199,6 +194,7 @@ class State(Generic[S]):
         draft.filtered = self.filtered + other.filtered
         draft.date_orders = merged_orders(self.date_orders, other.date_orders)
         draft.files = self.files.merged(other.files)
+        draft.orders = other.orders | self.orders
         if self.name is not None:  # the other side may have been the first to see our own stream
             draft.own = next((at for at, stream in enumerate(streams) if stream.name == self.name), None)
         if other.times is not None:
@@ -208,7 +204,9 @@ class State(Generic[S]):
         keeps_its_sketches = self.n and options.refine == self.options.refine
         draft.store = self.store.copy()
         if not keeps_its_sketches and (self.design or other.design):
-            draft._set_design(options.design())
+            draft._set_design(options.design(self.design and self.design.levels))
+        draft = draft.with_levels_of(other)
+        other = other.with_levels_of(draft)
         order = order_of(self.streams, other.streams)
         draft.store = draft.store.merge(other.store, draft.salts, numbers, order)
         draft.level_names = self.level_names.merged(other.level_names)
@@ -238,6 +236,19 @@ class State(Generic[S]):
         """Those that are new were 0 in every earlier row. If `grow`, a k that is too small is raised."""
         draft: Self = replace(self, options=replace(self.options, features=features))
         draft._set_design(draft.options.design(), grow)
+        return draft
+
+    def with_levels_of(self, other: Self) -> Self:
+        """With a column of zeros for each level that only the other has found."""
+        design = self.design
+        if not (isinstance(design, FormulaDesign) and other.design):
+            return self
+        draft: Self = copy.copy(self)
+        if lacking := design.levels_lacking(other.design):
+            try:
+                draft._set_design(design.with_levels(lacking))
+            except OptionError as error:
+                raise MergeError(f"cannot merge: with the levels of both, {error}") from None
         return draft
 
     def may_name_target(self, name: str) -> bool:
@@ -407,9 +418,9 @@ class State(Generic[S]):
         for name, labels in batch.labels.items():
             if labels.ordered and name in design.levels and design.discovers:
                 self.orders = self.orders | {name: tuple(filter(None, labels.names))}
-        coming = design.new_levels(batch)
+        coming = design.new_levels(batch, self.options.on_limit == "skip")
         final = design.with_levels(coming) if coming else design
-        self.options.sized_for(final, grow=True)
+        self.options.sized_for(final)
         step = design.piece_rows
         starts = range(0, batch.size, step)
         self._refuse_losses((piece(at, at + step, final) for at in starts), judged)
@@ -422,7 +433,7 @@ class State(Generic[S]):
             if coming and coming[0].row == start:
                 count = bisect.bisect_right(coming, start + self.store.room, key=lambda level: level.row)
                 design = final if count == len(coming) else design.with_levels(coming[:count])
-                self._set_design(design, grow=True)
+                self._set_design(design)
                 coming = coming[count:]
             stop = min(start + step, coming[0].row if coming else batch.size)
             yield start, piece(start, stop, design)

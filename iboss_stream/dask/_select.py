@@ -12,7 +12,7 @@ from typing import Any, Unpack
 from iboss_stream._api.base import state_of
 from iboss_stream._api.kinds import AnyModel, model_of
 from iboss_stream._api.windowed import Windowed
-from iboss_stream._errors import InputError, MergeError, OptionError, require
+from iboss_stream._errors import InputError, OptionError, require
 from iboss_stream._intake.pieces import first_rows, piece_state, pieces_of
 from iboss_stream._intake.shards import merge_states
 from iboss_stream._options import ShardFileKeywords, ShardKeywords, check_keywords, split_keywords
@@ -120,11 +120,6 @@ def _empty_model(options: dict[str, Any]) -> AnyModel:
         if isinstance(model.options["window"], int):
             raise OptionError("windows by rows count the rows of one stream, and each partition is its own")
         model.keep = None  # or a partition would forget windows that the others have rows for
-    if not model.mergeable:
-        raise MergeError(
-            "partitions cannot each discover the levels of a category; "
-            "declare them in the formula, as in C(cut, levels=['Fair', 'Good'])"
-        )
     return model
 
 

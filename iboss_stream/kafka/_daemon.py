@@ -65,7 +65,7 @@ class Daemon:
     Parameters
     ----------
     model
-        An empty `Selector` with `features` and `target`, or with a `formula` that declares its levels; or
+        An empty `Selector` with `features` and `target`, or with a `formula`; or
         a `Grouped` or `Windowed` of one. Windows go by each record's timestamp unless they name a `time`,
         and their default grace is a minute, or one step if that is shorter.
     topic
@@ -366,10 +366,6 @@ def _check_model(model: AnyModel) -> None:
         raise OptionError(
             "all members must agree on the columns before any record is read, "
             f"so give {option('target')} and {option('features')}, or {option('formula')}"
-        )
-    if not model.mergeable:
-        raise OptionError(
-            "partitions are merged, so the formula must declare its levels, as in C(g, levels=['a', 'b'])"
         )
     if model.options["on_invalid"] == "raise":
         raise OptionError("a bad record must not stop the daemon, so on_invalid cannot be 'raise'")

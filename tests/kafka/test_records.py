@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 
 import iboss_stream as ib
 from iboss_stream.kafka import Daemon
+from tests.datasets import diamonds
 from tests.kafka.support import PATIENCE, arrow, request, wait_for
 from tests.oracle import jackknife
 
@@ -181,6 +183,18 @@ def test_a_formula_with_declared_levels_bounds_and_the_full_fit(feed):
     np.testing.assert_allclose(sorted(selector.estimate(method="full").coef), sorted(expected[1:]))
 
 
+def test_levels_that_partitions_find_give_the_fit_of_statsmodels_also_after_a_restart(feed):
+    formula = "price ~ carat + C(cut)"
+    rows = diamonds()[["price", "carat", "cut"]][::40]
+    model = ib.Selector(4, formula=formula)  # the levels outgrow this k
+    for cuts in (["Very Good", "Premium", "Ideal"], ["Good", "Fair"]):  # the reference comes last
+        for partition, cut in enumerate(cuts):
+            feed.put(rows[rows.cut == cut].to_json(orient="records").encode(), partition=partition)
+        found = feed.drain(model).selector.estimate()
+    assert found.features == ib.fit(rows, formula=formula).features
+    np.testing.assert_allclose(found.coef, smf.ols(formula, rows).fit().params[found.features], rtol=1e-8)
+
+
 def test_a_misspelt_topic_is_named_and_not_created(feed):
     with pytest.raises(ib.IBOSSError, match=f"no topic '{feed.topic}x'.*did you mean '{feed.topic}'"):
         Daemon(feed.model(), feed.topic + "x", bootstrap_servers=feed.address).run()
@@ -191,7 +205,6 @@ def test_a_misspelt_topic_is_named_and_not_created(feed):
     ("model", "options", "message"),
     [
         ({"features": None}, {}, "give target=... and features="),
-        ({"features": None, "target": None, "formula": "y ~ a + C(g)"}, {}, "declare its levels"),
         ({"on_invalid": "raise"}, {}, "must be 'skip'"),
         ({}, {"method": "full"}, "full"),
         ({}, {"method": "best"}, "best"),

@@ -62,7 +62,7 @@ def test_levels_are_discovered_alike_in_any_batching_and_across_saving():
     )
 
 
-def test_merging_needs_declared_levels():
+def test_merged_declared_levels_keep_their_order():
     def halves(formula):
         a, b = ib.Selector(formula=formula, full=True), ib.Selector(formula=formula, full=True)
         a.update(diamonds().query("cut == 'Fair'"))
@@ -73,9 +73,6 @@ def test_merging_needs_declared_levels():
     assert_allclose(
         (a + b).estimate("full").coef, smf.ols(DECLARED, diamonds()).fit().params.iloc[[5, 1, 2, 3, 4]]
     )
-    a, b = halves(FORMULA)
-    with pytest.raises(ib.MergeError, match="declare them"):
-        a.merge(b)
 
 
 def test_rows_a_formula_cannot_use_are_counted_by_reason():

@@ -14,6 +14,8 @@ from tests.release import names, objects, states
 HERE = Path(__file__).parent
 JUDGEMENTS = ("too_narrow", "far_from_refined", "classic_only")
 """Like the wording of warnings, these may improve."""
+REMOVED = (".mergeable",)
+"""The changelog has a step for each."""
 
 
 def releases_with(pattern):
@@ -59,7 +61,7 @@ def test_documented_names_keywords_and_flags_are_still_there(release):
         if " " in name:
             assert set(then) <= set(now_flags[name]), name
         elif then is None:
-            assert name in now_names
+            assert name in now_names or name.endswith(REMOVED)
         else:
             by_place, keywords = now_names[name]
             assert by_place[: len(then[0])] == then[0], name
