@@ -4,7 +4,10 @@ import csv
 import datetime as dt
 import json
 import math
+import sqlite3
 import tempfile
+import warnings
+from decimal import Decimal
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -14,6 +17,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import statsmodels.formula.api as smf
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
@@ -36,6 +40,8 @@ AWKWARD = [
     (" 2.5", 2.5),
     (True, 1.0),
     (7, 7.0),
+    ("$1,234.50", 1234.5),
+    ("(12%)", -0.12),
 ]
 IDLE = {"word": "abc", "nothing": None, "day": DATE}
 
@@ -161,6 +167,87 @@ def test_every_route_gives_the_same_features_rows_and_skips(table):
         selector = route(records)
         held = np.column_stack([selector.subdata().X, selector.subdata().y]).tolist()
         assert (selector.features, held, selector.skipped) == (["a", "b"], rows, skipped), name
+
+
+def spellings(number):
+    """Of a Decimal with at most two places."""
+    typed_forms = [number, float(number), np.float32(number)] + [int(number)] * (number % 1 == 0)
+    return [*typed_forms, f"{number:.2f}", f"{number:+.4f}", f" {float(number)}", f"{float(number):.18e}"]
+
+
+@st.composite
+def labelled(draw):
+    """Records with a label g, and beside each the level that it means, or None for a gap."""
+    numbers = draw(st.lists(st.decimals(-999, 999, places=2), min_size=2, max_size=3, unique=True))
+    kinds = {number: spellings(number) for number in numbers}
+    kinds |= {code: [code] for code in draw(st.sets(st.sampled_from(["007", "07", "0.5x"]), max_size=1))}
+    kinds |= {number: [number, str(number), f"{number}.0"] for number in (2**60, 2**60 + 1)}
+    kinds[None] = [None, "", "NA", "null", "\\N"]
+    meanings = draw(st.permutations(list(kinds) * 3))
+    cells = [draw(st.sampled_from(kinds[meaning])) for meaning in meanings]
+    records = [{"g": cell, "x": i * i % 11, "y": i % 7 + 0.5} for i, cell in enumerate(cells)]
+    return records, meanings
+
+
+def by_sqlite(records, folder):
+    connection = sqlite3.connect(":memory:")
+    connection.execute("create table t (g, x, y)")
+    rows = [each | {"g": plain(each["g"])} for each in records]
+    connection.executemany("insert into t values (:g, :x, :y)", rows)
+    return connection.execute("select * from t")
+
+
+def plain(cell):
+    return float(cell) if isinstance(cell, Decimal | np.floating) else cell
+
+
+def in_file(write):
+    def source(records, folder):
+        write([each | {"g": plain(each["g"])} for each in records], folder / "t")
+        return folder / "t"
+
+    return source
+
+
+def as_messages(records, wanted):
+    lines = json_lines([each | {"g": plain(each["g"])} for each in records])
+    messages = Messages.of([Message(at, line.encode()) for at, line in enumerate(lines)])
+    return [batch for batch, _, _ in Decoder(wanted).decode(messages)]
+
+
+LABEL_SOURCES = {
+    "list": lambda records, folder: records,
+    "iterator": lambda records, folder: iter(records),
+    "pandas": lambda records, folder: pd.DataFrame(records, dtype=object),
+    "polars": lambda records, folder: pl.DataFrame(typed(records)),
+    "cursor": by_sqlite,
+    "CSV": in_file(write_csv),
+    "JSON Lines": in_file(write_json_lines),
+    "Parquet": in_file(lambda records, path: pq.write_table(pa.table(typed(records)), path)),
+}
+
+
+@settings(max_examples=12, phases=[Phase.generate])
+@given(labelled(), st.booleans())
+def test_every_route_gives_the_same_levels_groups_filter_and_predictions(table, scanned):
+    records, meanings = table
+    frame = pd.DataFrame(records).assign(g=[None if each is None else str(each) for each in meanings])
+    expected = smf.ols("y ~ x + C(g)", frame).fit().predict(frame.dropna()).reindex(frame.index).to_numpy()
+    first = next(
+        record["g"] for record, meaning in zip(records, meanings, strict=True) if meaning is not None
+    )
+    for name in [*LABEL_SOURCES, "Kafka decoder"]:
+        absorbing = ib.Selector(formula="y ~ x | g")
+        grouped = ib.Grouped(ib.Selector(formula="y ~ x"), by="g")
+        filtering = ib.Selector(formula="y ~ x", where=f"g == '{first}'")
+        for model in (absorbing, grouped, filtering):
+            with tempfile.TemporaryDirectory() as folder, scanner(scanned):
+                source = LABEL_SOURCES.get(name)
+                model.consume(source(records, Path(folder)) if source else as_messages(records, model.wanted))
+        assert (absorbing.skipped, filtering.n) == ({"missing": 3}, 3), name
+        assert [grouped[key].n for key in grouped] == [3] * (len(records) // 3 - 1), name
+        with warnings.catch_warnings(action="ignore", category=ib.PredictionWarning):  # of the gaps
+            np.testing.assert_allclose(absorbing.estimate().predict(records), expected, err_msg=name)
 
 
 @pytest.mark.parametrize("route", ["JSON Lines", "Kafka decoder"])

@@ -13,6 +13,7 @@ from iboss_stream._batches.choice import without_strays
 from iboss_stream._design.design import Design
 from iboss_stream._design.key_columns import KeyColumns, level_keys
 from iboss_stream._intake.intake import predictors
+from iboss_stream._migrations.labels import with_old_names
 from iboss_stream._read.coerce import weights_in
 from iboss_stream._state.options import Options
 from iboss_stream._state.roles import Roles
@@ -33,13 +34,19 @@ class NewRowReader:
     """The design's columns for levels that no row has had."""
     times: tuple[str, ...] | None
     """The features that may hold times, or None if any may."""
+    old_names: tuple[str, ...] = ()
+    """As in `LabelFacts`."""
 
     @classmethod
-    def of(cls, roles: Roles, empty_levels: list[int], times: tuple[str, ...] | None) -> NewRowReader:
+    def of(
+        cls, roles: Roles, empty_levels: list[int], times: tuple[str, ...] | None, old_names: tuple[str, ...]
+    ) -> NewRowReader:
         keywords = {name: getattr(roles.options, name) for name in _KEYWORDS}
         design = roles.design.for_predictions()
         empty_levels = [column for column in empty_levels if column < len(design.columns)]
-        reader = cls(keywords, roles.options.key_columns.absorb, dict(design.levels), empty_levels, times)
+        reader = cls(
+            keywords, roles.options.key_columns.absorb, dict(design.levels), empty_levels, times, old_names
+        )
         vars(reader)["_design"] = design
         return reader
 
@@ -55,6 +62,7 @@ class NewRowReader:
         """Dummies take far more room than labels, so those rows come in pieces. No rows make one piece."""
         design = self._design
         batch = predictors(X, KeyColumns(self.absorb).wanted(design.wanted))
+        batch = with_old_names(batch, self.old_names) if self.old_names else batch
         step = max(_PREDICTED_CELLS // max(len(design.columns), 1) if self.levels else batch.size, 1)
         for start in range(0, max(batch.size, 1), step):
             piece = batch.cut(start, start + step) if batch.size > step else batch

@@ -83,7 +83,7 @@ def fit_data_of(state: State[SingleStore], roles: Roles | None = None) -> tuple[
     )
     if (cells := contents.cells) is not None and total.n:
         data = with_keys(data, state, contents, in_roles(cells, index))
-    return data, NewRowReader.of(roles, empty_levels, state.times)
+    return data, NewRowReader.of(roles, empty_levels, state.times, state.label_facts.old_names)
 
 
 def in_roles(sums: Sums, index: np.ndarray) -> Sums:

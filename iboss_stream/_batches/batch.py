@@ -5,11 +5,13 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
+from iboss_stream._batches.cells import is_nameless
 from iboss_stream._batches.column import Fault, Labels, NumberColumn, reject
 from iboss_stream._batches.files_read import FileMark, ReadWith
 from iboss_stream._errors import InputError
@@ -292,6 +294,16 @@ class Batch:
             if not all(self.labels[name].names):  # which is rare, and is seen without a look at the rows
                 reject(faults, MISSING, name, self.labels[name].mapped(operator.not_, bool))
         return faults
+
+    def check_labels(self) -> None:
+        """Refuse an object whose only name is its address. That is looked for among the empty labels."""
+        for name, labels in self.labels.items():
+            unnamed = () if all(labels.names) else compress(labels.cells, map(operator.not_, labels.names))
+            for cell in filter(is_nameless, unnamed):
+                raise InputError(
+                    f"column {name!r} holds an object of the class {type(cell).__name__}, which cannot be a "
+                    "label, as it prints only its address; pass its id or its name"
+                )
 
     def rows_by(self, names: Sequence[str]) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:
         """The rows of each combination of labels in some columns."""

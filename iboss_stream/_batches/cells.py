@@ -17,9 +17,15 @@ MISSING_WORDS = frozenset(
 )
 """Spellings of an empty cell, in lower case."""
 TRUTH_WORDS = {"true": 1.0, "false": 0.0}
-# A whole number written as 3.0, or a day written with its midnight.
-_PADDED = re.compile(r"(-?\d+)\.0+|(\d{4}-\d\d-\d\d)[ T]00:00:00(?:\.0+)?")
+# Neither 007 nor 12E4 matches: a leading zero, or an exponent with no sign or point, is the mark of a code.
+_NUMBER = re.compile(
+    r"[-+]?(?:(?:0|[1-9]\d*)(?:[eE][-+]\d{1,3})?|(?=\.?\d)(?:0|[1-9]\d*)?\.\d*(?:[eE][-+]?\d{1,3})?)", re.A
+)
+_MIDNIGHT = re.compile(r"(\d{4}-\d\d-\d\d)[ T]00:00:00(?:\.0+)?")
 _PANDAS_DURATION = re.compile(r"(-?\d{1,8}) days \+?(\d\d):(\d\d):(\d\d(?:\.\d{6})?)")
+_FIRST_CHARACTERS = frozenset("0123456789+-.")  # of all that these patterns match
+_SURE_DIGITS = 15  # a float holds any number of so many
+_WIDENED_LENGTH = 14  # 0.1 in 32 bits is 0.10000000149011612 in 64. Nobody types a label so long.
 _TIMES = (dt.date, dt.timedelta, np.datetime64, np.timedelta64)
 MAX_DEPTH = 32
 """How deeply lists and dicts may nest in a record, far below Python's limit on recursion."""
@@ -59,7 +65,11 @@ def is_missing(value: object) -> bool:
 
 def is_scalar(value: object) -> bool:
     """Whether a value is one cell, rather than a row or a column of them."""
-    return isinstance(value, str | bytes) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0
+    return (
+        isinstance(value, str | bytes | memoryview)
+        or not hasattr(value, "__len__")
+        or getattr(value, "ndim", 1) == 0
+    )
 
 
 def to_number(value: Any) -> float | None:
@@ -80,7 +90,11 @@ def to_number(value: Any) -> float | None:
         return _seconds(value)
     if isinstance(value, Instant):
         return Seconds(seconds_since_1970(value.time))
-    if isinstance(value, bytes | complex | np.complexfloating | np.ndarray):
+    if (
+        type(value).__name__ == "MonthDayNano"
+    ):  # an INTERVAL, whose month has 30 days in DuckDB and PostgreSQL
+        return Seconds((value.months * 30 + value.days) * 86_400 + value.nanoseconds / 1e9)
+    if isinstance(value, bytes | bytearray | memoryview | complex | np.complexfloating | np.ndarray):
         return None
     try:
         return value if isinstance(value, Seconds) else float(value)
@@ -91,17 +105,68 @@ def to_number(value: Any) -> float | None:
 
 
 def to_label(value: object) -> str | None:
-    """The cell as the name of a level. 3, 3.0 and "3" are one level, as are True and "true"."""
+    """The cell's name, or None if it is empty. 1.5, "1.50" and Decimal("1.500") have one.
+
+    Saved state holds these names and their hashes, so to change this rule is to change the state format.
+    """
+    return key_name(as_text(value))
+
+
+def key_name(text: str | None) -> str | None:
+    """The one spelling of a number, a day or a duration. Any other text stays as it is."""
+    if not text or text[0] not in _FIRST_CHARACTERS or text.isdigit():
+        return text
+    if _NUMBER.fullmatch(text):
+        return _number_name(text)
+    if day := _MIDNIGHT.fullmatch(text):
+        return day[1]
+    if parts := _PANDAS_DURATION.fullmatch(text):
+        days, hours, minutes, seconds = map(float, parts.groups())
+        return str(dt.timedelta(days, seconds, hours=hours, minutes=minutes))
+    return text
+
+
+def _number_name(text: str) -> str:
+    """That of the float which the text was printed from. One with more digits than a float keeps them."""
+    value = float(text)
+    if len(text) > _SURE_DIGITS or not 0 < abs(value) < math.inf:
+        exact = decimal.Decimal(text)
+        digits = len(exact.as_tuple().digits)
+        is_long_id = abs(value) >= 2**53 and "e" not in text.lower()
+        if is_long_id or exact not in map(decimal.Decimal, (repr(value), f"{value:.{digits - 1}e}")):
+            plain = f"{exact:f}"
+            return plain.rstrip("0").rstrip(".") if "." in plain else plain
+    if value.is_integer():
+        return str(int(value))
+    name = repr(value)
+    is_widened = len(name) >= _WIDENED_LENGTH and float(np.float32(value)) == value
+    return repr(float(str(np.float32(value)))) if is_widened else name
+
+
+def as_text(value: object) -> str | None:
+    """The cell as it is spelt. None if it is empty, or has no text that would be the same next time."""
     if isinstance(value, str):
         text = value.strip()
         return text.lower() if text.lower() in TRUTH_WORDS else text or None
-    if is_missing(value) or (is_scalar(value) and _is_nan(value)):
+    if is_missing(value) or (is_scalar(value) and _is_nan(value)) or is_nameless(value):
         return None
     if isinstance(value, bool | np.bool_):
         return str(value).lower()
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
+    if isinstance(value, memoryview | bytearray):
+        return str(bytes(value))
     return None if type(value) in (list, dict) and _is_deep(value) else str(value)
+
+
+def is_nameless(value: object) -> bool:
+    """Whether an object prints as its address, as do those of a class that says nothing else."""
+    kind = type(value)
+    return kind.__repr__ is object.__repr__ and kind.__str__ is object.__str__
+
+
+def _is_nan(value: Any) -> bool:
+    return value.is_nan() if isinstance(value, decimal.Decimal) else bool(value != value)
 
 
 def _is_deep(value: Any) -> bool:
@@ -116,16 +181,19 @@ def _is_deep(value: Any) -> bool:
     return True
 
 
-def key_name(label: str | None) -> str | None:
-    """A label as the name of a group. Text files write 3 as 3.0 beside a gap, and a day with its midnight."""
-    if not label:
-        return label
-    if " days " in label and (parts := _PANDAS_DURATION.fullmatch(label)):
-        days, hours, minutes, seconds = map(float, parts.groups())
-        return str(dt.timedelta(days, seconds, hours=hours, minutes=minutes))
-    if label[-1] == "0" and (match := _PADDED.fullmatch(label)):
-        return match[1] or match[2]
-    return label
+def to_key(value: Any, name: str | None) -> Any:
+    """The cell as the key of the group of that name: a plain number, truth value or date, or else text."""
+    key: Any = as_text(value)
+    if hasattr(value, "to_pydatetime"):
+        value = value.to_pydatetime()
+    if isinstance(value, np.generic):
+        value = value.item()
+    if type(value) is float and math.isfinite(value):
+        key = float(str(name))  # 0.1, also if it came in 32 bits
+    elif type(value) in (int, bool, dt.date, dt.datetime):
+        key = value
+    # A conversion may have lost something, such as nanoseconds. Then the name is the truer key.
+    return key if to_label(key) == name else name
 
 
 def steady(cell: Any) -> Any:
@@ -133,23 +201,6 @@ def steady(cell: Any) -> Any:
     if getattr(cell, "ndim", None) != 0 or isinstance(cell, np.generic) or is_missing(cell):
         return cell
     return cell[()] if isinstance(cell, np.ndarray) else cell.item()
-
-
-def _is_nan(value: Any) -> bool:
-    return value.is_nan() if isinstance(value, decimal.Decimal) else bool(value != value)
-
-
-def to_key(value: Any) -> Any:
-    """The cell as a group's key: as it stood if it is a plain number, truth value or date, else its label."""
-    label = to_label(value)
-    if hasattr(value, "to_pydatetime"):
-        value = value.to_pydatetime()
-    if isinstance(value, np.generic):
-        value = value.item()
-    is_finite_float = type(value) is float and math.isfinite(value)
-    is_plain = is_finite_float or type(value) in (int, bool, dt.date, dt.datetime)
-    # The conversions may have lost something, such as nanoseconds. Then the label is the truer key.
-    return value if is_plain and to_label(value) == label else label
 
 
 def _seconds(value: Any) -> Seconds:

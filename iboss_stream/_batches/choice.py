@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iboss_stream._batches.batch import Batch, Columns
-from iboss_stream._batches.column import NOT_NUMERIC, Fault, NumberColumn
+from iboss_stream._batches.column import AMBIGUOUS, NOT_NUMERIC, Fault, NumberColumn
 from iboss_stream._batches.spelling import EMPTY, NUMBER, TEXT, TIME
 
 HEAD_ROWS = 1000
@@ -211,8 +211,9 @@ def census(column: NumberColumn) -> Counter[str]:
     filled = int(np.count_nonzero(column.values == column.values))  # NaN differs from itself
     times = 0 if column.timed is None else int(column.timed.sum())
     dates = int((np.abs(column.values[column.timed]) >= MIN_DATE).sum()) if times else 0
-    texts = sum(len(fault.rows) for fault in column.faults)
-    return Counter({NUMBER: filled - times, TIME: times, _DATE: dates, TEXT: texts})
+    texts = sum(len(fault.rows) for fault in column.faults if fault.reason != AMBIGUOUS)
+    doubtful = sum(len(fault.rows) for fault in column.faults) - texts
+    return Counter({NUMBER: filled - times + doubtful, TIME: times, _DATE: dates, TEXT: texts})
 
 
 def holds_times(counts: Mapping[str, int]) -> bool:

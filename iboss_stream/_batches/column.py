@@ -14,12 +14,11 @@ from iboss_stream._batches.cells import (
     Seconds,
     is_in_utc,
     is_scalar,
-    key_name,
     seconds_since_1970,
     to_label,
     to_number,
 )
-from iboss_stream._batches.spelling import read_written
+from iboss_stream._batches.spelling import column_rule, decimal_of, read_written
 
 NOT_NUMERIC = "not_numeric"
 AMBIGUOUS = "ambiguous"
@@ -97,9 +96,12 @@ class NumberColumn(NamedTuple):
 
     @classmethod
     def of(
-        cls, cells: np.ndarray | Sequence[Any], name: str | None, rule: CellRule = to_number
+        cls, cells: np.ndarray | Sequence[Any], name: str | None, rule: CellRule | None = None
     ) -> NumberColumn:
-        """Read each cell by `rule`. One that is no number becomes a fault of the column `name`."""
+        """A cell that is no number becomes a fault of the column `name`.
+
+        Text is read by `column_rule`, unless a cell must mean the same whatever comes with it.
+        """
         if isinstance(cells, np.ndarray):
             if cells.dtype.kind in "fiub":
                 return cls(cells)
@@ -113,9 +115,10 @@ class NumberColumn(NamedTuple):
         with contextlib.suppress(OverflowError, ValueError):
             if kinds <= _PLAIN:
                 return cls(np.array(cells, np.float64))
-            if kinds == {str} and rule in (to_number, read_written) and "_" not in "".join(cells):
+            if kinds == {str} and rule in (None, to_number, read_written) and "_" not in "".join(cells):
                 return cls(np.fromiter(map(float, cells), np.float64, len(cells)))
-        return cls.by_rule(cells, name, rule)
+        column = cls.by_rule(cells, name, rule or column_rule(cells))
+        return column if rule is to_number else column._replace(faults=_told_apart(column.faults))
 
     @classmethod
     def by_rule(cls, cells: Sequence[Any], name: str | None, rule: CellRule) -> NumberColumn:
@@ -168,6 +171,21 @@ class NumberColumn(NamedTuple):
         )
 
 
+def _told_apart(faults: Sequence[Fault]) -> list[Fault]:
+    """Text such as 1,234 is no dirt. It is a number, but one of two."""
+    told: list[Fault] = []
+    for fault in faults:
+        is_ambiguous = np.zeros(fault.rows[-1] + 1, bool)
+        is_ambiguous[fault.rows] = [type(cell) is str and _is_ambiguous(cell) for cell in fault.values]
+        both = (fault.among(~is_ambiguous), replace(fault, reason=AMBIGUOUS).among(is_ambiguous))
+        told += filter(None, both)
+    return told
+
+
+def _is_ambiguous(text: str) -> bool:
+    return ("," in text or "." in text) and decimal_of(text) == "?"
+
+
 def _seconds(times: np.ndarray) -> np.ndarray:
     """Durations in seconds, or dates in seconds since 1970."""
     unit, count = np.datetime_data(times.dtype)
@@ -201,7 +219,7 @@ class Labels:
             try:
                 index = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
                 return cls.encoded(np.fromiter(map(index.__getitem__, cells), np.int64), list(index))
-            except TypeError:
+            except (TypeError, ValueError):
                 pass  # a cell cannot be hashed, so each row gets a code of its own
         return cls.encoded(np.arange(len(cells)), cells)
 
@@ -232,9 +250,7 @@ class Labels:
 
     def as_keys(self) -> Labels:
         """With the names that these cells have as keys of groups."""
-        if set(map(type, self.cells)) == {int}:
-            return self
-        return replace(self, names=list(map(key_name, self.names)))
+        return self
 
     def tolist(self) -> list[str | None]:
         return list(map(self.names.__getitem__, self.codes.tolist()))

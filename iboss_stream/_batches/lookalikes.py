@@ -7,18 +7,16 @@ from collections.abc import Iterable
 
 from iboss_stream._batches.spelling import fold
 
+MAX_COMPARED = 10_000  # more labels are identifiers, in which case may well matter
 _SHOWN = 3
 
 
 def lookalike_note(what: str, column: str, labels: Iterable[str], discreet: bool = False) -> str | None:
-    """`what` is "groups" or "levels", and `labels` are the cells of `column` that name them.
+    """`what` is "groups", "levels" or "labels", and `labels` are the cells of `column` that name them.
 
     A `discreet` note shows none of them.
     """
-    spellings: dict[str, list[str]] = {}
-    for label in set(labels):
-        spellings.setdefault(fold(label), []).append(label)
-    alike = sorted(sorted(each) for each in spellings.values() if len(each) > 1)
+    alike = alike_sets(labels)
     if not alike:
         return None
     more = f", and {len(alike) - _SHOWN:,} more" if len(alike) > _SHOWN else ""
@@ -27,6 +25,13 @@ def lookalike_note(what: str, column: str, labels: Iterable[str], discreet: bool
         f"Some {what} of {column!r} look alike, but are kept apart as they differ in case, spaces or the "
         f"encoding of accents{examples}."
     )
+
+
+def alike_sets(labels: Iterable[str]) -> list[list[str]]:
+    spellings: dict[str, list[str]] = {}
+    for label in set(labels):
+        spellings.setdefault(fold(label), []).append(label)
+    return sorted(sorted(each) for each in spellings.values() if len(each) > 1)
 
 
 def _shown(labels: list[str]) -> str:

@@ -21,7 +21,7 @@ import msgspec
 import numpy as np
 
 from iboss_stream._batches.batch import MALFORMED, Batch, Columns
-from iboss_stream._batches.cells import MAX_DEPTH, steady, to_number
+from iboss_stream._batches.cells import MAX_DEPTH, steady
 from iboss_stream._batches.choice import HEAD_ROWS
 from iboss_stream._batches.column import Fault, Labels, NumberColumn
 from iboss_stream._batches.spelling import fold, read_written
@@ -60,8 +60,8 @@ class Packer:
     """Lays records end to end in a flat list of cells, `width` to a row, and reads that list as a batch.
 
     `pick(record)` and `(*pick_x(x), y)` are shortcuts for `cells` on a plain dict, and raise KeyError
-    where they cannot serve. `written` records come from text, such as JSON: their cells may be spelt as in
-    a file, and their keys may differ from the names in case and spaces.
+    where they cannot serve. `written` records come from text, such as JSON: each cell is read on its own,
+    and their keys may differ from the names in case and spaces.
     """
 
     def __init__(self, columns: Columns, example: object = None, written: bool = False) -> None:
@@ -123,8 +123,7 @@ class Packer:
             cells[columns.target] = responses
         numbers = {}
         for name, column in cells.items():
-            rule = read_written if self._written or name in columns.dated else to_number
-            numbers[name] = NumberColumn.of(column, name, rule)
+            numbers[name] = NumberColumn.of(column, name, read_written if self._written else None)
         labels = {
             name: Labels.of(flat[at::width]) for at, name in enumerate(columns.labels, len(self._numbers))
         }

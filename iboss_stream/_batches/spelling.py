@@ -6,6 +6,7 @@ import functools
 import math
 import re
 import unicodedata
+from collections.abc import Callable, Iterable
 
 from iboss_stream._batches.cells import MISSING_WORDS, to_number
 from iboss_stream._batches.times import STARTS_WITH_DATE, parse_time
@@ -17,6 +18,7 @@ TEXT = "text"
 EMPTY = "empty"
 
 CURRENCIES = "$€£¥₹"
+CURRENCY = re.compile(f"[{CURRENCIES}]")
 
 # Typeset and full-width minus signs, points, commas, spaces and apostrophes.
 _LOOKALIKES = str.maketrans("\u2212\u2013\uff0d\uff0e\uff0c\xa0\u202f\u2009\u2019", "---.,   '")
@@ -35,6 +37,7 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_DECIMAL_COMMA = re.compile(r"-?(?:0|[1-9]\d*),\d+", re.A)
 # The sign, by what stands before and after the digits. Accountants write -5 as 5- or (5).
 _SIGNS = {("", ""): "", ("+", ""): "", ("-", ""): "-", ("", "-"): "-", ("(", ")"): "-"}
 
@@ -60,6 +63,11 @@ def read_number(text: str, decimal: str) -> float | None:
     return float(f"{sign}{digits}e{power}")
 
 
+def with_decimal_point(text: str) -> str:
+    """0,5 as 0.5. Any other text stays as it is."""
+    return text.replace(",", ".") if "," in text and _DECIMAL_COMMA.fullmatch(text) else text
+
+
 def read_time(text: str) -> float | None:
     """Seconds since 1970: NaN if the cell is empty, None if it is no time or could be two."""
     text = text.strip()
@@ -78,6 +86,21 @@ def read_written(cell: object) -> float | None:
         return read_number(cell, ".") if "." in cell else None
     value = read_number(cell, mark or ".")
     return read_time(cell) if value is None else value
+
+
+def column_rule(cells: Iterable[object]) -> Callable[[object], float | None]:
+    """`read_written` with a look at the column, whose other cells may tell what 1,234 and 1.234 are."""
+    texts = dict.fromkeys(cell for cell in cells if type(cell) is str)
+    values = {text: read_written(text) for text in texts}
+    if any("," in text for text in texts):
+        marks = {text: decimal_of(text) for text in texts}
+        shown = {"." if mark == "?" and "." in text else mark for text, mark in marks.items()} - {None, "?"}
+        for text in (text for text, mark in marks.items() if mark == "?"):
+            values[text] = read_number(text, *shown) if len(shown) == 1 else None  # type: ignore[arg-type]
+    priced = {text: sign[0] for text in texts if values[text] is not None and (sign := CURRENCY.search(text))}
+    first_currency = next(iter(priced.values()), None)
+    values |= {text: None for text, sign in priced.items() if sign != first_currency}
+    return lambda cell: values[cell] if type(cell) is str else read_written(cell)
 
 
 def fold(name: str) -> str:

@@ -18,8 +18,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iboss_stream._batches.cells import key_name, to_label, to_number
+from iboss_stream._batches.cells import to_label, to_number
 from iboss_stream._batches.column import Labels, NumberColumn
+from iboss_stream._batches.spelling import with_decimal_point
 from iboss_stream._design.expressions import OPERATORS, column_name, translate
 from iboss_stream._errors import OptionError
 
@@ -134,7 +135,9 @@ class Translator:
         if None not in moments:
             return functools.partial(_test_dates, _use(node, self.dates, "a date"), test, np.array(moments))
         if any(isinstance(value, str) or (op is ast.Eq and _is_long_integer(value)) for value in values):
-            texts = {key_name(to_label(value)) for value in values}  # as cells that held them would be named
+            texts = set(map(to_label, values))  # as cells that held them would be named
+            if op is ast.Eq:  # in a file with decimal commas too
+                texts |= {to_label(with_decimal_point(str(text))) for text in texts}
             passes = texts.__contains__ if op is ast.Eq else _alphabetical(op, *texts)
             return functools.partial(_test_texts, _use(node, self.texts, "text"), passes)
         number = self._number(node)

@@ -6,14 +6,16 @@ whether they come as one frame or one at a time, and no odd cell in the first re
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from iboss_stream._batches.batch import Batch, Columns, FilterColumns
-from iboss_stream._batches.choice import HEAD_ROWS, LATE, Profile, Survey, census, choose_features
+from iboss_stream._batches.choice import HEAD_ROWS, LATE, CellCounts, Profile, Survey, census, choose_features
 from iboss_stream._batches.column import NumberColumn
+from iboss_stream._design.label_facts import are_numbers, label_census
 from iboss_stream._errors import InputError, OptionError, listing
 from iboss_stream._state.state import State
 
@@ -27,6 +29,8 @@ class FeatureInference:
     batches: tuple[Batch, ...] = ()
     """The rows to replay, with every column that might be a feature."""
     profile: Profile = field(default_factory=Profile)
+    labels: CellCounts = field(default_factory=dict)
+    """The kinds of label in each column of them."""
 
     @property
     def is_choosing(self) -> bool:
@@ -45,21 +49,25 @@ class FeatureInference:
 
     def with_counts(self, rows: Batch | Survey) -> FeatureInference:
         """With the cells of further rows counted."""
+        labels = {
+            name: label_census(each[: self.room]) + self.labels.get(name, Counter())
+            for name, each in (rows.batch if isinstance(rows, Survey) else rows).labels.items()
+        }
         if isinstance(rows, Survey):
-            return FeatureInference(self.base, self.batches, self.profile.merge(rows.profile))
+            return FeatureInference(self.base, self.batches, self.profile.merge(rows.profile), labels)
         # A plain batch comes from a reader that has chosen the features itself.
         base = self._on(features_of(rows)) if self.is_choosing else self.base
         columns = rows.cut(0, self.room).numbers(base.columns)
         counts = {name: census(column) for name, column in columns.items()}
         profile = Profile(rows.size, counts, has_schema=True)
-        return FeatureInference(base, self.batches, self.profile.merge(profile))
+        return FeatureInference(base, self.batches, self.profile.merge(profile), labels)
 
     def with_retained(self, batch: Batch) -> FeatureInference | None:
         """With these rows retained for a replay, or None once there can be none."""
         if self.is_final:
             return None
         copied = batch.with_arrays(np.copy)  # the caller may reuse its arrays
-        return FeatureInference(self.base, (*self.batches, copied), self.profile)
+        return replace(self, batches=(*self.batches, copied))
 
     def revise(self, state: State) -> State:
         """`state`, which has the rows retained so far, or one that has them under a better choice."""
@@ -81,10 +89,14 @@ class FeatureInference:
         """A state that has the retained rows under these features: `state` itself if nothing changes."""
         fitted = replace(state.columns, features=features, time=None, filter=FilterColumns())
         times, dates = self.profile.time_columns(fitted.numbers)
-        if (features, times, dates) == (state.columns.features, state.times, state.dates):
+        numeric = are_numbers(self.labels)
+        has_same_gaps = numeric.items() <= state.label_facts.numeric.items()
+        if has_same_gaps and (features, times, dates) == (state.columns.features, state.times, state.dates):
             return state
         state = self._on(features) if self.is_choosing else self.base.copy()
-        state = replace(state, times=times, dates=dates)
+        state = replace(
+            state, times=times, dates=dates, label_facts=replace(state.label_facts, numeric=numeric)
+        )
         for batch in self.batches:
             state, _ = state.update(on_features(batch, state.columns), 1, accepted=True)
         return state

@@ -10,6 +10,7 @@ from time import monotonic
 from typing import Any
 
 from iboss_stream._batches.batch import Batch, Remarks
+from iboss_stream._batches.cells import is_scalar
 from iboss_stream._batches.choice import HEAD_ROWS
 from iboss_stream._batches.records import IN_RECORD, Packer, Unreadable
 from iboss_stream._errors import InputError, OptionError, listing
@@ -140,6 +141,7 @@ class Feed:
             for batch in self._files([item], {}):
                 yield from self._update(batch)
         elif not _is_from_file(item) and (row := as_row(item)) is not None:
+            self._check_first_row(item, *row)
             self._update_row(*row)
             yield from self._advance(1)
         elif records := as_records(item):
@@ -166,21 +168,29 @@ class Feed:
         if rows.size:
             yield from self._advance(rows.size)
 
-    def _update_row(self, x: Any, y: Any) -> None:
-        intake = self._intake
-        state = intake.flushed()
-        if y is IN_RECORD and not isinstance(x, Mapping | None) and not state.position:
+    def _check_first_row(self, item: Any, x: Any, y: Any) -> None:
+        """A later row that is of no known form costs only itself."""
+        state = self._intake.flushed()
+        if state.position or isinstance(x, Mapping | None):
+            return
+        if y is IN_RECORD:
             raise InputError(
                 f"the stream begins with {x!r:.60}, which is no dict, (x, y) pair or batch; "
                 "parse lines of text first, as with json.loads, and give files as a list or as Path objects"
             )
-        # Under a header, as from `csv.reader`, the target need not be the second of two values.
-        is_header = not state.position and isinstance(y, str) and isinstance(x, list)
-        if is_header and any(isinstance(cell, str) and cell == state.columns.target for cell in (*x, y)):
+        # A named target is a column of some table, such as a query's result, and need not be its second.
+        is_named = (
+            state.options.target or state.options.formula or state.columns.target in list(map(str, item))
+        )
+        if is_named and is_scalar(item[0]):
             raise InputError(
-                f"the stream begins with the names {[*x, y]!r:.60}, but rows of two values count as (x, y); "
-                "pass the file itself, or dicts, as csv.DictReader gives"
+                f"the stream begins with {item!r:.60}, two values with no names, of which either may be "
+                f"{state.columns.target!r}; pass the cursor or the file itself, dicts, or pairs ([x], y)"
             )
+
+    def _update_row(self, x: Any, y: Any) -> None:
+        intake = self._intake
+        state = intake.flushed()
         if y is IN_RECORD:
             intake.update([x if isinstance(x, Mapping) else Unreadable.instead_of(x)])
         elif isinstance(x, Mapping) or not state.position:

@@ -20,7 +20,7 @@ from iboss_stream._batches.records import IN_RECORD, Packer, flattened
 from iboss_stream._errors import InputError, LimitError
 from iboss_stream._intake.buffer import END, ArrayBuffer, RowBuffer
 from iboss_stream._intake.feature_inference import FeatureInference, features_of, on_features
-from iboss_stream._read.coerce import Input, as_row, is_record
+from iboss_stream._read.coerce import Input, as_record, as_row, is_record
 from iboss_stream._state.state import State
 
 
@@ -30,7 +30,9 @@ def predictors(X: Any, columns: Columns) -> Batch:
         return X
     given = Input(X)
     given.check_names(columns.predictors)
-    return given.batch(columns.predictors)
+    batch = given.batch(columns.predictors)
+    batch.check_labels()
+    return batch
 
 
 class Intake:
@@ -147,6 +149,7 @@ class Intake:
             inference_before = self._inference
             try:
                 rows = self.read(X, y, w)
+                (rows.batch if isinstance(rows, Survey) else rows).check_labels()
                 if position is not None or item is not None:
                     rows = self._positioned(rows, position, item)
                 with uninterrupted():
@@ -198,6 +201,7 @@ class Intake:
             return True
         if ArrayBuffer.suits(X, y):
             return self._defer_arrays(X, y)
+        X = as_record(X) or X
         row = as_row(X if y is None else (X, y)) if is_record(X) else None
         if row is None or self._has_dirt(*row):
             return False

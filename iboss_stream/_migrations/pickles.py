@@ -16,6 +16,8 @@ from typing import Any
 import numpy as np
 
 import iboss_stream
+from iboss_stream._design.key_columns import KeyColumns
+from iboss_stream._migrations.labels import version_4_labels, version_4_levels
 from iboss_stream._migrations.river import upgraded_model
 from iboss_stream._options import combination
 
@@ -233,11 +235,14 @@ def _reader(old: dict[str, Any]) -> dict[str, Any]:
         bounds = vars(design)["_bounds"]
         keywords = {"features": wanted.features, "target": wanted.target, "bounds": bounds}
         keywords["weight"] = wanted.weight
-    factors = old["absorbed"].factors if old.get("absorbed") else ()
+    absorb = tuple(factor.args[0] for factor in old["absorbed"].factors) if old.get("absorbed") else ()
+    # An estimate is merged with nothing, so its absorbed levels may as well keep their keys.
+    old_names = (*absorb, *version_4_labels(KeyColumns(), levels, (), None).old_names)
     return {
         "keywords": keywords,
-        "absorb": tuple(combination(factor.args[:1]) for factor in factors),
-        "levels": dict(levels),
+        "absorb": tuple(combination([name]) for name in absorb),
+        "levels": version_4_levels(levels, old_names),
+        "old_names": old_names,
         "empty_levels": list(empty_levels),
         "times": times,
     }

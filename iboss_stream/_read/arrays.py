@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,17 +16,35 @@ from iboss_stream._errors import InputError, listing
 
 def as_array(values: Any, what: str) -> np.ndarray:
     if np.ma.isMaskedArray(values):
-        numeric = values.dtype.kind in "fiub"
-        return np.ma.filled(values.astype(np.float64 if numeric else object), np.nan)
+        # A float would round a long id.
+        is_exact = values.dtype.kind in "fb" or (values.dtype.kind in "iu" and _fit_floats(values.data))
+        dtype = values.dtype if values.dtype.kind == "f" else np.float64 if is_exact else object
+        return np.ma.filled(values.astype(dtype), np.nan)
     if hasattr(values, "toarray"):
         raise InputError(f"{what} is sparse; pass it in dense batches, with .toarray()")
     try:
-        array = np.asarray(values)
-        # NumPy turns a list with one string or duration in it into those throughout, and None into "None".
-        coerced = array.dtype.kind in "US" or (array.dtype.kind == "m" and isinstance(values, list | tuple))
-        return np.asarray(values, dtype=object) if coerced else array
+        if isinstance(values, list | tuple):
+            return _from_list(values)
+        return np.asarray(values)
     except ValueError as error:
         raise InputError(f"the rows of {what} differ in length") from error
+
+
+def _from_list(values: Sequence[Any]) -> np.ndarray:
+    """Left to itself, NumPy would pad each cell to the longest text, and make durations of numbers."""
+    is_nested = bool(values) and isinstance(values[0], list | tuple)
+    if is_nested and len({len(row) if hasattr(row, "__len__") else None for row in values}) > 1:
+        raise ValueError
+    kinds = set(map(type, chain.from_iterable(values) if is_nested else values))
+    if any(issubclass(kind, str | bytes | memoryview | np.timedelta64) for kind in kinds):
+        return np.array(values, object) if is_nested else np.fromiter(values, object, len(values))
+    array = np.asarray(values)
+    is_rounded = int in kinds and array.dtype.kind == "f" and not _fit_floats(array)
+    return np.array(values, object) if is_rounded else array
+
+
+def _fit_floats(numbers: np.ndarray) -> bool:
+    return not ((numbers >= 2**53) | (numbers <= -(2**53))).any()
 
 
 def beside(values: Any, size: int, what: str, name: str | None) -> NumberColumn:

@@ -97,6 +97,7 @@ class Input:
             X = {name: X[name] for name in X.dtype.names}
         elif hasattr(X, "iloc") and X.ndim == 1 and is_scalar(y) and X.index.dtype.kind != "i":
             X = X.to_dict()  # one row of a pandas frame, to be matched by name
+        X = as_records(X) or as_record(X) or X
         X = [X] if is_record(X) else X
         self._X = X
         self._y = y
@@ -253,10 +254,12 @@ def as_row(item: Any) -> tuple[Any, Any] | None:
     """(x, y) if an item of a stream is one row, usable or not; None if it is a batch."""
     if type(item) is dict and type(next(iter(item.values()), None)) in (float, int, str):
         return item, IN_RECORD
-    if type(item) is not tuple and (record := _as_record(item)) is not None:
+    # A named tuple may also be a pair, as in Example(x=[1, 2], y=3).
+    if (record := as_record(item)) is not None and not (is_pair(item) and not is_scalar(item[0])):
         return record, IN_RECORD
     if is_pair(item):
-        x, y = item
+        x: Any = as_record(item[0]) or item[0]
+        y = item[1]
         if _is_table(x) or not is_scalar(y):
             return None
         if is_scalar(x):
@@ -270,16 +273,18 @@ def as_row(item: Any) -> tuple[Any, Any] | None:
 
 
 def as_records(item: Any) -> list[Any] | None:
-    """Dicts, if an item of a stream is a list of rows that know their columns, as `fetchmany` may give."""
-    if isinstance(item, list) and item and _as_record(item[0]) is not None:
-        return [_as_record(row) or row for row in item]
+    """Dicts, if an item is a list of rows that know their columns, as `fetchmany` may give."""
+    if isinstance(item, list) and item and as_record(item[0]) is not None:
+        return [as_record(row) or row for row in item]
     return None
 
 
-def _as_record(row: Any) -> dict[str, Any] | None:
+def as_record(row: Any) -> dict[str, Any] | None:
     """A dict, if a row is no mapping, yet knows its columns."""
+    if type(row) in (tuple, list, dict, np.ndarray):
+        return None
     if hasattr(row, "_asdict"):  # a named tuple, or a row of SQLAlchemy
-        return row._asdict() if all(map(is_scalar, row)) else None
+        return row._asdict() if any(map(is_scalar, row)) else None
     if isinstance(row, np.void) and row.dtype.names:
         return {name: row[name] for name in row.dtype.names}
     if not hasattr(row, "keys") or isinstance(row, Mapping) or is_frame(row) or getattr(row, "ndim", 0) > 0:

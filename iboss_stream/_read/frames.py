@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from iboss_stream._batches.batch import Batch, Columns
-from iboss_stream._batches.cells import to_number
-from iboss_stream._batches.column import CellRule, Labels, NumberColumn
-from iboss_stream._batches.spelling import read_written
+from iboss_stream._batches.column import Labels, NumberColumn
 from iboss_stream._errors import InputError, unknown_column
 from iboss_stream._read.arrays import as_array
+
+_FEW_CELLS = 1024
 
 
 def is_frame(data: object) -> bool:
@@ -42,10 +42,7 @@ class FrameReader:
             column = self._columns[name] if name in self._columns else self._index_level(name)
             return column if whole else column[rows]
 
-        numbers = {
-            name: _numbers(find(name), name, read_written if name in columns.dated else to_number)
-            for name in columns.numbers
-        }
+        numbers = {name: _numbers(find(name), name) for name in columns.numbers}
         labels = {name: _labels(find(name)) for name in columns.labels}
         return Batch.of(columns, len(range(self.size)[rows]), numbers, labels)
 
@@ -61,7 +58,7 @@ class FrameReader:
         return {
             name: "categorical"
             for name, column in self._columns.items()
-            if not isinstance(column, np.ndarray) and str(column.dtype).startswith(("Categorical", "Enum"))
+            if type(column.dtype).__name__ in ("Categorical", "Enum")
         }
 
 
@@ -112,8 +109,8 @@ def _flattened(name: str, series: Any) -> Iterator[tuple[str, Any]]:
         yield name, series
 
 
-def _numbers(column: Any, name: str, rule: CellRule) -> NumberColumn:
-    numbers = NumberColumn.of(values_of(column), name, rule)
+def _numbers(column: Any, name: str) -> NumberColumn:
+    numbers = NumberColumn.of(values_of(column), name)
     # NumPy's datetimes have no zone, so those of a column that has one come in UTC.
     return numbers._replace(naive=None) if getattr(column.dtype, "time_zone", None) else numbers
 
@@ -134,10 +131,18 @@ def arrow_labels(array: Any) -> Labels:
     """Labels of an Arrow array, without a Python object for each row."""
     import pyarrow as pa
 
-    array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+    if isinstance(array, pa.ChunkedArray):
+        array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     array = array if pa.types.is_dictionary(array.type) else array.dictionary_encode()
     distinct = array.dictionary
     indices = array.indices
+    if len(distinct) > max(len(indices), _FEW_CELLS):
+        # The dictionary is that of a whole table, and each of its cells would become a Python object.
+        import pyarrow.compute as pc
+
+        used = indices.unique().drop_null().sort()
+        distinct = distinct.take(used)
+        indices = pc.index_in(indices, used)
     whole = pa.types.is_integer(distinct.type) and not distinct.null_count
     cells = np.from_dlpack(distinct).tolist() if whole else distinct.to_pylist()
     if indices.null_count:
@@ -150,13 +155,27 @@ def _labels(column: Any) -> Labels:
     plain = isinstance(column, np.ndarray)
     if plain and column.dtype.kind == "i" and (labels := _close_integers(column)) is not None:
         return labels
+    if not plain and (labels := _few_of_many_categories(column.to_native())) is not None:
+        return labels
     import pyarrow as pa
 
-    if len(column) and str(column.dtype).lower() != "object":
+    if len(column) and type(column.dtype).__name__ not in ("Object", "ObjectDType"):
         with contextlib.suppress(pa.ArrowException, TypeError, ValueError):
             labels = arrow_labels(pa.array(column) if plain else column.to_arrow())
             return labels if plain else _with_own_cells(labels, column)
     return Labels.of(column if plain else column.to_list())
+
+
+def _few_of_many_categories(series: Any) -> Labels | None:
+    """For a slice of a pandas categorical, of which Arrow would convert every category."""
+    categories = getattr(series.dtype, "categories", None) if hasattr(series, "iloc") else None
+    if categories is None or len(categories) <= max(len(series), _FEW_CELLS):
+        return None
+    used, codes = np.unique(series.array.codes, return_inverse=True)
+    cells = categories.take(used).tolist()
+    if len(used) and used[0] < 0:
+        cells[0] = None
+    return Labels.encoded(codes, cells, series.dtype.ordered)
 
 
 def _close_integers(column: np.ndarray) -> Labels | None:

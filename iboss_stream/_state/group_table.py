@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from iboss_stream._atomic import uninterrupted
-from iboss_stream._batches.cells import key_name, to_label
+from iboss_stream._batches.cells import to_label
 from iboss_stream._batches.column import Fault
 from iboss_stream._batches.lookalikes import lookalike_note
 from iboss_stream._batches.skips import SkipCounts, Tally
@@ -44,7 +44,7 @@ _NO_SLOT = -1
 
 def name_of(cells: Sequence[Any]) -> Any:
     """The name under which a key is found, however its cells are spelt. It has None for an empty cell."""
-    return tuple(key_name(to_label(cell)) for cell in cells)
+    return tuple(map(to_label, cells))
 
 
 class _ColumnChange(NamedTuple):
@@ -248,12 +248,14 @@ class GroupTable:
         for (pane, cells, skips), own_arrays in zip(saved, unstack(arrays, len(saved)), strict=True):
             key = tuple(map(_restore_cell, cells))
             name = name_of(key)
-            expect(
-                len(name) == key_width and all(name) and name not in self.index.get(pane, ()), "each key once"
-            )
-            sketch = Sketch(config)
-            sketch.restore(own_arrays, salts)
-            self.add(pane, name, GroupState(key, sketch, SkipCounts(skips)))
+            twin = self.index.get(pane, {}).get(name)
+            expect(len(name) == key_width and all(name) and not (twin and twin.key == key), "each key once")
+            group = GroupState(key, Sketch(config), SkipCounts(skips))
+            group.sketch.restore(own_arrays, salts)
+            if twin:  # before version 4, 1.5 and 1.50 were two groups
+                self.merge(pane, name, group, config, salts, Order.UNKNOWN)
+            else:
+                self.add(pane, name, group)
 
     def _update_pages(
         self, groups: Sequence[GroupState | None], codes: np.ndarray, rows: RowBlock, config: SketchConfig

@@ -238,7 +238,7 @@ class GroupedStore(Store, Generic[W]):
                 over_limit[OUT_OF_MEMORY].append(at)
                 group = None
             elif group is None:
-                cells = tuple(to_key(key.cells[key.codes[firsts[at]]]) for key in keys)
+                cells = tuple(map(to_key, (key.cells[key.codes[firsts[at]]] for key in keys), names[at]))
                 group = self.table.add(pane_of[at], names[at], GroupState(cells, Sketch(self.config)))
             groups[at] = group
 

@@ -21,6 +21,7 @@ def notes_of(state: State) -> Iterator[str]:
     if state.files.passed:
         yield passed_note(state.files.passed)
     yield from state.notes
+    yield from state.label_facts.notes(state.discreet)
     if state.design is None:
         return
     yield from _order_notes(state.design, state.orders)

@@ -13,9 +13,11 @@ import msgspec
 from iboss_stream._batches.files_read import FileMark, FilesRead
 from iboss_stream._batches.skips import SkipCounts, Tally
 from iboss_stream._batches.times import Order
+from iboss_stream._design.label_facts import LabelFacts
 from iboss_stream._design.level_names import LevelNames
 from iboss_stream._errors import OptionError, StateError
 from iboss_stream._migrations.clocks import time_options, with_version_3_clocks
+from iboss_stream._migrations.labels import rekeyed, version_4_labels, version_4_levels
 from iboss_stream._migrations.states import version_4_arrays, version_4_keys, version_4_limits
 from iboss_stream._options import Path
 from iboss_stream._read.files.options import ReadOptions
@@ -56,6 +58,7 @@ class _StateHeader:
     level_names: tuple[str, ...] = ()
     files: tuple[FileMark, ...] = ()
     reading: dict[str, Any] = field(default_factory=dict)
+    labels: LabelFacts = field(default_factory=LabelFacts)
     discreet: bool = False
     date_orders: dict[str, tuple[Order, ...]] = field(default_factory=dict)
 
@@ -80,6 +83,7 @@ def dump(state: State) -> bytes:
         split=split,
         filtered=state.filtered,
         date_orders=dict(state.date_orders),
+        labels=state.label_facts.to_save(),
         level_names=state.names_in_use().all(),
         files=tuple(state.files.marks.values()),
         reading=dict(state.files.options),
@@ -152,12 +156,17 @@ def _restore(opened: Opened) -> State:
     if opened.version < VERSION and header.split:
         header.split, on_limit = version_4_limits(header.split)
         options = replace(options, on_limit=on_limit)
+    if opened.version < VERSION and header.n:
+        header.labels = version_4_labels(options.key_columns, header.levels, header.level_names, header.split)
+        header.levels = version_4_levels(header.levels, header.labels.old_names)
 
     empty = State.new(options, _empty_store(header.split), header.stream, header.levels)
     expect(empty.store.kind == header.kind, f"a {empty.store.kind}, not {header.kind!r:.40}")
     if opened.version < VERSION:
         config = empty.options.sketch_config(empty.design) if empty.design else None
         arrays = version_4_arrays(opened, config, len(header.split["parts"]) if header.split else None)
+        if set(header.labels.old_names).isdisjoint(options.key_columns.absorbed_columns):
+            header.level_names = rekeyed(arrays, header.level_names)
     else:
         arrays = opened.arrays()
     salts = salts_of(header.streams, options.seed)
@@ -170,6 +179,7 @@ def _restore(opened: Opened) -> State:
         skips=SkipCounts(header.skipped),
         filtered=header.filtered,
         date_orders=header.date_orders,
+        label_facts=header.labels,
         level_names=LevelNames.of(header.level_names),
         files=FilesRead.of(header.files, ReadOptions(**header.reading).given()),
         left_out=header.left_out,

@@ -20,9 +20,11 @@ from iboss_stream._batches.losses import DIRT, check_losses, check_times
 from iboss_stream._batches.skips import SkipCounts, describe_first
 from iboss_stream._design.design import Design
 from iboss_stream._design.design_batch import DesignBatch, shifted
+from iboss_stream._design.label_facts import GAP_WORDS, LabelFacts, quoted_in
 from iboss_stream._design.level_names import LevelNames
 from iboss_stream._design.terms import FormulaDesign
 from iboss_stream._errors import InputError, LimitError, MergeError, OptionError, listing, option
+from iboss_stream._migrations.labels import with_old_names
 from iboss_stream._sketch.row_block import RowBlock
 from iboss_stream._state.options import Options
 from iboss_stream._state.roles import Roles
@@ -78,6 +80,7 @@ class State(Generic[S]):
     undated: Undated | None = None
     """Rows that wait for their dates to show the order of day and month. No answer can be given meanwhile."""
     files: FilesRead = field(default_factory=FilesRead)
+    label_facts: LabelFacts = field(default_factory=LabelFacts)
     asked: Roles | None = None
     """The model that it answers for, if not its own. Such a state is only a view, and takes no rows."""
     discreet: bool = False
@@ -149,7 +152,7 @@ class State(Generic[S]):
         draft._check_batch(batch)
         if batch.reading:
             draft.files = self.files.with_batch(batch.reading, batch.size)
-        batch = draft._extend_stream(batch)
+        batch = draft._extend_stream(draft._read_labels(batch) if batch.labels else batch)
         draft.date_orders = draft.options.time_rule.learn(self.date_orders, draft._time_cells(batch))
         waiting = self.undated
         if waiting and draft.date_orders == self.date_orders:
@@ -195,6 +198,7 @@ class State(Generic[S]):
         draft.date_orders = merged_orders(self.date_orders, other.date_orders)
         draft.files = self.files.merged(other.files)
         draft.orders = other.orders | self.orders
+        draft.label_facts = self.label_facts.merged(other.label_facts)
         if self.name is not None:  # the other side may have been the first to see our own stream
             draft.own = next((at for at, stream in enumerate(streams) if stream.name == self.name), None)
         if other.times is not None:
@@ -230,6 +234,7 @@ class State(Generic[S]):
             times=self.times,
             dates=self.dates,
             date_orders=self.date_orders,
+            label_facts=replace(self.label_facts, spellings={}),
         )
 
     def with_features(self, features: tuple[str, ...], grow: bool = False) -> Self:
@@ -289,7 +294,7 @@ class State(Generic[S]):
         if self.options.on_invalid == "raise":
             is_plain = columns == Columns(design.columns, design.response)
             return _within_bounds(design) if is_plain else _never
-        screens = [_has_known_levels(design, columns)] if design.discovers else []
+        screens = [_has_known_levels(design, columns, self.label_facts)] if design.discovers else []
         if (rule := self.options.time_rule).needs_zones:
             names = [*(name for name in columns.numbers if name != columns.target), *columns.labels]
             places = [at for at, name in enumerate(names) if name in self._dated]
@@ -320,6 +325,16 @@ class State(Generic[S]):
                 f"position {first:,} is behind this stream, whose next is {self.position:,}; "
                 "rows would count twice"
             )
+
+    def _read_labels(self, batch: Batch) -> Batch:
+        """The batch without the labels that are gaps. Those which a filter nearly names are noted."""
+        options = self.options
+        facts = self.label_facts.knowing(batch)
+        for name in options.row_filter.uses.texts if options.row_filter else ():
+            if name in batch.labels:
+                facts = facts.seeing(batch, name, like=quoted_in(options.where))
+        self.label_facts = facts
+        return facts.with_gaps(batch, quoted_in(options.formula, options.where))
 
     def _admit(self, batch: Batch) -> tuple[Batch, np.ndarray | None]:
         """The batch with its event times, and the rows that pass the filter, or None if all do."""
@@ -389,10 +404,14 @@ class State(Generic[S]):
 
     def _prepare(self, batch: Batch) -> tuple[Batch, list[np.ndarray]]:
         """Let the store settle what the batch implies, and make the keys of `absorb` and `cluster`."""
+        if self.label_facts.old_names:
+            batch = with_old_names(batch, self.label_facts.old_names)
         self.store = self.store.prepare(batch)
         keys: list[np.ndarray] = []
         if key_columns := self.options.key_columns:
             batch = key_columns.with_faults(batch)
+            for name in self._model_columns.cluster:
+                self.label_facts = self.label_facts.seeing(batch, name)
             keys, self.level_names = key_columns.keys(batch, self.level_names)
         return batch, keys
 
@@ -528,9 +547,13 @@ def _within_bounds(design: Design) -> Callable[[Sequence[Any]], bool]:
     )
 
 
-def _has_known_levels(design: Design, columns: Columns) -> Callable[[Sequence[Any]], bool]:
+def _has_known_levels(design: Design, columns: Columns, facts: LabelFacts) -> Callable[[Sequence[Any]], bool]:
     first_label = len(columns.numbers) - 1  # in a row of cells, labels stand just before the target
     known = [
-        (first_label + columns.labels.index(name), {*each, None}) for name, each in design.levels.items()
+        (
+            first_label + columns.labels.index(name),
+            {*each, None, *(GAP_WORDS if facts.numeric.get(name) else ())},
+        )
+        for name, each in design.levels.items()
     ]
     return lambda cells: all(to_label(cells[at]) in levels for at, levels in known)

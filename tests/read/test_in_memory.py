@@ -1,6 +1,8 @@
 import collections
 import copy
 import datetime as dt
+import subprocess
+import sys
 from decimal import Decimal
 
 import numpy as np
@@ -338,3 +340,17 @@ def test_a_column_passed_as_the_weights_is_no_feature_and_a_refused_source_chang
         sel.consume((frame, frame.a[:3].rename("q")))
     sel.update(frame, w=frame.w)
     assert (sel.features, sel.target) == (["a", "b"], "y")
+
+
+def test_a_file_is_fitted_again_in_a_forked_pool(tmp_path):
+    (tmp_path / "t.csv").write_text("x,y\n" + "".join(f"{x},{2 * x}\n" for x in range(50)))
+    program = """
+import multiprocessing, iboss_stream as ib
+def rows(path):
+    return ib.fit(path, target="y").n
+rows("t.csv")
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    print(pool.map_async(rows, ["t.csv"] * 2).get(100))
+"""
+    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
+    assert done.stdout == "[50, 50]\n", done.stderr

@@ -17,14 +17,16 @@ _GAP_IN_RANGES = 3
 def suspected_codes(data: FitData) -> Iterator[tuple[str, float, int]]:
     """Extremes like -9999: cut off from the rest by a wide gap, and repeated or made of nines.
 
-    Gives the feature, the value and a row of the subdata that holds it. Many copies of a code share out
-    their leverage, so no single row's diagnostics would show it.
+    Gives the feature or the response, the value, and a row that holds it: of the subdata or, from k on, of
+    the sample. Many copies of a code share out their leverage, so no single row's diagnostics would show it.
     """
-    if not data.k or not (columns := _with_empty_middle(data)):
+    if not data.k:
         return
-    X = data.selected.as_given.followed_by(data.sampled.as_given.take(data.is_other)).X
-    for j in columns:
-        values, counts = np.unique(X[:, j], return_counts=True)
+    kept = data.selected.as_given.followed_by(data.sampled.as_given)
+    columns = np.column_stack([kept.X, kept.y])
+    for j in _with_empty_middle(columns):
+        is_distinct_row = np.concatenate([np.ones(data.k, bool), data.is_other])
+        values, counts = np.unique(columns[is_distinct_row, j], return_counts=True)
         if len(values) < _LEAST_DISTINCT:
             continue
         for end, rest in ((0, values[1:]), (-1, values[:-1])):
@@ -32,16 +34,12 @@ def suspected_codes(data: FitData) -> Iterator[tuple[str, float, int]]:
             isolated = abs(value - rest[end]) > _GAP_IN_RANGES * (rest[-1] - rest[0])
             if not isolated or not (counts[end] > 1 or _is_nines(value)):
                 continue
-            if value == 0 and _is_product(X, j):
-                continue
-            rows = np.flatnonzero(X[: data.k, j] == value)
-            if len(rows):
-                yield data.features[j], value, int(rows[0])
+            if value != 0 or not _is_product(columns, j):
+                yield (*data.features, data.target)[j], value, int(np.argmax(columns[:, j] == value))
 
 
-def _with_empty_middle(data: FitData) -> list[int]:
+def _with_empty_middle(X: np.ndarray) -> list[int]:
     """A code leaves all other values in a quarter of the range. This spares most columns a sort."""
-    X = np.vstack([data.selected.as_given.X, data.sampled.as_given.X])
     low = X.min(axis=0)
     high = X.max(axis=0)
     in_middle = np.abs(X - (low + high) / 2) < (high - low) / 5

@@ -17,7 +17,7 @@ from iboss_stream._inference.fits.refined import unresolved_sd
 from iboss_stream._inference.fits.solution import RowSet, Solution
 from iboss_stream._inference.results.dependence import dependence_note
 from iboss_stream._inference.results.keyed_advice import absorbed_away, keyed_warnings
-from iboss_stream._inference.results.subdata import subdata_of
+from iboss_stream._inference.results.subdata import sample_of, subdata_of
 from iboss_stream._inference.solving import WEIGHTED, rows_fitted, solve_overall
 
 MISFIT_LEVEL = 0.01
@@ -36,8 +36,9 @@ def warnings_for(
         yield _misfit(data, rows, bool(far_from_refined))
     for name, value, row in suspected_codes(data):
         held = "a value" if data.provenance.discreet else f"{value:.15g},"
+        origin = subdata_of(data).origin(row) if row < data.k else sample_of(data).origin(row - data.k)
         yield (
-            f"{name!r} holds {held} far from its other values (see {subdata_of(data).origin(row)}). "
+            f"{name!r} holds {held} far from its other values (see {origin}). "
             f"If that is a code for a missing value, keep it out with {option('bounds')}."
         )
     yield from _aliasing(data, solution, rows)

@@ -182,7 +182,7 @@ def diagnose(data: FitData) -> Diagnostics:
         studentized=studentized,
         cooks_distance=cooks_distance,
         d_efficiency=_d_efficiency(subdata.X[:, selected_on]),
-        _codes=tuple(suspected_codes(data)),
+        _codes=tuple(code for code in suspected_codes(data) if code[2] < data.k),
     )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from iboss_stream._batches.lookalikes import lookalike_note
+from iboss_stream._batches.lookalikes import MAX_COMPARED, lookalike_note
 from iboss_stream._errors import listing
 from iboss_stream._inference.covariances.clustered import FEW_BOTH_WAYS, on_few_clusters
 from iboss_stream._inference.covariances.table import CLUSTER, ROBUST
@@ -19,7 +19,6 @@ from iboss_stream._options import EACH_ROW
 
 _FEW_CLUSTERS = 10
 _ENOUGH_JOINED = 20_000  # rows or pairs that are joined into more give errors within 1% of their own
-_MOST_COMPARED = 10_000  # more levels are identifiers, in which case may well matter
 
 
 def keyed_warnings(data: FitData, solution: Solution) -> Iterator[str]:
@@ -116,7 +115,7 @@ def _on_effects(data: FitData, absorbed: Absorbed) -> Iterator[str]:
             f"{listing(data.features[j] for j in features)}."
         )
     for factor in absorbed.factors:
-        names = sorted(map(bytes.decode, factor.names)) if len(factor.keys) <= _MOST_COMPARED else []
+        names = sorted(map(bytes.decode, factor.names)) if len(factor.keys) <= MAX_COMPARED else []
         if note := lookalike_note("levels", factor.column, names, data.provenance.discreet):
             yield note
     if not absorbed.converged:

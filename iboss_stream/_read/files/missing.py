@@ -53,10 +53,9 @@ class Missing:
     def labels(self, labels: Labels, mark: str | None) -> Labels:
         if not self.words:
             return labels
-        singles = np.array(list(self._codes[mark or "."]), np.float32).tolist()
 
         def is_empty(cell: object, name: str | None) -> bool:
-            return name is None or self.matches(name, mark) or (isinstance(cell, float) and cell in singles)
+            return name is None or self.matches(cell if isinstance(cell, str) else name, mark)
 
         pairs = zip(labels.cells, labels.names, strict=True)
         return replace(labels, names=[None if is_empty(cell, name) else name for cell, name in pairs])

@@ -8,13 +8,21 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from iboss_stream._batches.cells import to_number
+from iboss_stream._batches.cells import key_name, to_number
 from iboss_stream._batches.choice import HEAD_ROWS, census
-from iboss_stream._batches.column import NumberColumn
-from iboss_stream._batches.spelling import CURRENCIES, decimal_of, kind_of_cell, read_number, read_time
+from iboss_stream._batches.column import Labels, NumberColumn
+from iboss_stream._batches.spelling import (
+    CURRENCY,
+    decimal_of,
+    kind_of_cell,
+    read_number,
+    read_time,
+    with_decimal_point,
+)
 from iboss_stream._errors import InputError, option
 from iboss_stream._read.files.missing import Missing
 from iboss_stream._read.scan.result import Scan
@@ -28,7 +36,6 @@ _USUAL = {
     # Only a decimal comma makes a point a separator of thousands beyond doubt.
     ",": re.compile(r"-?+(?:[1-9]\d?+\d?+(?:\.\d\d\d)++(?=,)|\d++)(?:,\d++)?+(?:[eE][-+]?\d++)?+", re.A),
 }
-_CURRENCY = re.compile(f"[{CURRENCIES}]")
 
 
 class Numbers:
@@ -53,6 +60,13 @@ class Numbers:
             name: self._column(written[name], name, locate) if name in written else _typed(cells, name)
             for name, cells in columns.items()
         }
+
+    def labels(self, labels: Labels) -> Labels:
+        """Under a decimal comma, the label 0,50 is the number 0.5."""
+        has_comma = self.mark == "," if self.mark else not self._has_points
+        if not has_comma or "," not in "".join(filter(None, labels.names)):
+            return labels
+        return replace(labels, names=[name and key_name(with_decimal_point(name)) for name in labels.names])
 
     def accepts(self, scan: Scan) -> bool:
         """Whether the scanner assumed the right mark. If that is in doubt, `read` must see the cells."""
@@ -131,10 +145,10 @@ class Numbers:
             return math.nan
         if (value := read_number(text, mark)) is None:
             return read_time(text)
-        currency = _CURRENCY.search(text)
+        currency = CURRENCY.search(text)
         is_second_currency = currency and self._currencies.setdefault(name, currency[0]) != currency[0]
         return None if is_second_currency else value
 
 
 def _typed(cells: Cells, name: str | None) -> NumberColumn:
-    return cells if isinstance(cells, NumberColumn) else NumberColumn.of(cells, name)
+    return cells if isinstance(cells, NumberColumn) else NumberColumn.of(cells, name, to_number)

@@ -145,7 +145,7 @@ class FileTable(Preview):
         def labels(found: str) -> Labels:
             if found in keys:
                 return Labels.encoded(np.zeros(size, np.int64), [keys[found]])
-            return missing.labels(rows.labels[found], self.numbers.mark)
+            return self.numbers.labels(missing.labels(rows.labels[found], self.numbers.mark))
 
         problems = [rows.broken[row] for row in broken.tolist()]
         return Batch.of(

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 from kafka import KafkaProducer, errors
 
 from iboss_stream._api.segments import Segment
-from iboss_stream._batches.cells import to_label
+from iboss_stream._batches.cells import as_text
 from iboss_stream._daemon_options import DaemonOptions
 from iboss_stream._errors import NoDataError
 from iboss_stream.kafka._client.cluster import Cluster
@@ -120,7 +120,7 @@ class Outbox:
         if result.window is not None:
             parts.append(str(result.place()["start"]))
         # Cells go as labels, which are the same however they were spelt.
-        for name in (*map(to_label, (result.key or {}).values()), *filter(None, [result.target])):
+        for name in (*map(as_text, (result.key or {}).values()), *filter(None, [result.target])):
             parts.append(str(name).replace("%", "%25").replace("/", "%2F"))
         return "/".join(parts).encode(errors="backslashreplace")
 

@@ -12,7 +12,7 @@ from typing import Any
 from iboss_stream import Grouped, Windowed
 from iboss_stream._api.kinds import AnyModel
 from iboss_stream._api.segments import Segment
-from iboss_stream._batches.cells import to_label
+from iboss_stream._batches.cells import as_text
 from iboss_stream._errors import IBOSSError, OptionError, listing
 from iboss_stream.kafka._snapshot import Snapshot
 
@@ -77,7 +77,7 @@ def _edge(start: str) -> datetime | int:
 
 
 def _labels(key: object) -> list[str]:
-    return [str(to_label(cell)) for cell in _cells(key)]
+    return [str(as_text(cell)) for cell in _cells(key)]
 
 
 def _cells(key: object) -> tuple[Any, ...]:
