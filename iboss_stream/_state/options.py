@@ -171,6 +171,11 @@ def _must_be_same_filter(name: str, mine: str | None, theirs: str | None) -> Any
     return _must_agree(name, mine, theirs)
 
 
+def _must_agree_or_be_utc(name: str, mine: str | None, theirs: str | None) -> Any:
+    """A side that assumes no zone has read no time in another than UTC."""
+    return "UTC" if {mine, theirs} == {None, "UTC"} else _must_agree(name, mine, theirs)
+
+
 def _keep_mine(name: str, mine: Any, theirs: Any) -> Any:
     return mine
 
@@ -207,7 +212,7 @@ class Options:
     where: str | None = _option(None, _check_text, _must_be_same_filter)
     time_format: str | None = _option(None, _check_as_text)
     timezone: str = _option("UTC", _check_as_text)
-    assume_timezone: str | None = _option(None, _check_as_text)
+    assume_timezone: str | None = _option(None, _check_as_text, _must_agree_or_be_utc)
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Options:
