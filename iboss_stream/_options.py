@@ -8,7 +8,7 @@ import operator
 import os
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NamedTuple, TypedDict
 
 from iboss_stream._errors import OptionError, listing
 
@@ -157,3 +157,31 @@ def combination(columns: Sequence[str]) -> str:
         return f"`{name}`" if is_odd else name
 
     return "^".join(map(spelt, columns))
+
+
+class FormulaParts(NamedTuple):
+    """The texts in fixest's "model | effects | endogenous ~ instruments"."""
+
+    model: str
+    effects: str
+    """With its bar."""
+    endogenous: str | None = None
+    instruments: str | None = None
+
+
+def unquoted(text: str) -> str:
+    """With each name in backticks or quotes masked, since a bar or a tilde there is no operator."""
+    return re.sub(r"""([`'"]).*?\1""", lambda quoted: "_" * len(quoted[0]), text)
+
+
+def formula_parts(text: str) -> FormulaParts:
+    """It only cuts the text, whose parts may still be wrong."""
+    masked = unquoted(text)
+    first_bar = len(masked.partition("|")[0])
+    last_bar = masked.rfind("|")
+    tilde = masked.rfind("~")
+    if not 0 <= masked.find("~") < last_bar < tilde:
+        return FormulaParts(text[:first_bar], text[first_bar:])
+    return FormulaParts(
+        text[:first_bar], text[first_bar:last_bar], text[last_bar + 1 : tilde], text[tilde + 1 :]
+    )

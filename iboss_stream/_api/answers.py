@@ -74,7 +74,7 @@ def default_tables_of(
     places = [at for at, state in enumerate(states) if state.n and state.design is design]
     if design is None or not places or states[0].options.key_columns:
         return {}
-    if not states[0].roles.design.has_intercept:
+    if not states[0].roles.design.has_intercept or states[0].roles.design.reduced_form:
         return {}
     blocks, is_plain, beside = stacked_blocks([states[at].store.sketch for at in places])
     if not is_plain.any():

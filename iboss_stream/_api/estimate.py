@@ -25,9 +25,11 @@ from iboss_stream._inference.results.goodness import Goodness, goodness_of
 from iboss_stream._inference.results.hypotheses import INTERCEPT, restrictions
 from iboss_stream._inference.results.intervals import level_of
 from iboss_stream._inference.results.prediction import FitPredictor, IntervalRequest
+from iboss_stream._inference.results.strength import weak_instruments
 from iboss_stream._inference.results.summary import Summary, estimate_summary, iboss_coefficients
 from iboss_stream._inference.results.tables import MEASURES, Coefficients, strict, tidy_notes, to_native
 from iboss_stream._inference.results.wald import WaldTest, has_enough_df, tested
+from iboss_stream._inference.solving import solve
 from iboss_stream._options import Interval
 from iboss_stream._pickling import Versioned
 
@@ -183,6 +185,15 @@ class Estimate(Versioned):
         return dict(list(pairs)[self._data.shown])
 
     @property
+    def first_stage(self) -> dict[str, Estimate]:
+        """For each endogenous column, its fit on the instruments and the other features.
+
+        Each has this fit's kind of errors, and its `fvalue` tests the instruments alone. Without instruments
+        the dict is empty.
+        """
+        return dict(self._first_stage)
+
+    @property
     def aliased(self) -> list[str]:
         """Features that are constant or collinear with earlier ones in the rows fitted.
 
@@ -235,11 +246,11 @@ class Estimate(Versioned):
 
     @property
     def fvalue(self) -> float:
-        """The F statistic for all slopes being 0. NaN after a penalty.
+        """The F statistic for all slopes being 0; in a first stage, those of the instruments.
 
-        With robust or clustered errors it is that of `test`; clusters must outnumber the slopes.
-        Otherwise it comes from `r2` over all n rows, assumes independent rows with equal variances, and is
-        divided by the refined fit's `kappa`.
+        With instruments, or robust or clustered errors, it is that of `test`; clusters must outnumber the
+        slopes. Otherwise it comes from `r2` over all n rows, assumes independent rows with equal variances,
+        and is divided by the refined fit's `kappa`. It is NaN after a penalty.
         """
         return self._goodness.fvalue
 
@@ -471,8 +482,17 @@ class Estimate(Versioned):
             If `level` is below 0.5, or not below 1.
         """
         told = self.warnings if warnings else ()
+        strength = {name: stage.fvalue for name, stage in self.first_stage.items()}
         return estimate_summary(
-            self._data, self._solution, self._goodness, self._coefficients, level, anytime, self._far, told
+            self._data,
+            self._solution,
+            self._goodness,
+            self._coefficients,
+            level,
+            anytime,
+            self._far,
+            strength,
+            told,
         )
 
     def to_frame(self, level: float = 0.95, backend: str = "polars", *, anytime: bool = False) -> Any:
@@ -553,7 +573,8 @@ class Estimate(Versioned):
         dict
             The attributes by their names, with "coef", "stderr", "pvalue" and "conf_int" keyed by feature,
             and "left_out" for the columns that were not used. "iboss" has the "coef" and the adjusted
-            "intercept" of the paper's fit, or is None with `k=0`. Intervals are 95%. None stands where a
+            "intercept" of the paper's fit, or is None with `k=0` or instruments. These add "first_stage",
+            with such a dict for each endogenous column. Intervals are 95%. None stands where a
             number is undefined or infinite.
         """
 
@@ -562,7 +583,8 @@ class Estimate(Versioned):
 
         table = self._table(anytime=anytime)
         where = self._data.provenance.where
-        iboss = iboss_coefficients(self._data).tolist() if self.k else None
+        stages = {name: stage.to_dict(anytime=anytime) for name, stage in self.first_stage.items()}
+        iboss = iboss_coefficients(self._data).tolist() if self.k and not self.first_stage else None
         return strict(
             {
                 "method": self.method,
@@ -582,6 +604,7 @@ class Estimate(Versioned):
                 "pvalue": by_name(table[1:, 3].tolist()),
                 "conf_int": by_name(table[1:, 4:].tolist()),
                 "iboss": iboss and {"coef": by_name(iboss[1:]), "intercept": iboss[0]},
+                **({"first_stage": stages} if stages else {}),
                 "anytime": bool(anytime),
                 "sigma2": self.sigma2,
                 "df": self.df,
@@ -627,24 +650,27 @@ class Estimate(Versioned):
     def __maketables_fixef_string__(self) -> str | None:
         return "+".join(self._about_keys().get("absorbed", ())) or None
 
+    __maketables_stat_labels__ = MappingProxyType({"f_statistic": "First-stage F"})
+
     def __maketables_stat__(self, key: str) -> Any:
-        clusters = self._data.clusters if self.cov_type == "cluster" else None
+        clusters = self._data.clusters[:2] if self.cov_type == "cluster" else ()
         stats = {
             "N": self.n,
-            "se_type": f"by: {'+'.join(clusters.columns)}" if clusters else self.cov_type,
-            "n_clusters": self.df + 1 if clusters else None,
+            "se_type": f"by: {'+'.join(way.name for way in clusters)}" if clusters else self.cov_type,
+            "n_clusters": min((way.size for way in clusters), default=None),
             "r2": self.r2,
             "adj_r2": self.adj_r2,
             "r2_within": self.within_r2,
             "rmse": self.sigma2**0.5,
             "fvalue": self.fvalue,
             "f_pvalue": self.f_pvalue,
+            "f_statistic": min((stage.fvalue for stage in self.first_stage.values()), default=None),
         }
         return strict(stats.get(key))
 
     def _block_fits(self) -> BlockFits:
         """For the report. This must be the classic fit to all rows, of a state that has blocks."""
-        return block_fits(self._data, self.stderr)
+        return block_fits(self._data.solved, self.stderr)
 
     def _about_keys(self) -> dict[str, Any]:
         about: dict[str, Any] = {}
@@ -660,7 +686,18 @@ class Estimate(Versioned):
         return self._coefficients.table(level, anytime)
 
     def _notes(self) -> list[str | None]:
-        return tidy_notes(self._data, self._solution, self._far, self._too_narrow)
+        return tidy_notes(
+            self._data, self._solution, self._far, self._too_narrow, weak_instruments(self._data)
+        )
+
+    @cached_property
+    def _first_stage(self) -> dict[str, Estimate]:
+        stages, reader = self._data.stages, self._reader.first_stage
+        if stages is None or reader is None:
+            return {}
+        return {
+            each.target: self._of(each, solve(each, None, self.cov_type), reader) for each in stages.first
+        }
 
     @cached_property
     def _goodness(self) -> Goodness:
@@ -672,7 +709,7 @@ class Estimate(Versioned):
 
     @cached_property
     def _too_narrow(self) -> dict[str, float]:
-        return too_narrow(self._data, self._solution)
+        return too_narrow(self._data.solved, self._solution)
 
     @cached_property
     def _warnings(self) -> tuple[str, ...]:

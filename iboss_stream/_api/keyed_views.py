@@ -6,8 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from iboss_stream._batches.cells import to_number
+from iboss_stream._errors import OptionError
 from iboss_stream._inference.fits.absorbed import Absorbed, WithinCells, absorb
 from iboss_stream._inference.fits.data import Clusters, FitData, KeptRows
+from iboss_stream._options import formula_parts
 from iboss_stream._sketch.cell_table import Way
 from iboss_stream._sketch.cells import Cells
 from iboss_stream._sketch.kernels.key_index import KEY_BITS
@@ -16,6 +19,8 @@ from iboss_stream._sketch.table import Table
 from iboss_stream._state.state import State
 
 _LEAST_LEVELS = 10  # of a factor whose levels stand in for clusters
+_MOST_ALONE = 0.2  # the share of rows whose fraction no other row has, in a column of levels
+_LEVELS_READ = 1000
 
 
 def with_keys(data: FitData, state: State, contents: Contents, cells: Cells) -> FitData:
@@ -23,6 +28,7 @@ def with_keys(data: FitData, state: State, contents: Contents, cells: Cells) -> 
     keys = state.options.key_columns
     if keys.absorb:
         absorbed, cross, within = absorb(cells.tables[0], keys.absorb, state.level_names.texts)
+        _refuse_instruments_as_effects(absorbed, state.options.formula)
         # A retained row has the covariates, then its keys, then the response.
         first_key = contents.subdata.rows.shape[1] - 1 - len(keys)
         levels = slice(first_key, first_key + len(keys.absorb))
@@ -41,6 +47,24 @@ def with_keys(data: FitData, state: State, contents: Contents, cells: Cells) -> 
     if keys.cluster:
         return replace(data, clusters=tuple(found))
     return replace(data, stand_ins=tuple(way for way in found if way.size >= _LEAST_LEVELS or not way.name))
+
+
+def _refuse_instruments_as_effects(absorbed: Absorbed, formula: str | None) -> None:
+    """In ivreg's "y ~ x | z", z is an instrument. Whole numbers, and fractions that recur, may be levels."""
+    parts = formula_parts(formula or "")
+    if not parts.effects or parts.instruments is not None or "C(" in parts.effects:
+        return
+    for factor in absorbed.factors:
+        alone = factor.names[factor.counts == 1]
+        if len(alone) < max(_LEAST_LEVELS, _MOST_ALONE * factor.counts.sum()):
+            continue
+        numbers = [to_number(name.decode()) for name in alone[:_LEVELS_READ]]  # their order is that of hashes
+        if sum(number is not None and number % 1 > 0 for number in numbers) > len(numbers) / 2:
+            raise OptionError(
+                f"{factor.column!r} holds continuous numbers, but what follows '|' is absorbed, with an "
+                "effect for each value. If z is an instrument for price, write 'y ~ x | price ~ z', or "
+                f"'y ~ 1 | price ~ z'. To absorb it after all, write C({factor.column})"
+            )
 
 
 def _as_they_are(heads: Table, has_intercept: bool) -> WithinCells:

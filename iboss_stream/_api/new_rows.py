@@ -36,6 +36,7 @@ class NewRowReader:
     """The features that may hold times, or None if any may."""
     old_names: tuple[str, ...] = ()
     """As in `LabelFacts`."""
+    first_stage: NewRowReader | None = None
 
     @classmethod
     def of(

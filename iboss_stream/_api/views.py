@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from iboss_stream._api.keyed_views import with_keys
 from iboss_stream._api.new_rows import NewRowReader
@@ -13,6 +15,7 @@ from iboss_stream._design.design import Design
 from iboss_stream._errors import OptionError, listing, option
 from iboss_stream._inference.fits.data import FitData, KeptRows, Provenance
 from iboss_stream._inference.fits.lstsq import Observations
+from iboss_stream._inference.fits.two_stage import stages_of
 from iboss_stream._sketch.cells import Cells
 from iboss_stream._sketch.crossproducts import CrossProducts
 from iboss_stream._sketch.kernels.heaps import RetainedRows
@@ -28,21 +31,47 @@ Sums = TypeVar("Sums", CrossProducts, Table, Cells)
 
 def fit_data_of(state: State[SingleStore], roles: Roles | None = None) -> tuple[FitData, NewRowReader]:
     """Of the state's own `roles`, unless others are given. Later updates do not change the result."""
-    design = state.design
     sketch = state.store.sketch
-    if design is None or sketch is None:
+    if state.design is None or sketch is None:
         raise no_data(state)
-    options = state.options
     contents = sketch.contents()
-
     roles = roles or state.roles
-    index = roles.index
-    if contents.total.error is not None and not _is_the_sketched_fit(roles, design):
+    if contents.total.error is not None and not _is_the_sketched_fit(roles, state.design):
         raise OptionError(
             "the sums of this long, wide stream were sketched, and serve its own model alone. To fit others "
             f"after the pass, read the data again with {option('full', True)}"
         )
+    data, reader = _view(state, contents, roles, roles.index, [*roles.names, roles.target])
+    if roles.design.reduced_form is None or not data.n:
+        return data, reader
 
+    # A first stage has the reduced form's features. Those of our own that it lacks are endogenous.
+    reduced = roles.of_formula(roles.design.reduced_form)
+    *own, response = roles.index.tolist()
+    exogenous = reduced.index[:-1].tolist()
+    endogenous = {place: name for place, name in zip(own, roles.names, strict=True) if place not in exogenous}
+    if not endogenous:  # a categorical column, which has had only one level so far
+        return data, reader
+    instruments = tuple(at for at, place in enumerate(exogenous) if place not in own)
+    first = []
+    for place, name in endogenous.items():
+        stage, first_reader = _view(state, contents, reduced, [*exogenous, place], [*reduced.names, name])
+        first.append(replace(stage, instruments=instruments))
+    index = [*exogenous, *endogenous, response]
+    wide, _ = _view(state, contents, roles, index, [*reduced.names, *endogenous.values(), roles.target])
+    stages = stages_of(data, first, wide, [index.index(place) for place in (*own, response)])
+    return replace(data, stages=stages), replace(reader, first_stage=first_reader)
+
+
+def _view(
+    state: State[SingleStore], contents: Contents, roles: Roles, columns: ArrayLike, names: list[str]
+) -> tuple[FitData, NewRowReader]:
+    """The `columns` are the places of the features and then of the response, which have these `names`."""
+    design = state.design
+    sketch = state.store.sketch
+    assert design is not None and sketch is not None
+    options = state.options
+    index = np.asarray(columns)
     selecting = set(design.select)
     total = in_roles(contents.total, index)
     places = np.array(roles.places)
@@ -67,8 +96,8 @@ def fit_data_of(state: State[SingleStore], roles: Roles | None = None) -> tuple[
     blocks = contents.blocks
     beside = contents.beside
     data = FitData(
-        features=roles.names,
-        target=roles.target,
+        features=names[:-1],
+        target=names[-1],
         n=int(total.n),
         weight=float(total.weight),
         means=total.means if roles.design.has_intercept else np.zeros(len(index)),

@@ -47,7 +47,7 @@ class Design:
 
     discovers = False
     has_intercept = True
-    instruments: Sequence[int] = ()
+    reduced_form: str | None = None
     references: Mapping[str, str] = MappingProxyType({})
 
     def __init__(self, wanted: Columns, select_on: Sequence[str] | None, bounds: Bounds | None) -> None:

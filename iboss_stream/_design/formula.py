@@ -5,7 +5,8 @@ from __future__ import annotations
 import ast
 import functools
 import re
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from keyword import iskeyword
 from typing import Any
 
@@ -20,7 +21,7 @@ from iboss_stream._design.expressions import (
     translate,
 )
 from iboss_stream._errors import OptionError
-from iboss_stream._options import combination
+from iboss_stream._options import combination, formula_parts, unquoted
 
 _NAME = "[A-Za-z][A-Za-z0-9_]*+"
 _PLAIN_TERM = rf" *+(?:C\({_NAME}\)|{_NAME}) *+"
@@ -28,8 +29,10 @@ _PLAIN_SUM = re.compile(rf" *+{_NAME} *+~{_PLAIN_TERM}(?:\+{_PLAIN_TERM})*+")
 _MAX_TERMS = 200_000
 _HIGHEST_POWER = 64  # any higher gives too many terms as well, and would be slow to compute
 _ALLOWED = f"a formula may hold columns, numbers, arithmetic, comparisons, C() and {', '.join(FUNCTIONS)}"
-_UP_TO_BAR = re.compile(r"^(?:`[^`]*`|[^|`])*+")
 _COMBINING = re.compile(r"(`[^`]*`)|\^(?=\s*(?:[^\W\d]|`))")  # a name in backticks, or a ^ before a name
+_INSTRUMENTS_LAST = (
+    "instruments come last, as in 'y ~ x | price ~ cost' or 'y ~ x | store | price ~ cost + tax'"
+)
 _WAYS_TO_WRITE_C = (
     "write C(column), C(column, Treatment('b')) to make 'b' the reference level, "
     "or C(column, levels=['a', 'b']), whose first level is the reference"
@@ -74,6 +77,9 @@ class Formula:
     """The columns after a bar."""
     more_responses: tuple[Factor, ...] = ()
     instruments: tuple[Term, ...] = ()
+    """Those that are not among the `terms`."""
+    reduced_form: Formula | None = None
+    """With instruments, the formula that has them in place of the endogenous terms."""
     has_intercept: bool = True
 
     @property
@@ -103,7 +109,9 @@ def parse(text: str, most_terms: int = _MAX_TERMS) -> Formula:
     # Bad text makes formulaic raise any of these.
     errors = (formulaic.errors.FormulaicError, SyntaxError, ValueError, TypeError, KeyError, AttributeError)
     with parsing("formula", text, errors):
-        formula = _parse(text, formulaic, most_terms)
+        formula = _with_instruments(
+            text, functools.partial(_parse, formulaic=formulaic, most_terms=most_terms)
+        )
         _check_factors(formula)
     return formula
 
@@ -123,15 +131,50 @@ def _plain_sum(text: str) -> Formula | None:
     return Formula(text, response, tuple((factor,) for factor in factors))
 
 
+def _with_instruments(text: str, parse_plain: Callable[[str], Formula]) -> Formula:
+    model, effects, endogenous, instruments = formula_parts(text)
+    if endogenous is None or instruments is None:
+        return parse_plain(text)
+    if not endogenous.strip() or instruments.strip() in ("", "0", "1"):
+        raise OptionError(_INSTRUMENTS_LAST)
+    structural = parse_plain(f"{model} + ({endogenous}) {effects}")
+    reduced = parse_plain(f"{model} + ({instruments}) {effects}")
+    exogenous = set(map(names_in, reduced.terms))
+    instrumented = parse_plain(f"{model[: unquoted(model).find('~')]} ~ {endogenous}").terms
+    if both := [term for term in instrumented if names_in(term) in exogenous]:
+        name = ":".join(factor.name for factor in both[0])
+        raise OptionError(f"{name!r} is endogenous, so name it only between the last '|' and its '~'")
+    included = set(map(names_in, structural.terms))
+    excluded = tuple(term for term in reduced.terms if names_in(term) not in included)
+    has_levels = any(factor.is_categorical for term in excluded for factor in term)
+    if len(excluded) < len(instrumented) and not has_levels:
+        raise OptionError(
+            f"{len(instrumented)} endogenous term(s) need as many instruments that are not covariates "
+            f"themselves, and there are {len(excluded)}"
+        )
+    return replace(structural, text=text, instruments=excluded, reduced_form=reduced)
+
+
+def names_in(term: Term) -> frozenset[str]:
+    return frozenset(factor.name for factor in term)
+
+
 def _parse(text: str, formulaic: Any, most_terms: int) -> Formula:
     # formulaic's time for a sum grows with the square of its length, and a short text such as
     # (a + b + c)**30 would keep it busy for ever. So count the terms first.
     parser = formulaic.parser.DefaultFormulaParser()
     # After a bar, fixest's a^b is each combination, which formulaic spells a:b.
-    after_bar = _UP_TO_BAR.sub("", text)
-    spelt = text.removesuffix(after_bar) + _COMBINING.sub(lambda found: found[1] or ":", after_bar)
-    if text.count("+") > 2 * MAX_FEATURES or _count_terms(parser.get_ast(spelt)) > most_terms:
+    model = formula_parts(text).model
+    spelt = model + _COMBINING.sub(lambda found: found[1] or ":", text[len(model) :])
+    if unquoted(text).count("~") > 1:
+        raise OptionError(_INSTRUMENTS_LAST)
+    if text.count("+") > 2 * MAX_FEATURES or _count_terms(root := parser.get_ast(spelt)) > most_terms:
         raise OptionError("it expands to too many terms")
+    for base, exponent in lone_powers(root):
+        raise OptionError(
+            "a power crosses terms with each other, and leaves a single one as it is. For the power of a "
+            f"number, write I({base}**{exponent.token})"
+        )
     parsed = formulaic.Formula(spelt)
     left = getattr(parsed, "lhs", None)
     right = getattr(parsed, "rhs", None)
@@ -173,6 +216,20 @@ def _check_factors(formula: Formula) -> None:
     }
     if len(declarations) > len(formula.factors):
         raise OptionError("a categorical column must have the same levels and reference in every term")
+
+
+def lone_powers(root: Any) -> Iterator[tuple[str, Any]]:
+    """In formulaic's syntax tree, each single term that is raised to a power, and the exponent's token."""
+    pending = [root]
+    while pending:
+        node = pending.pop()
+        pending += getattr(node, "args", ())
+        if getattr(getattr(node, "operator", None), "symbol", None) in ("**", "^"):
+            base, exponent = node.args
+            is_short = _count_terms(base) <= 2  # such as (x - 1); a long one could be slow to expand
+            terms = [str(term) for term in base.to_terms() if term != "1"] if is_short else []
+            if len(terms) == 1 and getattr(exponent, "token", "1") != "1":
+                yield terms[0] if terms[0].isidentifier() else f"({terms[0].replace(':', '*')})", exponent
 
 
 def _count_terms(root: Any) -> int:

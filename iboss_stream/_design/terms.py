@@ -17,7 +17,7 @@ from iboss_stream._batches.cells import to_number
 from iboss_stream._batches.column import Fault, Labels, reject
 from iboss_stream._batches.skips import find_faults
 from iboss_stream._design.design import MAX_FEATURES, Design, bounds_array, response_places, selection_columns
-from iboss_stream._design.formula import Factor, Formula, Term
+from iboss_stream._design.formula import Factor, Formula, Term, names_in
 from iboss_stream._errors import InputError, OptionError, listing, option
 from iboss_stream._options import Bounds
 from iboss_stream._sketch.row_block import Covariates
@@ -55,6 +55,7 @@ class FormulaDesign(Design):
         self._categorical = [factor for factor in formula.factors if factor.is_categorical]
         super().__init__(_raw_columns(formula, weight), None, bounds)
         self.has_intercept = formula.has_intercept
+        self.reduced_form = formula.reduced_form.text if formula.reduced_form else None
         self.responses = response_places([each.name for each in formula.responses])
         self._terms = (*formula.terms, *formula.instruments, *((each,) for each in formula.more_responses))
         self.references = {each.column: each.reference for each in self._categorical if each.reference}
@@ -116,7 +117,9 @@ class FormulaDesign(Design):
         if not (self.wanted.extra or len(self._terms) > len(self.formula.terms)):
             return self
         response = replace(self.formula.response, inputs=(self.formula.target,))
-        formula = replace(self.formula, response=response, more_responses=(), instruments=())
+        formula = replace(
+            self.formula, response=response, more_responses=(), instruments=(), reduced_form=None
+        )
         return FormulaDesign(formula, None, self._stated_bounds, self.levels, self.wanted.weight)
 
     def evaluate(self, raw: Batch) -> tuple[Batch, Covariates]:
@@ -223,15 +226,15 @@ class FormulaDesign(Design):
             raise OptionError(f"the formula makes {self._edges[-1]:,} columns; the limit is {MAX_FEATURES:,}")
 
         features_end = len(self.formula.terms)
-        in_model = set(map(_names_in, self.formula.terms))
+        in_model = set(map(names_in, self.formula.terms))
         if self.has_intercept:
             in_model.add(frozenset())  # the term with no factors
         names: list[str] = []
         used = []
         for at, term in enumerate(terms):
             if at == features_end:
-                in_model.update(map(_names_in, self.formula.instruments))
-            factors = _names_in(term)
+                in_model.update(map(names_in, self.formula.instruments))
+            factors = names_in(term)
             columns: list[tuple[str, bool]] = [("", False)]
             for factor in term:
                 # As in R, a factor loses its reference level if the term without it is in the model.
@@ -247,9 +250,7 @@ class FormulaDesign(Design):
             used += sorted(own, key=lambda j: len(term) > 1 and at_reference[j - len(names)])
             names += [name.removeprefix(":") for name, _ in columns]
         self.columns = tuple(names)
-        responses_start = len(names) - len(self.formula.more_responses)
         self.fitted = [j for j in used if j < self._edges[features_end]]
-        self.instruments = [j for j in used[len(self.fitted) :] if j < responses_start]
         self.bounds = bounds_array((*names, self.response), {})
         spans = itertools.starmap(range, itertools.pairwise(self._edges))
         term_columns = dict(zip(self._term_names[:features_end], spans, strict=False))
@@ -333,10 +334,6 @@ def _raw_columns(formula: Formula, weight: str | None) -> Columns:
     extra = tuple(name for name in numbers[len(features) :] if name != target)
     extra_labels = labels[len(inputs(predictors, categorical=True)) :]
     return Columns(features, target, labels, weight, extra=extra, extra_labels=extra_labels)
-
-
-def _names_in(term: Term) -> frozenset[str]:
-    return frozenset(factor.name for factor in term)
 
 
 def _level_codes(labels: Labels, levels: Sequence[str]) -> np.ndarray:

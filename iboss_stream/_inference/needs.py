@@ -8,6 +8,7 @@ from typing import Any
 
 from iboss_stream._errors import option
 from iboss_stream._inference.fits.data import FitData
+from iboss_stream._options import formula_parts
 
 LEAST_SPARE_ROWS = 10
 """With fewer, robust intervals are needlessly wide: 2.8 times the classic ones for five rows."""
@@ -28,9 +29,7 @@ class Need:
 
 
 def _absorbs(options: Mapping[str, Any]) -> bool:
-    # The formula is parsed in a layer above. A bar within backticks is part of a name.
-    outside_names = (options["formula"] or "").split("`")[::2]
-    return bool(options["absorb"]) or any("|" in part for part in outside_names)
+    return bool(options["absorb"] or formula_parts(options["formula"] or "").effects)
 
 
 def _has_keys(options: Mapping[str, Any]) -> bool:
@@ -89,6 +88,13 @@ CLUSTERS = Need(
     in_data=lambda data: bool(data.clusters),
     refusal=lambda: (
         f"needs sums for each cluster from the first row on: name their column with {option('cluster')}"
+    ),
+)
+NO_INSTRUMENTS = Need(
+    in_options=lambda options: formula_parts(options["formula"] or "").instruments is None,
+    in_data=lambda data: data.stages is None,
+    refusal=lambda: (
+        "is not available with instruments. Leave it out, for two-stage least squares on all rows"
     ),
 )
 KEPT_ROWS = Need(

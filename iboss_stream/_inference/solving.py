@@ -24,6 +24,7 @@ from iboss_stream._inference.needs import (
     CROSS_PRODUCTS,
     EXACT_CROSS_PRODUCTS,
     KEPT_ROWS,
+    NO_INSTRUMENTS,
     UNIFORM_SAMPLE,
     Need,
 )
@@ -40,7 +41,7 @@ class MethodSpec:
     """It is given the method's name, for the solution and for its messages."""
     covariances: tuple[CovarianceSpec, ...]
     """Those that it offers. The default is the first whose needs the model meets."""
-    needs: tuple[Need, ...] = (KEPT_ROWS,)
+    needs: tuple[Need, ...] = (NO_INSTRUMENTS, KEPT_ROWS)
     extra: str | None = None
     """The optional dependency that the solver imports."""
 
@@ -51,7 +52,9 @@ class MethodSpec:
 
 def _penalised(name: Method, title: str) -> MethodSpec:
     """It fits the subdata where there are no sums of all rows, and every model has one or the other."""
-    return MethodSpec(name, title, RowSet.ALL, penalised.fit, (NO_ERRORS,), needs=(), extra="sklearn")
+    return MethodSpec(
+        name, title, RowSet.ALL, penalised.fit, (NO_ERRORS,), needs=(NO_INSTRUMENTS,), extra="sklearn"
+    )
 
 
 # Advice and reports speak of these three in particular.
@@ -76,7 +79,7 @@ WEIGHTED = MethodSpec(
     rows=RowSet.POOLED,
     solver=solvers.fit_pooled,
     covariances=(SAMPLING, HC3),
-    needs=(KEPT_ROWS, UNIFORM_SAMPLE),
+    needs=(NO_INSTRUMENTS, KEPT_ROWS, UNIFORM_SAMPLE),
 )
 _TABLE = (
     IBOSS,
@@ -88,7 +91,7 @@ _TABLE = (
         rows=RowSet.SAMPLE,
         solver=solvers.fit_sample,
         covariances=(CLASSIC, HC3),
-        needs=(KEPT_ROWS, UNIFORM_SAMPLE),
+        needs=(NO_INSTRUMENTS, KEPT_ROWS, UNIFORM_SAMPLE),
     ),
     MethodSpec(
         name="full",
@@ -111,7 +114,7 @@ _COV_NAMES = get_args(Cov)
 def solve(data: FitData, method: str | None = None, cov: str | None = None) -> Solution:
     """What is None is the best that the data allow. The solution names it, and says why if second best."""
     spec, covariance = _choose(method, cov, lambda need: need.in_data(data))
-    solution = covariance.compute(data, spec.solver(data, spec.name))
+    solution = covariance.compute(data.solved, spec.solver(data.solved, spec.name))
     if not data.has_intercept:
         solution = solution.through_origin()
     if method is None and spec is not REFINED:
@@ -133,7 +136,7 @@ def _lack(needs: tuple[Need, ...], data: FitData) -> str:
 
 def solve_overall(data: FitData) -> Solution:
     """The fit to all rows that other fits are measured against. It needs `data.has_overall_fit`."""
-    return REFINED.solver(data, REFINED.name).solution
+    return REFINED.solver(data.solved, REFINED.name).solution
 
 
 def check_request(method: str | None, cov: str | None, options: Mapping[str, Any]) -> None:
@@ -186,8 +189,9 @@ def _named_covariance(spec: MethodSpec, cov: str, met: Callable[[Need], bool]) -
     for covariance in spec.covariances:
         if covariance.asked_as == cov:
             return covariance
-    if cov == HC3.name and not met(KEPT_ROWS):
-        raise OptionError(f"{option('cov', cov)} {KEPT_ROWS.refusal()}")
+    for need in IBOSS.needs:
+        if cov == HC3.name and not met(need):
+            raise OptionError(f"{option('cov', cov)} {need.refusal()}")
     why = COVARIANCES[cov].limit if spec.has_errors else "would be invalid after a penalty"
     refusal = f"{option('cov', cov)} {why}, so it is not available with {option('method', spec.name)}"
     if cov == HC3.name and ROBUST in spec.covariances:

@@ -19,6 +19,7 @@ import iboss_stream
 from iboss_stream._design.key_columns import KeyColumns
 from iboss_stream._migrations.labels import version_4_labels, version_4_levels
 from iboss_stream._migrations.river import upgraded_model
+from iboss_stream._migrations.states import version_4_formula
 from iboss_stream._options import combination
 
 _MODULES = {
@@ -228,7 +229,11 @@ def _reader(old: dict[str, Any]) -> dict[str, Any]:
 
     if design.args:  # a formula's design was pickled as its arguments
         formula, _, bounds, levels, *weights = design.args
-        keywords = {"formula": formula.args[0], "bounds": bounds, "weight": next(iter(weights), None)}
+        keywords = {
+            "formula": version_4_formula(formula.args[0]),
+            "bounds": bounds,
+            "weight": next(iter(weights), None),
+        }
     else:
         wanted = design.wanted
         levels = {}

@@ -13,6 +13,8 @@ import msgspec
 import numpy as np
 
 from iboss_stream._batches.batch import LIMITS
+from iboss_stream._design.expressions import parsing
+from iboss_stream._design.formula import lone_powers
 from iboss_stream._options import OnLimit, combination
 from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.container import Arrays, Opened, expect, stack, unstack
@@ -44,6 +46,19 @@ def version_4_keys(cluster: str | Sequence[str] | None, absorb: Sequence[str] | 
         "cluster": combination(columns) if columns else None,
         "absorb": tuple(combination([name]) for name in absorb) if absorb else None,
     }
+
+
+def version_4_formula(text: str | None) -> str | None:
+    """A power of a single term, such as x^2, was that term. Now it is refused, so its exponent becomes 1."""
+    if text is None or not ("^" in text or "**" in text):
+        return text
+    import formulaic
+
+    letters = list(text)
+    with parsing("formula", text, (formulaic.errors.FormulaicError, SyntaxError)):
+        for _, exponent in lone_powers(formulaic.parser.DefaultFormulaParser().get_ast(text)):
+            letters[exponent.source_start : exponent.source_end + 1] = "1".ljust(len(exponent.token))
+    return "".join(letters)
 
 
 def version_4_arrays(opened: Opened, config: SketchConfig | None, parts: int | None) -> Arrays:

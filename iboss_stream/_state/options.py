@@ -156,9 +156,10 @@ def _must_have_same_terms(name: str, mine: str | None, theirs: str | None) -> An
 
     def terms(text: str) -> object:
         formula = parse(text)
-        every_term = (formula.responses, *formula.terms, (), *formula.instruments)
+        every_term = (formula.responses, *formula.terms)
         factors = [[(each.name, each.declared, each.reference) for each in term] for term in every_term]
-        return factors, formula.absorbed, formula.has_intercept
+        reduced = formula.reduced_form and terms(formula.reduced_form.text)
+        return factors, formula.absorbed, formula.has_intercept, reduced
 
     if mine and theirs and terms(mine) == terms(theirs):
         return mine
@@ -235,6 +236,11 @@ class Options:
         if options.k == 0 and not (options.refine or options.full):
             raise OptionError(f"{option('k', 0)} with {option('refine', False)} would keep nothing to fit")
         options._check_absorbed()
+        has_sums = options.refine or options.full or options.key_columns
+        if options.formula is not None and parse(options.formula).instruments and not has_sums:
+            raise OptionError(
+                f"instruments need the sums of all rows, and {option('refine', False)} keeps none"
+            )
         _ = options.time_rule, options.row_filter  # which refuse what they cannot use
         return options
 

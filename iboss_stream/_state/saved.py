@@ -18,7 +18,12 @@ from iboss_stream._design.level_names import LevelNames
 from iboss_stream._errors import OptionError, StateError
 from iboss_stream._migrations.clocks import time_options, with_version_3_clocks
 from iboss_stream._migrations.labels import rekeyed, version_4_labels, version_4_levels
-from iboss_stream._migrations.states import version_4_arrays, version_4_keys, version_4_limits
+from iboss_stream._migrations.states import (
+    version_4_arrays,
+    version_4_formula,
+    version_4_keys,
+    version_4_limits,
+)
 from iboss_stream._options import Path
 from iboss_stream._read.files.options import ReadOptions
 from iboss_stream._sketch.container import MAGIC, PREFIX, VERSION, Opened, check_prefix, expect, seal
@@ -146,6 +151,7 @@ def _restore(opened: Opened) -> State:
     options = header.options
     if opened.version < VERSION:
         options = replace(options, **version_4_keys(options.cluster, options.absorb))
+        options = replace(options, formula=version_4_formula(options.formula))
     if opened.version < VERSION and header.split:
         options = replace(options, **time_options(header.split))
     options = options.checked()

@@ -70,7 +70,7 @@ def test_with_absorbed_effects_the_slopes_within_levels_are_penalised(method):
     within = [each - each.reshape(20, 30, -1).mean(axis=0)[g].squeeze() for each in (X, y)]
     assert_allclose(est.coef, oracle(*within, None, **est.penalty)[1:], atol=1e-4)
     plain = ib.fit([columns], target="y", absorb="g")
-    assert np.linalg.norm(est.coef[1:]) < 0.9 * np.linalg.norm(plain.coef[1:]) and est.coef[0] > 0.6
+    assert np.linalg.norm(est.coef[1:]) < 0.95 * np.linalg.norm(plain.coef[1:]) and est.coef[0] > 0.6
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -182,3 +182,18 @@ def test_a_column_may_have_the_name_of_a_function():
 def test_a_sum_of_too_many_terms_is_refused():
     with pytest.raises(ib.OptionError, match="too many terms"):
         ib.Selector(formula="y ~ " + "+".join(f"x{j}" for j in range(14_000)))
+
+
+@pytest.mark.parametrize(
+    ("terms", "spelling"),
+    [
+        ("x + x^2 | g", "I(x**2)"),
+        ("x + x**3", "I(x**3)"),
+        ("log(x)^2", "I((log(x))**2)"),
+        ("z | x^2 ~ w", "I(x**2)"),
+    ],
+)
+def test_the_power_of_one_term_is_refused_rather_than_dropped(terms, spelling):
+    with pytest.raises(ib.OptionError) as raised:
+        ib.Selector(formula=f"y ~ {terms}")
+    assert spelling in str(raised.value)

@@ -38,7 +38,7 @@ def misfit_of(data: FitData) -> Misfit:
     k = data.k
     p = X.shape[1]
     z = np.full(p, np.nan)
-    if len(y) - k < p + _LEAST_SPARE_ROWS:
+    if len(y) - k < p + _LEAST_SPARE_ROWS or data.stages is not None:
         return Misfit(np.nan, z)
 
     # In both models the sampled rows have an intercept of their own. In the second they also have p

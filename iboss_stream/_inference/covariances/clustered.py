@@ -94,7 +94,7 @@ def on_few_clusters(data: FitData, solution: Solution) -> dict[str, float]:
     """The features whose clustered errors rest on few clusters, each with its effective number of those."""
     if solution.cov_type != "cluster" or not np.isfinite(solution.factor).all():
         return {}
-    counts = zip(solution.kept.tolist(), _least_effective_clusters(data), strict=True)
+    counts = zip(solution.kept.tolist(), _least_effective_clusters(data.solved), strict=True)
     # Rounded, so that five clusters with equal shares count as five.
     return {
         data.features[j]: count

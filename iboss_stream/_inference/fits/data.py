@@ -81,6 +81,17 @@ class Provenance(NamedTuple):
     """Whether warnings quote no cell."""
 
 
+class Stages(NamedTuple):
+    """What two-stage least squares fits. two_stage.py explains them."""
+
+    first: tuple[FitData, ...]
+    """Each endogenous column, on the instruments and the other features."""
+    second: FitData
+    conditional: tuple[FitData, ...]
+    """If there are several first stages, each with only what the others leave of its response."""
+    is_identified: bool
+
+
 @dataclass(frozen=True, eq=False)
 class FitData:
     """The columns of every array are the features, and then the response.
@@ -114,6 +125,21 @@ class FitData:
     absorbed: Absorbed | None = None
     """If there are absorbed effects, `cross` and the kept rows' `values` are without them."""
     has_intercept: bool = True
+    stages: Stages | None = None
+    """If the model has instruments."""
+    instruments: tuple[int, ...] | None = None
+    """In a first stage, those of its features that the model itself leaves out."""
+
+    @property
+    def unidentified(self) -> list[str]:
+        """The endogenous features, if the instruments cannot tell their effects from those of the others."""
+        stages = self.stages
+        return [] if stages is None or stages.is_identified else [stage.target for stage in stages.first]
+
+    @property
+    def solved(self) -> FitData:
+        """The data whose least squares, and its errors, are the model's fit."""
+        return self if self.stages is None else self.stages.second
 
     @property
     def shown(self) -> slice:

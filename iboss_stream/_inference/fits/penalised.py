@@ -6,6 +6,8 @@ The penalty applies to standardised columns, and the slopes are given in the col
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from iboss_stream._errors import NoDataError, option, require
 from iboss_stream._inference.fits.data import FitData
 from iboss_stream._inference.fits.solution import Regression, RowSet, Solution
 from iboss_stream._sketch.crossproducts import CrossProducts
+from iboss_stream._sketch.table import triangle_cells
 
 _L1_RATIOS = {"ridge": [0.0], "lasso": [1.0], "elasticnet": [0.1, 0.5, 0.9]}
 _FOLDS = 5
@@ -74,9 +77,9 @@ def fit(data: FitData, method: str) -> Regression:
 def _on_all_rows(data: FitData, l1_ratios: list[float]) -> _Tuned:
     whole = _Standardised(_centred(data, data.cross))
     grids = np.array([whole.penalties(l1_ratio) for l1_ratio in l1_ratios])
-    has_blocks = data.blocks is not None and np.count_nonzero(data.blocks.counts) > 1
-    loss = _left_out_loss if has_blocks else _generalised_loss
-    losses = [loss(data, l1_ratio, grid) for l1_ratio, grid in zip(l1_ratios, grids, strict=True)]
+    folds = list(_folds(data))
+    loss = partial(_left_out_loss, folds) if folds else partial(_generalised_loss, data)
+    losses = [loss(l1_ratio, grid) for l1_ratio, grid in zip(l1_ratios, grids, strict=True)]
     ratio, step = np.unravel_index(np.argmin(losses), grids.shape)
     l1_ratio = l1_ratios[ratio]
     slopes, iterations = whole.path(l1_ratio, grids[ratio, : step + 1])
@@ -86,14 +89,27 @@ def _on_all_rows(data: FitData, l1_ratios: list[float]) -> _Tuned:
     return _Tuned(coef, data.means[-1] - data.means[:-1] @ coef, alpha, l1_ratio, iterations)
 
 
-def _left_out_loss(data: FitData, l1_ratio: float, penalties: np.ndarray) -> np.ndarray:
+def _folds(data: FitData) -> Iterator[tuple[CrossProducts, CrossProducts]]:
+    """For each block, the sums of all others and its own. There are none unless there are two blocks."""
+    if data.blocks is not None and len(blocks := data.blocks[data.blocks.counts > 0]) > 1:
+        for left_out in np.eye(len(blocks), dtype=bool):
+            yield _centred(data, blocks[~left_out].total()), _centred(data, blocks[left_out].total())
+    # With absorbed effects the blocks are clusters of cells, and the effects remain those of all rows.
+    elif way := next((way for way in data.stand_ins if not way.name and way.size > 1), None):
+        whole = _centred(data, data.cross)
+        for block in np.unique(way.cluster):
+            weights, means = way.weights[way.cluster == block], way.means[way.cluster == block]
+            scatter = way.scatter[block][triangle_cells(len(data.means))] + (weights * means.T) @ means
+            others = whole._replace(scatter=whole.scatter - scatter, weight=whole.weight - weights.sum())
+            yield others, whole._replace(scatter=scatter)
+
+
+def _left_out_loss(
+    folds: list[tuple[CrossProducts, CrossProducts]], l1_ratio: float, penalties: np.ndarray
+) -> np.ndarray:
     """For each penalty, the squared error of predicting every block from the others."""
-    assert data.blocks is not None
-    blocks = data.blocks[data.blocks.counts > 0]
     loss = np.zeros(len(penalties))
-    for left_out in np.eye(len(blocks), dtype=bool):
-        train = _centred(data, blocks[~left_out].total())
-        test = _centred(data, blocks[left_out].total())
+    for train, test in folds:
         residual = _residual(_Standardised(train).path(l1_ratio, penalties)[0])
         bias = (test.origin - train.origin + test.mean - train.mean) @ residual
         loss += (residual * (test.scatter @ residual)).sum(axis=0) + test.weight * bias**2

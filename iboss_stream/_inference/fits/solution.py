@@ -118,7 +118,10 @@ class Solution:
         """For a model with no intercept. In place of mean(y) it has the response at 0, which has no error."""
         factors = [np.vstack([np.zeros(factor.shape[1]), factor[1:]]) for factor, _ in self.factors]
         floor = None if self.floor is None else factors[1]
-        return replace(self, factor=factors[0], floor=floor, plain_intercept=0.0, plain_stderr=0.0)
+        rivals = tuple(rival.through_origin() for rival in self.rivals)
+        return replace(
+            self, factor=factors[0], floor=floor, rivals=rivals, plain_intercept=0.0, plain_stderr=0.0
+        )
 
     def along(self, contrast: np.ndarray, value: float) -> Solution:
         """A solution whose one slope is a combination of (mean(y), coef), and has this `value`."""
@@ -134,6 +137,7 @@ class Solution:
             coef=np.array([value]),
             factor=to_pair @ self.factor,
             floor=None if self.floor is None else to_pair @ self.floor,
+            undefined=(1,) if contrast[np.isin(np.append(0, self.kept + 1), self.undefined)].any() else (),
             confined=() if is_measured else (0,),
             drift=drift,
             rivals=tuple(rival.along(contrast, value) for rival in self.rivals),

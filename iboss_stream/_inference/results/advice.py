@@ -17,6 +17,7 @@ from iboss_stream._inference.fits.refined import unresolved_sd
 from iboss_stream._inference.fits.solution import RowSet, Solution
 from iboss_stream._inference.results.dependence import dependence_note
 from iboss_stream._inference.results.keyed_advice import absorbed_away, keyed_warnings
+from iboss_stream._inference.results.strength import LEAST_F, weak_instruments
 from iboss_stream._inference.results.subdata import sample_of, subdata_of
 from iboss_stream._inference.solving import WEIGHTED, rows_fitted, solve_overall
 
@@ -41,13 +42,14 @@ def warnings_for(
             f"{name!r} holds {held} far from its other values (see {origin}). "
             f"If that is a code for a missing value, keep it out with {option('bounds')}."
         )
+    yield from _on_instruments(data)
     yield from _aliasing(data, solution, rows)
     if far_from_refined:
         yield _far(data, solution, far_from_refined)
     if too_narrow:
         yield _too_narrow(solution, rows, too_narrow)
     # Classic errors stand in for these. A note says so, and it is a warning once they have failed elsewhere.
-    if solution.classic_only and heterogeneity.too_narrow(data, solve_overall(data)):
+    if solution.classic_only and heterogeneity.too_narrow(data.solved, solve_overall(data)):
         names = listing(data.features[solution.kept[at]] for at in solution.classic_only)
         yield (
             f"The standard errors of {names} are probably too small. These slopes rest on one or two blocks "
@@ -68,6 +70,22 @@ def warnings_for(
         )
     yield from keyed_warnings(data, solution)
     yield from data.provenance.notes
+
+
+def _on_instruments(data: FitData) -> Iterator[str]:
+    if data.unidentified:
+        yield (
+            f"Not identified, so not estimated: {listing(data.unidentified)}. Beyond the other features and "
+            "any absorbed effects, the instruments vary in fewer ways than there are endogenous columns. The "
+            "other slopes are those of a model without these."
+        )
+    for name, F in weak_instruments(data).items():
+        beyond = ", given the other endogenous columns," if data.stages and data.stages.conditional else ""
+        yield (
+            f"The instruments are weak for {name!r}: with the default errors its first-stage F{beyond} is "
+            f"{F:.3g}, below {LEAST_F}. The slopes may then be biased towards those of least squares, and "
+            "their intervals miss far more often than they should."
+        )
 
 
 def _limits_of_cross_products(data: FitData, solution: Solution) -> Iterator[str]:
@@ -133,7 +151,8 @@ def _aliasing(data: FitData, solution: Solution, rows: RowSet) -> Iterator[str]:
             )
         else:
             yield f"{start} So this fit could not be checked against the refined fit to all rows."
-    if aliased := sorted({*range(len(data.features))} - {*solution.kept, *explained, *absorbed_away(data)}):
+    explained = [*explained, *absorbed_away(data), *map(data.features.index, data.unidentified)]
+    if aliased := sorted({*range(len(data.features))} - {*solution.kept, *explained}):
         assert solution.aliasing is not None
         has_rows = solution.df > 0
         why = "constant or collinear with earlier columns" if has_rows else "too few rows, or collinear"

@@ -10,7 +10,7 @@ from scipy import special
 from iboss_stream._inference.fits.data import FitData
 from iboss_stream._inference.fits.refined import overall_rss
 from iboss_stream._inference.fits.solution import Solution
-from iboss_stream._inference.results.wald import has_enough_df, wald_test
+from iboss_stream._inference.results.wald import slopes_test
 from iboss_stream._inference.solving import ON_ALL_ROWS, solve_overall
 
 
@@ -42,12 +42,14 @@ def goodness_of(data: FitData, solution: Solution) -> Goodness:
 
 
 def _f_test(data: FitData, solution: Solution, rss: float, total: float, df: int) -> tuple[float, float]:
-    """The statistic and the p-value for all slopes being 0."""
+    """The statistic and the p-value for all slopes being 0 or, in a first stage, those of the instruments."""
     rank = len(solution.kept)
-    if not rank or data.has_flat_response or not has_enough_df(solution, rank):
+    if not rank or data.has_flat_response:
         return np.nan, np.nan
-    if solution.cov_df is not None:  # sums of squares know nothing of blocks or clusters
-        test = wald_test(solution, np.eye(rank + 1)[1:], solution.coef)
+    # Sums of squares know nothing of blocks, clusters or instruments.
+    if solution.cov_df is not None or data.stages or data.instruments is not None:
+        tested = solution.kept if data.instruments is None else data.instruments
+        test = slopes_test(solution, np.isin(solution.kept, tested))
         return test.statistic, test.pvalue
     overall = solution if solution.method in ON_ALL_ROWS else solve_overall(data)
     # F = (explained / rank) / (rss / df). Sampled cross-products inflate the slopes' variance by kappa.

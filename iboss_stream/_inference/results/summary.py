@@ -99,6 +99,7 @@ def estimate_summary(
     level: float,
     anytime: bool,
     far_from_refined: Mapping[str, float],
+    first_stage_f: Mapping[str, float],
     warnings: Sequence[str],
 ) -> Summary:
     table = coefficients.table(level, anytime)
@@ -121,7 +122,7 @@ def estimate_summary(
     notes += _on_confined(data, solution)
     if anytime and solution.penalty is None:
         notes.append("Intervals and p-values are anytime-valid: they hold over any number of looks.")
-    if solution.method in ON_ALL_ROWS and data.k:
+    if solution.method in ON_ALL_ROWS and data.k and data.stages is None:
         rows = _beside(rows, "iboss", iboss_coefficients(data))
         notes.append(f"The last column is the IBOSS fit to the {data.k:,} selected rows.")
     elif far_from_refined:
@@ -132,12 +133,13 @@ def estimate_summary(
             "The last column is the refined fit to all rows. A * marks where this fit is far from it."
         )
     rows[1:] = rows[1:][data.shown]
-    title = METHODS[solution.method].title
+    title = METHODS[solution.method].title if data.stages is None else "Two-stage least squares"
     heading = [
         f"{title}: {data.target}",
         *_about_rows(data),
+        *_about_instruments(data, first_stage_f),
         _facts(data, solution),
-        *_overall(goodness),
+        *_overall(goodness, "F of the instruments" if data.instruments else "F"),
     ]
     return Summary.of(heading, rows, [*notes, *(f"Warning: {warning}" for warning in warnings)])
 
@@ -163,6 +165,14 @@ def _about_rows(data: FitData) -> Iterator[str]:
         yield f"Absorbed: {', '.join(factors)}{singletons}"
 
 
+def _about_instruments(data: FitData, first_stage_f: Mapping[str, float]) -> Iterator[str]:
+    if data.stages is not None:
+        stage = data.stages.first[0]
+        yield f"Instruments: {listing(stage.features[j] for j in stage.instruments or ())}"
+        strengths = (f"{number(F, '.5g') or 'undefined'} for {name!r}" for name, F in first_stage_f.items())
+        yield f"First-stage F: {', '.join(strengths)}"
+
+
 def _facts(data: FitData, solution: Solution) -> str:
     facts = [f"n = {data.n:,}", f"rows fitted = {solution.rows:,}"]
     if solution.df > 0 and not data.has_flat_response:
@@ -173,14 +183,14 @@ def _facts(data: FitData, solution: Solution) -> str:
     return ", ".join(facts)
 
 
-def _overall(goodness: Goodness) -> list[str]:
+def _overall(goodness: Goodness, f_name: str) -> list[str]:
     if math.isnan(goodness.r2):
         return []
     shares = {"R-squared": goodness.r2, "adjusted": goodness.adj_r2, "within": goodness.within_r2}
     facts = [f"{name} = {share:.4f}" for name, share in shares.items() if not math.isnan(share)]
     if not math.isnan(pvalue := goodness.f_pvalue):
         significance = "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
-        facts.append(f"F = {goodness.fvalue:.5g} ({significance})")
+        facts.append(f"{f_name} = {goodness.fvalue:.5g} ({significance})")
     return [f"Over all rows: {', '.join(facts)}"]
 
 

@@ -132,7 +132,11 @@ def strict(data: Any) -> Any:
 
 
 def tidy_notes(
-    data: FitData, solution: Solution, far: Mapping[str, float], too_narrow: Mapping[str, float]
+    data: FitData,
+    solution: Solution,
+    far: Mapping[str, float],
+    too_narrow: Mapping[str, float],
+    weak: Mapping[str, float],
 ) -> list[str | None]:
     """One for the intercept and each slope."""
     too_few_rows = solution.df <= 0 and solution.penalty is None
@@ -161,6 +165,8 @@ def tidy_notes(
     for at in solution.confined:
         kind = "classic" if at in solution.classic_only else "rough"
         notes[fitted[at]] = f"{kind} error: rests on one or two blocks"
+    notes |= {name: f"weak instruments: the first-stage F is {F:.1f}" for name, F in weak.items()}
+    notes |= dict.fromkeys(data.unidentified, "not identified by the instruments")
     found = [general, *map(notes.__getitem__, data.features)]
     for at in solution.undefined:
         found[at] = "no standard error: the clusters cannot show it"

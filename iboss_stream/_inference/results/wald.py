@@ -151,6 +151,14 @@ def _own_test(solution: Solution, contrasts: np.ndarray, gaps: np.ndarray) -> FT
     return rough._replace(pvalue=min(rough.pvalue, by_others))
 
 
+def slopes_test(solution: Solution, tested: np.ndarray) -> FTest:
+    """That the slopes which `tested` marks in `coef` are all 0. It is NaN if the errors cannot show that."""
+    q = int(tested.sum())
+    if not q or not has_enough_df(solution, q):
+        return FTest(np.nan, (q, solution.t_df), np.nan)
+    return wald_test(solution, np.eye(len(tested) + 1)[1:][tested], solution.coef[tested])
+
+
 def has_enough_df(solution: Solution, restrictions: int) -> bool:
     """A covariance from G clusters has the rank G - 1 at most. That from blocks is never inverted."""
     return solution.cov_df is None or solution.floor is not None or restrictions <= solution.cov_df
