@@ -1,4 +1,4 @@
-"""Changes that happen whole or not at all: to a file despite a crash, and to memory despite Ctrl-C."""
+"""Changes that happen whole or not at all: to a file despite a crash, and to memory despite an exception."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
+
+from iboss_stream._errors import StateError
 
 OWNER_ONLY = 0o600
 """The mode of a new state file, since it holds rows."""
@@ -62,3 +64,32 @@ def uninterrupted() -> Iterator[None]:
         signal.signal(signal.SIGINT, handler)
         if held:
             handler(*held[0])
+
+
+class Integrity:
+    """Of what is too large to copy, and so changes in place. A change that never ends spoils it for good.
+
+    The flag goes up before the change and comes down after it, so no handler of an exception has to run.
+    """
+
+    _is_changing = False
+
+    def begin(self) -> None:
+        self._is_changing = True
+
+    def end(self) -> None:
+        self._is_changing = False
+
+    def check(self) -> None:
+        if self._is_changing:
+            raise StateError(
+                "an update of this model was broken off halfway, so it can neither answer nor be saved; "
+                "load its last saved state, or start afresh"
+            )
+
+    @contextlib.contextmanager
+    def changing(self) -> Iterator[None]:
+        with uninterrupted():
+            self.begin()
+            yield
+            self.end()

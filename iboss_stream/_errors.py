@@ -5,14 +5,24 @@ from __future__ import annotations
 import contextlib
 import difflib
 import importlib
+import re
 from collections.abc import Iterable, Iterator
 from types import ModuleType
 
 _naming_flags = False
+# A `Path` makes one slash of two.
+_URL_LOGIN = re.compile(r"(?<=\w\w:/)(/?)[^\s'\"]{0,2000}@")
+_URL_QUERY = re.compile(r"(?<=\w\w:/)([^\s?]{0,2000}\?)[^\s'\"]*[^\s'\":;,.]")
 
 
 class IBOSSError(Exception):
     """Base of every error the package raises on purpose."""
+
+    def __init__(self, *messages: object) -> None:
+        # A message quotes paths, names and cells, and ends up on terminals and in logs.
+        super().__init__(
+            *(printable(redacted(each), "\n") if isinstance(each, str) else each for each in messages)
+        )
 
 
 class OptionError(IBOSSError, ValueError):
@@ -91,6 +101,16 @@ def require(module: str, extra: str) -> ModuleType:
             f"this needs {module.partition('.')[0]}, which comes with the '{extra}' extra: "
             f'run pip install ".[{extra}]" in your copy of iboss-stream'
         ) from error
+
+
+def printable(text: str, allowed: str = "") -> str:
+    """Control characters in users' text are shown, not sent to the terminal."""
+    return "".join(each if each.isprintable() or each in allowed else repr(each)[1:-1] for each in text)
+
+
+def redacted(text: str) -> str:
+    """Without the login or the query of any URL, either of which may hold a secret."""
+    return _URL_QUERY.sub(r"\1***", _URL_LOGIN.sub(r"\1***@", text))
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

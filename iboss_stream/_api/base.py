@@ -155,6 +155,10 @@ class Model:
         InputError
             If the batch cannot be read, or would lose more rows than `on_invalid` allows. The model is
             then as it was.
+        LimitError
+            If it does not fit within the model's limits. The model is then as it was.
+        StateError
+            If an earlier update was broken off halfway, as by a `MemoryError`.
         """
         if w is None and position is None and item is None and on_skip is None and self._intake.defer(X, y):
             return

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from iboss_stream._api.new_rows import NewRowReader
 from iboss_stream._design.terms import level_order
-from iboss_stream._errors import OptionError, option
+from iboss_stream._errors import OptionError, option, printable
 from iboss_stream._inference.checks.comparison import far_from_refined
 from iboss_stream._inference.checks.heterogeneity import too_narrow
 from iboss_stream._inference.checks.misfit import misfit_of
@@ -629,7 +629,7 @@ class Estimate(Versioned):
         slopes = [f" {coef:+.4g}*{name}" for name, coef in zip(self.features[:4], self.coef, strict=False)]
         more = " ..." if len(self.coef) > 4 else ""
         line = f"{self.target} = {self.intercept:.4g}{''.join(slopes)}{more}"
-        return f"<Estimate {self.method}: {line}; n={self.n:,}, k={self.k:,}>"
+        return f"<Estimate {self.method}: {printable(line)}; n={self.n:,}, k={self.k:,}>"
 
     def _repr_html_(self) -> str:
         return self.summary().html

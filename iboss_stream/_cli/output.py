@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from iboss_stream._cli.options import EstimateFlags, answer_flag
-from iboss_stream._cli.terminal import printable, say
-from iboss_stream._errors import IBOSSError, OptionError
+from iboss_stream._cli.terminal import say
+from iboss_stream._errors import IBOSSError, OptionError, printable
 
 if TYPE_CHECKING:
     from iboss_stream._api.kinds import AnyModel

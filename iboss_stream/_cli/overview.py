@@ -13,7 +13,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Column, Table
 
-from iboss_stream._cli.terminal import printable
+from iboss_stream._errors import printable
 
 _LONGEST_NAME = 24
 _GAP = 2
@@ -89,7 +89,7 @@ def _starts(starts: list[Any]) -> list[str]:
 
 
 def _short(name: object) -> str:
-    text = printable(str(name)).replace("\n", r"\n")
+    text = printable(str(name))
     return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 3] + "..."
 
 

@@ -167,5 +167,5 @@ def report(
     check_outputs([output], model.files)
     page = render(model, method=answer.method, cov=answer.cov)
     with replacing(output) as file:
-        file.write(page.encode(errors="replace"))
+        file.write(page.encode(errors="backslashreplace"))
     say(f"wrote {output}")

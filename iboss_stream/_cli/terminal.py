@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import sys
 
+from iboss_stream._errors import printable
+
 
 def say(message: str) -> None:
     """Results go to stdout, and everything else through this."""
-    print(printable(message), file=sys.stderr, flush=True)
-
-
-def printable(text: str) -> str:
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+    print(printable(message, "\n"), file=sys.stderr, flush=True)

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from iboss_stream._atomic import uninterrupted
+from iboss_stream._atomic import Integrity, uninterrupted
 from iboss_stream._batches.batch import Batch, Columns, Remarks
 from iboss_stream._batches.cells import steady
 from iboss_stream._batches.choice import HEAD_ROWS, Survey
@@ -44,6 +44,7 @@ class Intake:
         self.is_finite = False
         """Whether the rows now come from a source that is sure to end."""
         self._state = state
+        self._integrity = Integrity()
         self._inference = inference or _inference_for(state)
         """None once the choice of columns is final."""
         self._seen_fields: list[str] | None = None
@@ -80,6 +81,7 @@ class Intake:
     def flushed(self) -> State:
         """As `current`, for those who bring more rows: some may still wait for their dates to be settled."""
         with self.lock:
+            self._integrity.check()
             if (self._arrays and self._arrays.size) or self._records or (self._rows and self._rows.cells):
                 with uninterrupted():
                     self._flush_buffers(accepted=True)
@@ -88,6 +90,7 @@ class Intake:
     def end_block(self) -> State:
         """As `current`, after `defer_rows`. Those rows are one batch, which a limit refuses whole."""
         with self.lock, uninterrupted():
+            self._integrity.check()
             try:
                 self._flush_buffers(accepted=False)
             except LimitError:
@@ -153,10 +156,13 @@ class Intake:
                 if position is not None or item is not None:
                     rows = self._positioned(rows, position, item)
                 with uninterrupted():
-                    return self._apply(rows, judged)
-            except Exception:
+                    faults = self._apply(rows, judged)
+                    self._integrity.end()
+                    return faults
+            except BaseException:
                 # Reading may already have named the target or settled the features.
-                self._commit(state_before, inference_before)
+                if self._state.position == state_before.position:
+                    self._commit(state_before, inference_before)
                 raise
 
     def read(self, X: Any, y: Any = None, w: Any = None, most: int = HEAD_ROWS) -> Batch | Survey:
@@ -288,14 +294,17 @@ class Intake:
         if (arrays := self._arrays) and arrays.size:
             self._apply(arrays.batch(), accepted=True)
             arrays.size = 0
+            self._integrity.end()
         if records := self._records[:]:
             self._apply(self._read_input(Input(records)), accepted=accepted)
             del self._records[: len(records)]
+            self._integrity.end()
         if (rows := self._rows) and (cells := rows.cells[:]):
             self._apply(
                 replace(rows.packer.unpack(cells), left_out=dict(rows.late_fields)), accepted=accepted
             )
             del rows.cells[: len(cells)]
+            self._integrity.end()
 
     def _stated_columns(self, state: State) -> Columns:
         """The columns without the features that are only chosen for now."""
@@ -331,7 +340,10 @@ class Intake:
         return rows.at(position, item)
 
     def _apply(self, rows: Batch | Survey, judged: bool = False, accepted: bool = False) -> list[Fault]:
-        """Let new rows revise the choice of columns, and update the state with them."""
+        """Let new rows revise the choice of columns, and update the state with them.
+
+        The caller ends the change to `_integrity`, once the rows have also left their buffer.
+        """
         state = self._state
         inference = self._inference
         batch = rows.batch if isinstance(rows, Survey) else rows
@@ -342,9 +354,10 @@ class Intake:
             inference = inference.with_retained(batch)
         if isinstance(rows, Survey):
             batch = on_features(batch, state.columns)
-        state, faults = state.update(
-            replace(batch, finite=True) if self.is_finite else batch, self.threads, judged, accepted
-        )
+        if self.is_finite:
+            batch = replace(batch, finite=True)
+        state, faults = state.update(batch, self.threads, judged, accepted, self._integrity)
+        self._integrity.begin()  # also if no row reached a sketch
         self._commit(state, inference)
         return faults
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from iboss_stream._atomic import uninterrupted
+from iboss_stream._atomic import Integrity
 from iboss_stream._batches.cells import to_label
 from iboss_stream._batches.column import Fault
 from iboss_stream._batches.lookalikes import lookalike_note
@@ -84,6 +84,8 @@ class GroupTable:
         self._buffered: list[GroupState] = []
         self._salts = np.zeros((2, 0), np.int64)
         self._has_changes = False
+        self._integrity = Integrity()
+        """A question too may set off a change, to bring the sketches up to date."""
         self._repeats: dict[tuple[GroupState, str, str | None], int] = {}
         """Skipped rows that their groups have yet to count, of a reason and column that those have seen."""
 
@@ -92,7 +94,7 @@ class GroupTable:
         self._flush()
         self._count_repeats()
         if self._has_changes:
-            with uninterrupted():
+            with self._integrity.changing():
                 for group in self._groups():
                     self._change_columns(group)
                 self._has_changes = False
@@ -297,11 +299,12 @@ class GroupTable:
         return self._buffer.add(rows, slots.take(codes))
 
     def _flush(self) -> None:
+        self._integrity.check()
         if self._buffer is None:
             return
         buffer = self._buffer
         groups = self._buffered
-        with uninterrupted():
+        with self._integrity.changing():
             self._buffer = None
             self._buffered = []
             for group in groups:
@@ -312,7 +315,7 @@ class GroupTable:
     def _count_repeats(self) -> None:
         if not self._repeats:
             return
-        with uninterrupted():
+        with self._integrity.changing():
             for (group, reason, column), count in self._repeats.items():
                 group.skips = group.skips.plus([Tally(reason, column, count, "")])
             self._repeats = {}

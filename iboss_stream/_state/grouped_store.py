@@ -114,10 +114,16 @@ class GroupedStore(Store, Generic[W]):
         most = min(_CHUNK_ROWS, max(_CHUNK_CELLS // rows.design.bounds.shape[1], _LEAST_CHUNK))
         max_bytes = math.inf if rows.text_bytes is None else self.max_bytes - rows.text_bytes
         start = 0
+        length = most
         while start < rows.batch.size:
-            chunk = rows.cut(start, start + store.windows.chunk_rows(most))
+            chunk = rows.cut(start, start + store.windows.chunk_rows(length))
             rejected = chunk.batch.missing_labels(self.grouping.by)
             windows, panes = store.windows.assign(chunk, self.table.index, rejected)
+            if windows.has_gone_back and chunk.batch.size > 1:
+                # Close in on that row, so that what is forgotten before it does not depend on the batches.
+                length = chunk.batch.size // 2
+                continue
+            length = min(2 * length, most)
             groups, codes = self._find_groups(chunk.batch, panes, rejected, max_bytes)
             invalid = self.table.update(groups, codes, chunk.rows, self.config, salts, threads)
 

@@ -11,6 +11,7 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
+from iboss_stream._atomic import Integrity
 from iboss_stream._batches.batch import LIMITS, NO_ZONE, TOO_MANY_CELLS, Batch, Columns
 from iboss_stream._batches.cells import to_label
 from iboss_stream._batches.choice import without_strays
@@ -139,12 +140,18 @@ class State(Generic[S]):
         return self.options.on_limit == "raise" and self.store.may_overflow(self.level_names.nbytes)
 
     def update(
-        self, batch: Batch, threads: int | None, judged: bool = False, accepted: bool = False
+        self,
+        batch: Batch,
+        threads: int | None,
+        judged: bool = False,
+        accepted: bool = False,
+        integrity: Integrity | None = None,
     ) -> tuple[Self, list[Fault]]:
         """The state after a batch, and the batch's skipped rows. If the batch is refused, this state stands.
 
         A batch that is `judged` is refused if the state would then fail `check_losses`. Rows that were
-        `accepted` into a buffer earlier are not refused for a limit.
+        `accepted` into a buffer earlier are not refused for a limit. The caller's `integrity` is told before
+        the first sketch changes, and the caller ends that change once it has the new state.
         """
         draft: Self = self.with_remarks(batch.notes, batch.left_out)
         if not batch.size:
@@ -166,7 +173,10 @@ class State(Generic[S]):
         if waiting:
             draft.undated = None
             draft.store = self.store.copy()  # since a batch may be refused after others went in
-        faults = [draft._take(each, passing, threads, judged, accepted) for each, passing in admitted]
+            integrity = None
+        faults = [
+            draft._take(each, passing, threads, judged, accepted, integrity) for each, passing in admitted
+        ]
         return draft, faults[-1]
 
     def check_losses(self, skips: SkipCounts | None = None, more_rows: int = 0) -> None:
@@ -376,7 +386,13 @@ class State(Generic[S]):
         return cells | self.options.time_rule.event_cells(batch, self._event_time)
 
     def _take(
-        self, batch: Batch, passing: np.ndarray | None, threads: int | None, judged: bool, accepted: bool
+        self,
+        batch: Batch,
+        passing: np.ndarray | None,
+        threads: int | None,
+        judged: bool,
+        accepted: bool,
+        integrity: Integrity | None,
     ) -> list[Fault]:
         """Give the store the rows of a batch that pass the filter, and return their faults."""
         if passing is not None:
@@ -392,6 +408,8 @@ class State(Generic[S]):
         batch, keys = self._prepare(batch)
         faults = []
         for start, rows in self._pieces(batch, keys, judged and self._may_lose_much(batch), accepted):
+            if integrity:
+                integrity.begin()
             self.store, skipped = self.store.update(rows, self.salts, threads)
             if skipped:
                 self.skips = self.skips.with_faults(skipped, rows.locate)
@@ -509,6 +527,8 @@ class State(Generic[S]):
             if past := [fault for fault in faults if fault.reason in (*LIMITS, TOO_MANY_CELLS)]:
                 limit = LIMITS.get(past[0].reason)
                 remedy = f"raise {option(limit)}" if limit else "absorb fewer levels or fit fewer features"
+                if store.kind == "windowed" and limit == "max_memory":
+                    remedy += f", forget closed windows with {option('keep')}"
                 raise LimitError(
                     f"stopped by {describe_first(past[:1], rows.locate)}; {remedy}, or give "
                     f"{option('on_limit', 'skip')} to leave out the rows that do not fit"

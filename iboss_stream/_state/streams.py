@@ -70,7 +70,11 @@ def fingerprint(first_row: np.ndarray) -> str:
 def salts_of(streams: Sequence[Stream], seed: int) -> np.ndarray:
     """(2, streams): each stream's salt for ties, and its salt for the sample."""
     tags = (f"row:{s.fingerprint}" if s.name is None else f"name:{s.name}" for s in streams)
-    return np.array([stream_salts(seed, tag.encode()) for tag in tags], np.int64).reshape(-1, 2).T.copy()
+    return (
+        np.array([stream_salts(seed, tag.encode(errors="surrogatepass")) for tag in tags], np.int64)
+        .reshape(-1, 2)
+        .T.copy()
+    )
 
 
 def merge_streams(

@@ -20,6 +20,8 @@ from iboss_stream._windows.clock_rule import (
 )
 from iboss_stream._windows.timegrid import DAY, EARLIEST, LATEST
 
+_LONGEST_BURST = 10  # horizons; an endless stream must forget again soon after a real gap
+
 
 @dataclass(frozen=True)
 class Run:
@@ -39,13 +41,6 @@ class Run:
     pace: int = 0
 
 
-class Rewind(NamedTuple):
-    """From this row on, the clock was back at this time."""
-
-    row: int
-    time: int
-
-
 class Reading(NamedTuple):
     """What a clock showed during some rows."""
 
@@ -53,7 +48,7 @@ class Reading(NamedTuple):
     """Its time as each row arrived. A row with NO_TIME here cannot be late."""
     frontiers: np.ndarray
     """The latest time that an honest row could have had."""
-    rewind: Rewind | None
+    has_gone_back: bool
 
 
 @dataclass(frozen=True)
@@ -83,12 +78,10 @@ class Clock:
         if times.min() != NO_TIME:
             return self._after(times, step, grace)
         rows = np.flatnonzero(times != NO_TIME)
-        clock, (arrivals, frontiers, rewind) = self._after(times[rows], step, grace)
+        clock, (arrivals, frontiers, has_gone_back) = self._after(times[rows], step, grace)
         shown = np.full((2, len(times)), NO_TIME)
         shown[:, rows] = arrivals, frontiers
-        if rewind:
-            rewind = Rewind(int(rows[rewind.row - 1]) + 1, rewind.time)
-        return clock, Reading(shown[0], shown[1], rewind)
+        return clock, Reading(shown[0], shown[1], has_gone_back)
 
     def _after(self, times: np.ndarray, step: int, grace: int | None) -> tuple[Clock, Reading]:
         joined = np.concatenate([self.recent, times])
@@ -101,8 +94,7 @@ class Clock:
         ahead, behind = itertools.starmap(Run, runs.tolist())
         numbers = dict(zip(_NUMBERS, clock.item(), strict=True))
         moved = Clock(recent=tuple(joined[-VOTES:].tolist()), ahead=ahead, behind=behind, **numbers)
-        time = int(arrivals[row]) if 0 < row < len(times) else moved.time
-        return moved, Reading(arrivals, frontiers, Rewind(row, time) if row else None)
+        return moved, Reading(arrivals, frontiers, row > 0)
 
     @property
     def seen(self) -> list[int]:
@@ -131,6 +123,11 @@ class Clock:
 
     def is_provisional(self, horizon: int) -> bool:
         return bool(is_provisional.py_func(self, horizon))
+
+    def settled(self, horizon: int) -> int:
+        """Its time or, while the stream may yet return from its last jump, the time that it left."""
+        doubt = min((self.landed - self.left) // 4, _LONGEST_BURST * horizon)  # as in `_may_return`
+        return self.left if self.left != NO_TIME and self.time - self.landed < doubt else self.time
 
     def reached(self, least_rows: float) -> int:
         """The newest time that the stream has most likely come to. The clock itself trails that.

@@ -137,9 +137,11 @@ class TimeWindows(Windows):
         }
 
     def keeping(self, keep: int) -> Self:
-        watermark = self.watermark
-        if watermark is None or any(clock.is_provisional(self.horizon) for clock in self.running_clocks):
+        clocks = self.running_clocks
+        if self.watermark is None or any(clock.is_provisional(self.horizon) for clock in clocks):
             return self
+        settled = min(clock.settled(self.horizon) for clock in clocks)
+        watermark = self.grid.pane(max(settled - (self.grace or 0) - 1, EARLIEST))
         # A closed window can still change while it shares a pane with an open one.
         return self.forgetting(watermark - self.panes + 1 - max(keep, self.panes - 1))
 
@@ -192,12 +194,10 @@ class TimeWindows(Windows):
             return grid.moment(int(times[row])).isoformat()
 
         first_pane = self.first_pane
-        if first_pane is not None and (reading.rewind or lowest < first_pane):
-            forgotten = panes < first_pane
-            if rewind := reading.rewind:
-                first_pane = min(first_pane, grid.pane(rewind.time))
-                forgotten[rewind.row :] = panes[rewind.row :] < first_pane
-            reject(rejected, LATE, column, forgotten, moment)
+        if first_pane is not None and lowest < first_pane:
+            reject(rejected, LATE, column, panes < first_pane, moment)
+        if first_pane is not None and reading.has_gone_back:
+            first_pane = min(first_pane, grid.pane(clock.time))
         if self.grace is not None and self.patience is not None and (late := times < reading.arrivals).any():
             # Of the rows behind the clock, those are late whose last window had closed.
             watermarks = grid.panes(reading.arrivals[late] - self.grace - 1)
@@ -207,7 +207,14 @@ class TimeWindows(Windows):
             past_limit = self._past_limit(held, panes, reading.frontiers, rejected)
             reject(rejected, TOO_MANY_PANES, column, past_limit, moment)
         clocks = self.clocks | {stream: clock}
-        moved = replace(self, reader=reader, clocks=clocks, live_stream=stream, first_pane=first_pane)
+        moved = replace(
+            self,
+            reader=reader,
+            clocks=clocks,
+            live_stream=stream,
+            first_pane=first_pane,
+            has_gone_back=reading.has_gone_back,
+        )
         return moved, lowest if lowest == highest else panes
 
     def most_panes(self, batch: Batch) -> float:

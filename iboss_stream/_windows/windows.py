@@ -49,6 +49,8 @@ class WindowAssigner:
     first_pane: int | None = None
     """The panes before this one are forgotten."""
     max_panes: int | None = None
+    has_gone_back: bool = False
+    """Whether a clock went back during the last `assign`, which then holds only if that had a single row."""
 
     def keywords(self) -> dict[str, Any]:
         """Its options, as `Windowed` takes them."""

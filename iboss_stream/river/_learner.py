@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._atomic import uninterrupted
+from iboss_stream._atomic import Integrity, uninterrupted
 from iboss_stream._batches.batch import Batch
 from iboss_stream._batches.column import Fault
 from iboss_stream._batches.records import getter
@@ -41,6 +41,7 @@ class Learner:
     def __init__(self, state: State, keys: Sequence[Hashable], absent: float) -> None:
         self.state = state
         """It lacks the queued rows, which `flush` adds."""
+        self._integrity = Integrity()
         self.columns = state.columns
         self.names = dict(zip(keys, self.columns.features or (), strict=True))
         """Each key's column, in the order of the columns."""
@@ -133,7 +134,8 @@ class Learner:
         self._drop_predictor()
         state = self.flush()
         with uninterrupted():
-            self.state, _ = state.update(batch, threads=None)
+            self.state, _ = state.update(batch, threads=None, integrity=self._integrity)
+            self._integrity.end()
 
     def skip(self, fault: Fault) -> None:
         """Count one row as unusable."""
@@ -142,6 +144,7 @@ class Learner:
 
     def flush(self) -> State:
         """Update the state with the queued rows, and return it. The caller must not change it."""
+        self._integrity.check()
         size = self._n_queued
         if not size:
             return self.state
@@ -156,11 +159,16 @@ class Learner:
         timed = dict.fromkeys(self.state.dates, np.full(size, True))
         features = self.columns.features or ()
         batch = Batch(size, features, rows[:, :-2], rows[:, -2], weight=weights, timed=timed)
-        with uninterrupted():
-            self.state, _ = self.state.update(batch, threads=1)
+        with self._integrity.changing():
+            # Unless the change ends, a prediction finds no running fit, and comes here for a new one.
+            predictor, address = self._predictor, self._address
+            self._drop_predictor()
+            self.state, _ = self.state.update(batch, threads=1, accepted=True)
             self._n_queued = 0
-            if self._predictor:
-                self._predictor.counters["n_applied"] = 0
+            if predictor:
+                predictor.counters["n_applied"] = 0
+            self._predictor = predictor
+            self._address = address
         return self.state
 
     def _apply_queued(self) -> None:

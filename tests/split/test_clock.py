@@ -245,3 +245,20 @@ def test_days_that_have_forgotten_nothing_merge_whole():
     tuesday.keep = 2
     tuesday.update(TABLE[2880:].assign(ts=TABLE.ts + DAY))
     assert "keep=" in (monday + tuesday).warnings[0]
+
+
+@pytest.mark.parametrize(("burst", "ahead", "whole"), [(70, "12h", True), (700, "30D", False)])
+@pytest.mark.parametrize("keep", [0, 10])
+def test_a_burst_that_moves_the_clock_leaves_the_same_windows_for_any_batching(burst, ahead, whole, keep):
+    frame = table(640 if whole else 1800, seconds=60)
+    is_wild = (frame.index >= 300) & (frame.index < 300 + burst)
+    mixed = frame.assign(ts=frame.ts.mask(is_wild, frame.ts + pd.Timedelta(ahead)))
+    found = []
+    for size in (len(frame), 50, 333):
+        model = hourly(keep=keep)
+        model.consume(mixed[at : at + size] for at in range(0, len(frame), size))
+        found.append((model.sizes(), model.skipped, model.forgotten_before))
+    assert found[0] == found[1] == found[2]
+    assert "has gone back" in model.warnings[0]
+    if whole and keep:  # a jump that is in doubt makes it forget nothing
+        assert not model.has_forgotten

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._errors import listing
+from iboss_stream._errors import listing, printable
 from iboss_stream._inference.checks.misfit import misfit_of
 from iboss_stream._inference.covariances.table import COVARIANCES
 from iboss_stream._inference.fits.data import FitData
@@ -80,11 +80,6 @@ def _as_html(heading: Sequence[str], table: Sequence[Sequence[str]], notes: Sequ
 
 def _elements(tag: str, texts: Sequence[str]) -> str:
     return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
-
-
-def printable(text: str) -> str:
-    """Control characters in a name are shown, not sent to the terminal."""
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
 def number(value: float, form: str = ".6g") -> str:

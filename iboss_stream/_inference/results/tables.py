@@ -119,7 +119,15 @@ def to_native(columns: Mapping[str, Any], backend: Any, texts: tuple[str, ...] =
     if nw.Implementation.from_backend(backend) is nw.Implementation.UNKNOWN:
         raise OptionError(f"backend must be one of {listing(_BACKENDS)}, not {backend!r}")
     types: dict[str, Any] = {name: nw.String() if name in texts else None for name in columns}
-    return nw.from_dict(columns, types, backend=backend).to_native()
+    try:
+        return nw.from_dict(columns, types, backend=backend).to_native()
+    except UnicodeEncodeError:  # a frame holds only valid text, so half a surrogate pair is spelt out
+        valid = {_valid_text(name): list(map(_valid_text, cells)) for name, cells in columns.items()}
+        return nw.from_dict(valid, dict(zip(valid, types.values(), strict=True)), backend=backend).to_native()
+
+
+def _valid_text(cell: Any) -> Any:
+    return cell.encode(errors="backslashreplace").decode() if isinstance(cell, str) else cell
 
 
 def strict(data: Any) -> Any:

@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import IO, Any, AnyStr
 
-from iboss_stream._errors import InputError
+from iboss_stream._errors import InputError, redacted
 from iboss_stream._read.files.paths import STDIN
 
 FIRST_CHUNK = 1 << 20
@@ -153,6 +153,7 @@ def source_of(file: Any) -> Source:
     """The rest of a file that the caller has opened, and will close."""
     names = (getattr(file, attribute, None) for attribute in ("name", "path"))  # fsspec gives the second
     name = next((name for name in names if name and isinstance(name, str)), "the open file")
+    name = redacted(name)  # it is saved with the rows
     if getattr(file, "closed", False):
         raise InputError(f"{name} is closed; keep it open until all of it has been read")
     if hasattr(file, "readable") and not file.readable():

@@ -63,5 +63,5 @@ def _inert(cell: object) -> str | None:
     """Text that a spreadsheet would run gets a leading apostrophe, as it would when typed."""
     if cell is None or cell != cell:
         return None
-    text = str(cell).encode(errors="replace").decode()
+    text = str(cell).encode(errors="backslashreplace").decode()
     return _BEFORE_FORMULA.sub("'", text) if isinstance(cell, str) and not _NEGATIVE.fullmatch(text) else text

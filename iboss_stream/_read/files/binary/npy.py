@@ -42,7 +42,7 @@ class _Slice(Part):
         fields = self.array.dtype.names
         cells = self.array[fields[at]] if fields else self.array[:, at]
         if cells.dtype.kind == "S":
-            return np.char.decode(cells, errors="replace")
+            return np.char.decode(cells, errors="surrogateescape")
         cells = cells.astype(cells.dtype.newbyteorder("="), copy=False)
         if cells.dtype.kind == "U" and (np.frombuffer(cells.tobytes(), np.uint32) > sys.maxunicode).any():
             raise InputError(f"{self.header.where} is damaged: column {name!r} holds what is no Unicode text")

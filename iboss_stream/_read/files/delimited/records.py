@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import csv
+import importlib.util
 import itertools
 import re
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from iboss_stream._batches.spelling import NUMBER, kind_of_cell
 from iboss_stream._read.files.options import MAX_LINE_BYTES, SPACES
@@ -14,6 +14,18 @@ from iboss_stream._read.files.options import MAX_LINE_BYTES, SPACES
 _WORD = re.compile(rb'"(?:[^"]++|"")*+"(?!\S)|\S+')
 _ESCAPE = re.compile(r'\\(["\\])')
 _LINES_AHEAD = 20
+
+
+def _own_csv() -> Any:
+    """A second instance of csv's C module, since its limit on a cell holds for all who share one."""
+    spec: Any = importlib.util.find_spec("_csv")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.field_size_limit(2 * MAX_LINE_BYTES)  # the callers have lower limits
+    return module
+
+
+_CSV = _own_csv()
 
 
 class Record(NamedTuple):
@@ -39,13 +51,12 @@ def regular(block: bytes, delimiter: str) -> bytes:
 
 def split(lines: Sequence[bytes], separator: str) -> Iterator[Record]:
     """The records of some lines, each of which has its newline. A quote inside a cell is an ordinary one."""
-    csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE_BYTES))  # the callers have lower limits
     texts = (
         _unescaped(lines[at : at + _LINES_AHEAD], separator) if '\\"' in line else line
         for at, line in enumerate(map(bytes.decode, lines))
     )
     # A quote that is still open takes in one more, empty line.
-    reader = csv.reader(itertools.chain(texts, [""]), delimiter=separator, skipinitialspace=True)
+    reader = _CSV.reader(itertools.chain(texts, [""]), delimiter=separator, skipinitialspace=True)
     start = 0
     while start < len(lines):
         cells = next(reader)

@@ -8,12 +8,11 @@ import itertools
 import json
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import msgspec
 
-from iboss_stream._batches.column import Labels
 from iboss_stream._batches.records import fields
 from iboss_stream._errors import InputError
 from iboss_stream._read.files.options import MAX_LINE_BYTES
@@ -42,13 +41,6 @@ class Records(Part):
 
     def column(self, name: str, most: int | None = None) -> list[object]:
         return self.packed[name][:most]
-
-    def labels(self, name: str) -> Labels:
-        """JSON can escape half of a surrogate pair."""
-        labels = super().labels(name)
-        return replace(
-            labels, names=[each and each.encode(errors="replace").decode() for each in labels.names]
-        )
 
     def cells_of(self, row: int) -> list[object]:
         return [cell for _, cell in fields(self.objects[row])]
