@@ -116,11 +116,6 @@ def test_a_stream_cannot_come_in_twice_by_way_of_an_earlier_merge():
         a.merge(a)
 
 
-def test_unnamed_selectors_merge_as_distinct_streams_with_a_warning_if_they_look_the_same():
-    merged = fed() + fed()
-    assert merged.n == 6000 and "count twice" in merged.estimate().warnings[-1]
-
-
 def test_a_merged_selector_goes_on_like_one_that_saw_everything():
     first, empty = fed(slice(0, 1000), k=40, stream="s"), ib.Selector(stream="s")
     empty.merge(first + fed(slice(1000, 2000), k=40, stream="s"))

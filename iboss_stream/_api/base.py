@@ -94,8 +94,7 @@ class Model:
     @property
     def files(self) -> list[str]:
         """The files that rows have come from."""
-        streams = self._intake.current().streams
-        return list({name: None for stream in streams for _, name in stream.files if name is not None})
+        return self._intake.current().file_names
 
     @property
     def options(self) -> dict[str, Any]:
@@ -252,7 +251,8 @@ class Model:
         Raises
         ------
         MergeError
-            If the options differ, or both have seen the same rows of a named stream. Nothing is changed.
+            If the options differ, or rows would count twice, as with a copy, a resumed state, or one that
+            has read the same file. Nothing is changed.
         """
         if getattr(other, "_KIND", None) != self._KIND or other is self:
             what = "itself" if other is self else f"a {type(other).__name__}"

@@ -14,7 +14,7 @@ from iboss_stream._api.segmented import SegmentedModel
 from iboss_stream._api.segments import Segment, Window, segments
 from iboss_stream._api.selector import Selector
 from iboss_stream._api.window_choice import WindowChooser
-from iboss_stream._errors import OptionError, option
+from iboss_stream._errors import MergeError, OptionError, option
 from iboss_stream._intake.closing import WindowEmitter
 from iboss_stream._intake.feed import Feed
 from iboss_stream._options import Cov, Duration, Method, ReadKeywords, TimeUnit, check_integer
@@ -279,30 +279,31 @@ class Windowed(SegmentedModel):
         pane, _ = self._windows().pane_at(before)
         self._intake.change(lambda state: with_windows(state, state.store.windows.forgetting(pane)))
 
-    def merge(self, other: Self) -> None:
+    def merge(self, other: Self, *, forget: bool = False) -> None:
         """Become the model that would have seen the rows of both.
-
-        Windows that either has forgotten would lack its rows, so they are dropped, with a warning.
 
         Parameters
         ----------
         other
             A model of the same options. It is not changed.
+        forget
+            Drop the windows of either side that are as old as those which the other has forgotten.
 
         Raises
         ------
         MergeError
-            If the options differ, or both have seen the same rows of a named stream. Nothing is changed.
+            As for a `Selector`, or if windows would be dropped without `forget`. Nothing is changed.
         """
-        # Whoever has set `keep` to None has forgotten by hand, and knows of it.
-        expires = isinstance(other, Windowed) and (self.keep, other.keep) != (None, None)
-        before = self._held() + other._held() if expires else 0
+        # Whoever has set `keep` to None on both sides has forgotten by hand, and knows of it.
+        if isinstance(other, Windowed) and not forget and (self.keep, other.keep) != (None, None):
+            lost = self._rows_forgotten_by(other) + other._rows_forgotten_by(self)
+            if lost:
+                raise MergeError(
+                    f"cannot merge: one side has forgotten its earlier windows, so the other's, with "
+                    f"{lost:,} rows, might be incomplete. Fit both again with a larger {option('keep')}, or "
+                    f"drop those windows with {option('forget', True)}"
+                )
         super().merge(other)
-        if expires and self._held() < before:
-            self.note(
-                "A merge dropped windows from one side, since the other had forgotten its own of those "
-                f"times. To merge all windows, give each side a larger {option('keep')}."
-            )
 
     def __copy__(self, memo: object = None) -> Windowed:
         twin: Windowed = super().__copy__()
@@ -315,9 +316,14 @@ class Windowed(SegmentedModel):
         for window in self.windows():
             yield from segments(window, copied)
 
-    def _held(self) -> int:
+    def _rows_forgotten_by(self, other: Windowed) -> int:
+        """Those that we hold in panes which the other no longer has."""
+        with other._intake.lock:
+            first_pane = other._state().store.windows_to_merge().first_pane
+        if first_pane is None:
+            return 0
         with self._intake.lock:
-            return self._state().store.held
+            return sum(group.sketch.n for pane, _, group in self._state().store.table if pane < first_pane)
 
     def _check_complete(self) -> None:
         if self.has_forgotten:

@@ -69,6 +69,11 @@ class FilesRead:
             return replace(self, older={**self.older, **recent}, recent={})
         return replace(self, recent=recent)
 
+    def overlaps(self, other: FilesRead) -> bool:
+        """Whether both have taken rows from one file."""
+        theirs = (digest for digest, mark in other.marks.items() if mark.rows)
+        return any(digest in self.recent or digest in self.older for digest in theirs)
+
     def merged(self, other: FilesRead) -> FilesRead:
         """Tasks that shared a file out have each taken some of its rows."""
         files = replace(self, options={**other.options, **self.options})

@@ -49,19 +49,21 @@ def merge(
     ],
     output: Annotated[Path, Option("-o", "--output", metavar="STATE", help="Where to save the result.")],
     overwrite: OverwriteFlag = False,
+    forget: Annotated[bool, Option("--forget", help="Drop windows that some state has forgotten.")] = False,
 ) -> None:
     """Combine saved states into the state of all their rows."""
-    from iboss_stream import load
+    from iboss_stream import Windowed, load
 
     check_outputs([], [], output)
     saving = StateOutput(output, overwrite, states)
     merged, seen = load(states[0]), {states[0].resolve()}
+    accepting = {"forget": forget} if isinstance(merged, Windowed) else {}
     for state in states[1:]:
         if state.resolve() in seen:
             raise MergeError(f"{state} is given twice, and its rows would count twice")
         seen.add(state.resolve())
         try:
-            merged.merge(load(state))
+            merged.merge(load(state), **accepting)
         except MergeError as error:
             raise MergeError(f"{state}: {error}") from None
     saving.check_merge(merged)

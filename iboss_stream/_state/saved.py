@@ -24,6 +24,7 @@ from iboss_stream._migrations.states import (
     version_4_keys,
     version_4_limits,
 )
+from iboss_stream._migrations.streams import version_4_streams
 from iboss_stream._options import Path
 from iboss_stream._read.files.options import ReadOptions
 from iboss_stream._sketch.container import MAGIC, PREFIX, VERSION, Opened, check_prefix, expect, seal
@@ -75,7 +76,7 @@ def dump(state: State) -> bytes:
         options=state.options,
         levels=dict(state.design.levels) if state.design else {},
         stream=state.name,
-        streams=state.streams,
+        streams=tuple(stream.for_saving() for stream in state.streams),
         own=state.own,
         n=state.n,
         skipped=state.skips.tallies,
@@ -125,7 +126,7 @@ def read(path: Path) -> State:
 def restore(data: bytes, what: str) -> State:
     """The inverse of `dump`, for any version of the format. An error calls the data `what`."""
     try:
-        return _restore(Opened(data))
+        return _restore(data)
     except StateError as error:
         problem = str(error)
     except (
@@ -143,8 +144,12 @@ def restore(data: bytes, what: str) -> State:
     raise StateError(f"cannot load {what}: {problem}")
 
 
-def _restore(opened: Opened) -> State:
-    header = msgspec.convert(json.loads(str(opened.header, "utf-8", "surrogatepass")), _StateHeader)
+def _restore(data: bytes) -> State:
+    opened = Opened(data)
+    fields = json.loads(str(opened.header, "utf-8", "surrogatepass"))
+    if opened.version < VERSION:
+        version_4_streams(fields["streams"], data)
+    header = msgspec.convert(fields, _StateHeader)
     _check_streams(header)
     expect(0 <= header.n < _MOST_ROWS and 0 <= header.filtered < _MOST_ROWS, "plausible counts")
     expect(all(0 < tally.count < _MOST_ROWS for tally in header.skipped), "plausible counts")

@@ -27,10 +27,11 @@ from iboss_stream._design.terms import FormulaDesign
 from iboss_stream._errors import InputError, LimitError, MergeError, OptionError, listing, option
 from iboss_stream._migrations.labels import with_old_names
 from iboss_stream._sketch.row_block import RowBlock
+from iboss_stream._state.onset import Onset, Token
 from iboss_stream._state.options import Options
 from iboss_stream._state.roles import Roles
 from iboss_stream._state.store import Store
-from iboss_stream._state.streams import Stream, fingerprint, look_alike, merge_streams, order_of, salts_of
+from iboss_stream._state.streams import Stream, fingerprint, merge_streams, order_of, salts_of
 from iboss_stream._windows.date_orders import OrderInDoubt, Orders, Undated, merged_orders
 from iboss_stream._windows.time_rule import with_event_times
 from iboss_stream._windows.time_units import as_times
@@ -123,6 +124,10 @@ class State(Generic[S]):
         return 0 if self.own is None else self.streams[self.own].end
 
     @property
+    def file_names(self) -> list[str]:
+        return list({name: None for stream in self.streams for _, name in stream.files if name is not None})
+
+    @property
     def columns(self) -> Columns:
         """The raw columns that a reader is asked for."""
         row_filter = self.options.row_filter
@@ -192,14 +197,19 @@ class State(Generic[S]):
         """
         self.store.check_merge(other.store, bool(self.streams and other.streams))
         options = self.options.merged(other.options)
+        # Tasks share out a file, and so do the groups and windows of one model.
+        are_parts = siblings or all(any(each.split for each in side.streams) for side in (other, self))
+        if not are_parts and self.files.overlaps(other.files):
+            mine, theirs = (set(side.file_names) for side in (self, other))
+            raise MergeError(
+                f"cannot merge: both have read a file among {listing(sorted(mine & theirs or theirs))}, "
+                "and its rows would count twice"
+            )
         streams, numbers = merge_streams(
             self.streams, other.streams, self.store.retained_ids, other.store.retained_ids, siblings
         )
-        notes = other.notes
-        if look_alike(self.streams, streams[len(self.streams) :]):
-            notes += ("Two merged streams look alike; if they are the same one, its rows may count twice.",)
 
-        draft: Self = self.with_remarks(notes, other.left_out)
+        draft: Self = self.with_remarks(other.notes, other.left_out)
         draft.options = options
         draft.streams = streams
         draft.salts = np.hstack([self.salts, other.salts[:, numbers >= len(self.streams)]])
@@ -218,7 +228,7 @@ class State(Generic[S]):
         keeps_its_sketches = self.n and options.refine == self.options.refine
         draft.store = self.store.copy()
         if not keeps_its_sketches and (self.design or other.design):
-            draft._set_design(options.design(self.design and self.design.levels))
+            draft._set_design(options.design(self.design.levels if self.design else None))
         draft = draft.with_levels_of(other)
         other = other.with_levels_of(draft)
         order = order_of(self.streams, other.streams)
@@ -484,6 +494,8 @@ class State(Generic[S]):
         end = int(positions[-1]) + 1 if len(positions) else first + batch.size
         own = self._open_stream(batch) if self.own is None else self.own
         extended = self.streams[own].covering(first, end, batch.source, positions)
+        if extended.onset and not extended.onset.is_telling:
+            extended = replace(extended, onset=extended.onset.after(batch))
         self.streams = (*self.streams[:own], extended, *self.streams[own + 1 :])
         return batch
 
@@ -535,9 +547,12 @@ class State(Generic[S]):
                 )
 
     def _open_stream(self, raw: Batch) -> int:
-        """Begin the own stream. Without a name, it is known by its first row."""
-        known_by = "" if self.name is not None else fingerprint(raw.matrix(slice(1))[0])
-        stream = Stream(self.name, known_by)
+        """Begin the own stream. Without a name, it is known by its first rows."""
+        stream = Stream(self.name)
+        if self.name is None:
+            file = raw.reading and raw.reading.mark
+            onset = Onset(token=Token(file.digest) if file else Token())
+            stream = Stream(None, fingerprint(raw.matrix(slice(1))[0]), onset=onset)
         self.own = len(self.streams)
         self.streams = (*self.streams, stream)
         self.salts = np.hstack([self.salts, salts_of([stream], self.options.seed)])

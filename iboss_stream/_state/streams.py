@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import hashlib
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from iboss_stream._errors import MergeError
 from iboss_stream._sketch.kernels.keys import stream_salts
 from iboss_stream._sketch.products import Order
+from iboss_stream._state.onset import Onset
 
 _MOST_SPANS = 64  # past this, a stream is sparse, so that state stays bounded
 
@@ -33,6 +34,22 @@ class Stream:
     """Whether `spans` also cover positions that were not seen, which may have gone to another selector."""
     mark: str = ""
     """A hash of the contents, for a stream whose name was made up and so says little."""
+    onset: Onset | None = None
+    """What an unnamed stream is known by."""
+    split: bool = False
+    """Whether the model has only the rows of one group or window, out of all that `spans` cover."""
+
+    @cached_property
+    def identities(self) -> tuple[tuple[str, str | None], ...]:
+        """Two streams that share one are the same."""
+        if self.onset:
+            return tuple(("onset", each) for each in self.onset.identities)
+        if self.mark:
+            return (("mark", self.mark),)
+        return () if self.name is None else (("name", self.name),)
+
+    def for_saving(self) -> Stream:
+        return replace(self, onset=self.onset.for_saving()) if self.onset else self
 
     @property
     def start(self) -> int:
@@ -53,7 +70,7 @@ class Stream:
             spans = (*spans, (first, end))
         last_file = self.files[-1][1] if self.files else None
         files = self.files if file == last_file else (*self.files, (first, file))
-        return Stream(self.name, self.fingerprint, spans, files, sparse, self.mark)
+        return Stream(self.name, self.fingerprint, spans, files, sparse, self.mark, self.onset, self.split)
 
 
 def fingerprint(first_row: np.ndarray) -> str:
@@ -85,30 +102,37 @@ def merge_streams(
     siblings: bool,
 ) -> tuple[tuple[Stream, ...], np.ndarray]:
     """All streams, and the number that each of `theirs` has among them. Refuses rows that both have seen."""
-    if not siblings:
-        _check_marks(mine, theirs)
-    by_name = defaultdict(list)
-    for my_number, stream in enumerate(mine):
-        by_name[stream.name].append(my_number)
+    wanted = {each for stream in theirs for each in stream.identities}
+    found = (number for number, stream in enumerate(mine) if not wanted.isdisjoint(stream.identities))
+    known = {each: number for number in found for each in mine[number].identities}
 
     streams = list(mine)
     numbers = []
     for their_number, stream in enumerate(theirs):
-        number = next((each for each in by_name[stream.name] if _are_one_stream(mine[each], stream)), None)
-        if number is None:
+        number = next((known[each] for each in stream.identities if each in known), None)
+        if number is None or (siblings and stream.mark):
             numbers.append(len(streams))
             streams.append(stream)
             continue
         ours = streams[number]
+        if stream.mark:
+            raise MergeError(
+                f"cannot merge: {ours.name!r} and {stream.name!r} hold the same rows, which would count twice"
+            )
         spans, overlap = _union(ours.spans + stream.spans)
         if overlap and not (ours.sparse or stream.sparse):
             raise _seen_twice(ours, f"positions {overlap[0]:,} to {overlap[1] - 1:,}")
+        if ours.start == stream.start and not (ours.split or stream.split):
+            raise _seen_twice(ours, f"position {ours.start:,}")
         if overlap:
             retained = _of_stream(my_ids(), number), _of_stream(their_ids(), their_number)
             if shared := _shared_positions(ours, stream, *retained):
                 raise _seen_twice(ours, f"position {min(shared):,}")
         files = tuple(sorted(dict.fromkeys(ours.files + stream.files), key=lambda file: file[0]))
-        streams[number] = replace(ours, spans=spans, files=files, sparse=ours.sparse or stream.sparse)
+        sparse = ours.sparse or stream.sparse
+        streams[number] = replace(
+            ours, spans=spans, files=files, sparse=sparse, split=ours.split or stream.split
+        )
         numbers.append(number)
     return tuple(streams), np.array(numbers, np.int64)
 
@@ -121,32 +145,6 @@ def order_of(mine: Sequence[Stream], theirs: Sequence[Stream]) -> Order:
         if theirs[0].end <= mine[0].start:
             return Order.BEFORE
     return Order.UNKNOWN
-
-
-def look_alike(mine: Sequence[Stream], theirs: Sequence[Stream]) -> bool:
-    """Whether two unnamed streams begin alike, and either end alike or are known only in part."""
-    by_start = defaultdict(list)
-    for stream in mine:
-        by_start[stream.name, stream.fingerprint].append(stream)
-    unnamed = (stream for stream in theirs if stream.name is None)
-    return any(a == b or a.sparse or b.sparse for b in unnamed for a in by_start[None, b.fingerprint])
-
-
-def _check_marks(mine: Sequence[Stream], theirs: Sequence[Stream]) -> None:
-    by_mark = {stream.mark: stream for stream in mine if stream.mark}
-    for stream in theirs:
-        if twin := by_mark.get(stream.mark):
-            raise MergeError(
-                f"cannot merge: {twin.name!r} and {stream.name!r} hold the same rows, which would count twice"
-            )
-
-
-def _are_one_stream(a: Stream, b: Stream) -> bool:
-    """For two streams of the same name."""
-    if a.mark and b.mark:  # both names were made up
-        return False
-    # Only two groups or windows of one model are known to share an unnamed stream.
-    return a.name is not None or (b.sparse and a == b)
 
 
 def _union(spans: Spans) -> tuple[Spans, tuple[int, int] | None]:
@@ -187,6 +185,11 @@ def _shared_positions(a: Stream, b: Stream, in_a: np.ndarray, in_b: np.ndarray) 
 
 
 def _seen_twice(stream: Stream, what: str) -> MergeError:
+    if stream.name is None:
+        return MergeError(
+            "cannot merge: both have the same rows, which would count twice. One is a copy of the other, has "
+            "gone on from it, or has read the same data. If they only look alike, give each a stream name."
+        )
     return MergeError(
         f"cannot merge: both selectors saw {what} of stream {stream.name!r}, and those rows would count "
         "twice. Give different streams different names."

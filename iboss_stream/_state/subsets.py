@@ -71,7 +71,7 @@ def shared_state(state: GroupedState) -> State[SingleStore]:
     shared: State[Any] = replace(
         state,
         # Each has only some of a stream's rows, so two of them may be merged.
-        streams=tuple(replace(stream, sparse=True) for stream in state.streams),
+        streams=tuple(replace(stream, sparse=True, split=True) for stream in state.streams),
         notes=tuple(dict.fromkeys(notes)),
         skips=SkipCounts(),
         filtered=0,  # a filtered row belongs to no group or window

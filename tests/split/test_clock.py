@@ -242,9 +242,6 @@ def test_days_that_have_forgotten_nothing_merge_whole():
     tuesday = feed(hourly().clone("tuesday"), TABLE[:2880].assign(ts=TABLE.ts + DAY))
     for both in (monday + tuesday, tuesday + monday):
         assert ([n for _, _, n in both.sizes()], both.warnings) == ([360] * 16, [])
-    tuesday.keep = 2
-    tuesday.update(TABLE[2880:].assign(ts=TABLE.ts + DAY))
-    assert "keep=" in (monday + tuesday).warnings[0]
 
 
 @pytest.mark.parametrize(("burst", "ahead", "whole"), [(70, "12h", True), (700, "30D", False)])

@@ -212,9 +212,3 @@ def test_a_group_without_the_reference_level_says_so():
     notes = stores.to_frame("refined", backend="pandas").set_index(["store", "term"]).note
     assert "stand in" in notes["b", "C(g)[T.q]"] and notes["a"].isna().all()
     assert any("reference level" in warning for warning in stores["b"].estimate("refined").warnings)
-
-
-def test_parts_of_an_unnamed_model_warn_only_if_they_may_overlap():
-    stores = grouped(TABLE.dropna())
-    for merged, warned in ((stores["a"] + stores["b"], False), (stores.total() + stores["a"], True)):
-        assert any("count twice" in warning for warning in merged.estimate().warnings) == warned
