@@ -156,6 +156,8 @@ class Input:
         y = self._y
         X = self._X
         is_one_row = self._table.size == 1 if self._table else np.ndim(X) == 1 and np.shape(y) != np.shape(X)
+        if getattr(y, "shape", ())[1:] == (1,):
+            return None
         if isinstance(y, Mapping) or _is_table(y):
             return Input(y)
         return Input([y]) if is_one_row and np.size(y) > 1 else None
