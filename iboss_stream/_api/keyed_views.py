@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,15 +24,19 @@ _MOST_ALONE = 0.2  # the share of rows whose fraction no other row has, in a col
 _LEVELS_READ = 1000
 
 
-def with_keys(data: FitData, state: State, contents: Contents, cells: Cells) -> FitData:
-    """The data with their clusters, and less their absorbed effects. `cells` have the data's columns."""
+def with_keys(
+    data: FitData, state: State, contents: Contents, cells: Cells, effects: Sequence[str]
+) -> FitData:
+    """The data with their clusters, and less these absorbed `effects`. `cells` have the data's columns."""
     keys = state.options.key_columns
-    if keys.absorb:
-        absorbed, cross, within = absorb(cells.tables[0], keys.absorb, state.level_names.texts)
+    first = cells.tables[0]
+    if effects:
+        places = np.array([keys.absorb.index(name) for name in effects])
+        chosen = first if effects == keys.absorb else first._replace(keys=first.keys[:, places])
+        absorbed, cross, within = absorb(chosen, effects, state.level_names.texts)
         _refuse_instruments_as_effects(absorbed, state.options.formula)
         # A retained row has the covariates, then its keys, then the response.
-        first_key = contents.subdata.rows.shape[1] - 1 - len(keys)
-        levels = slice(first_key, first_key + len(keys.absorb))
+        levels = contents.subdata.rows.shape[1] - 1 - len(keys) + places
         data = replace(
             data,
             selected=_less_effects(data.selected, contents.subdata.rows[:, levels], absorbed),
@@ -39,14 +44,24 @@ def with_keys(data: FitData, state: State, contents: Contents, cells: Cells) -> 
             cross=cross,
             absorbed=absorbed,
         )
-        ways = [(way, within) for way in cells.tables[0].ways]
+        ways = [(way, within) for way in first.ways]
     else:
-        ways = [(way, _as_they_are(heads, data.has_intercept)) for heads, _, (way,) in cells.tables]
+        if keys.absorb:  # then only the cells have cross-products
+            of_blocks = map(first.pooled, () if keys.cluster else first.ways[len(keys.absorb) :])
+            blocks = next(of_blocks, None)
+            cross = (blocks or first.pooled(first.ways[0])).total()
+            data = replace(data, cross=cross, blocks=blocks, beside=next(of_blocks, None))
+        if not keys.cluster:
+            return data
+        ways = [
+            (way, _as_they_are(each.heads, data.has_intercept)) for each in cells.tables for way in each.ways
+        ]
     names = (*keys.cluster, "^".join(keys.cluster)) if keys.cluster else (*keys.absorb, "", "")
     found = [_clusters(name, *way, bool(keys.cluster)) for name, way in zip(names, ways, strict=False)]
     if keys.cluster:
         return replace(data, clusters=tuple(found))
-    return replace(data, stand_ins=tuple(way for way in found if way.size >= _LEAST_LEVELS or not way.name))
+    usable = (way for way in found if not way.name or (way.name in effects and way.size >= _LEAST_LEVELS))
+    return replace(data, stand_ins=tuple(usable))
 
 
 def _refuse_instruments_as_effects(absorbed: Absorbed, formula: str | None) -> None:

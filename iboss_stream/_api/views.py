@@ -111,7 +111,7 @@ def _view(
         beside=None if beside is None else in_roles(beside, index),
     )
     if (cells := contents.cells) is not None and total.n:
-        data = with_keys(data, state, contents, in_roles(cells, index))
+        data = with_keys(data, state, contents, in_roles(cells, index), roles.options.key_columns.absorb)
     return data, NewRowReader.of(roles, empty_levels, state.times, state.label_facts.old_names)
 
 
@@ -155,9 +155,8 @@ def _has_weights(contents: Contents, has_column: bool) -> bool:
 
 
 def _kept_rows(retained: RetainedRows, index: np.ndarray, is_weighted: bool) -> KeptRows:
-    X = retained.rows[
-        :, slice(len(index) - 1) if _is_in_order(index) else index[:-1]
-    ]  # a slice makes no copy
+    features = slice(len(index) - 1) if _is_in_order(index) else index[:-1]  # a slice makes no copy
+    X = retained.rows[:, features]
     y = retained.rows[:, index[-1]]
     return KeptRows(
         Observations(X, y, retained.weights if is_weighted else None), retained.ids, retained.heap
@@ -170,7 +169,8 @@ def _gap_notes(state: State, roles: Roles) -> Iterator[str]:
     assert design is not None
     if not state.skips.tallies:
         return
-    unused = set.union(*map(design.behind, design.responses)) - roles.design.behind(roles.target)
+    kept = set(state.options.key_columns.names).union(*map(design.behind, design.responses))
+    unused = kept - roles.design.behind(roles.target) - set(roles.options.key_columns.names)
     if tallies := [tally for tally in state.skips.tallies if tally.column in unused]:
         columns = listing(dict.fromkeys(str(tally.column) for tally in tallies))
         yield (

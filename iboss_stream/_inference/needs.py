@@ -62,10 +62,12 @@ BLOCKS = Need(
     refusal=lambda: (
         "is not available: it needs the cross-products of blocks of the stream, kept from the first row on. "
         "There are none in a state saved in format version 1 or 2 (releases 0.1.0 and 0.2.0), or after a "
-        "merge with one. Read the data again into a new state"
+        "merge with one, and there may be none in a state that absorbs effects. Read the data again into a "
+        "new state"
     ),
     lack=lambda: (
-        f"the state has no blocks: some rows came with {option('refine', False)}, or before release 0.3.0"
+        f"the state has no blocks: some rows came with {option('refine', False)}, or before release 0.3.0, "
+        "or its absorbed effects left no room for them"
     ),
 )
 STAND_INS = Need(

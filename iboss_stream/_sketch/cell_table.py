@@ -10,6 +10,7 @@ from __future__ import annotations
 import copy
 import itertools
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,18 @@ class CellValues(NamedTuple):
         places = triangle_index(self.heads.width, index)
         ways = tuple(way._replace(scatter=take_columns(way.scatter, places)) for way in self.ways)
         return CellValues(self.heads.with_columns(index), self.keys, ways)
+
+    def pooled(self, way: Way) -> Table:
+        """A whole line for each cluster of one of the ways, as if its cells had never been told apart."""
+        heads = self.heads
+        sums = partial(np.bincount, way.cluster)
+        weights = sums(heads.weights)
+        means = np.array([sums(heads.weights * column) for column in heads.means.T]) / weights
+        gaps = (heads.means.T - means[:, way.cluster]) * np.sqrt(heads.weights)
+        between = [sums(gaps[i] * gaps[j]) for i, j in zip(*np.tril_indices(heads.width), strict=True)]
+        origins = np.tile(heads.origin, (len(weights), 1))
+        parts = (sums(heads.counts), weights, origins, means.T, way.scatter + np.transpose(between))
+        return Table(np.column_stack(parts), heads.width)
 
 
 class _Clusters:

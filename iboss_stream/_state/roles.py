@@ -60,8 +60,10 @@ class Roles:
         """Its terms are only looked up among ours. Weights, clusters and the filter stay as they are."""
         options = self.options.with_formula(formula)
         ours = self.options.key_columns.absorb
-        if options.key_columns.absorb != ours:
-            raise OptionError(f"after '|', name the effects that were absorbed: {listing(ours) or 'none'}")
+        if not set(options.key_columns.absorb) <= set(ours):
+            raise OptionError(
+                f"after '|' can only stand effects that were absorbed: {listing(ours) or 'none'}"
+            )
         design = options.design(self.design.levels)
         for name, levels in design.levels.items():
             if set(levels) < set(kept := self.design.levels.get(name, ())):

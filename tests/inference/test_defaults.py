@@ -63,4 +63,4 @@ def test_a_table_of_groups_names_the_method_and_errors_of_each():
     groups.update(panel(100).assign(method=["few"] * 5 + ["many"] * 95))
     assert groups.to_frame()["method_"].to_list() == ["refined"] * 4
     assert groups.to_frame()["cov_type"].to_list() == ["classic"] * 2 + ["robust"] * 2
-    assert groups.to_frame("iboss", "hc3").row(0)[-2:] == ("iboss", "hc3")
+    assert groups.to_frame("iboss", "hc3").row(0)[-3:] == ("iboss", "hc3", "y")

@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyfixest as pf
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
@@ -120,6 +121,32 @@ def test_a_sub_model_keeps_the_weights_and_the_clusters(rows):
     oracle = smf.wls("log(air_time) ~ hour + arr_delay", rows, weights=rows.month)
     oracle = oracle.fit(cov_type="cluster", cov_kwds={"groups": rows.dest.factorize()[0]})
     assert_same(sel.estimate(formula="log(air_time) ~ hour + arr_delay"), oracle)
+
+
+@pytest.mark.parametrize("effects", ["", "| month", "| month + dest"])
+def test_a_sub_model_absorbs_any_of_the_effects_as_pyfixest_does(rows, effects):
+    rows = rows[rows.groupby("dest").dest.transform("size") > 1]
+    options = {"formula": "arr_delay + air_time ~ dep_delay + hour | dest + month", "weight": "distance"}
+    halves = [fed(half, cluster="day", k=100, **options) for half in (rows[:2000], rows[2000:])]
+    formula = f"air_time ~ hour + arr_delay {effects}"
+    est = pickle.loads(pickle.dumps((halves[0] + halves[1]).estimate(formula=formula)))
+    oracle = pf.feols(formula, rows, weights="distance", vcov={"CRV1": "day"})
+    assert_allclose(est.coef, oracle.coef()[est.features], rtol=1e-6)
+    assert_allclose(est.stderr, oracle.se()[est.features], rtol=1e-6)
+    assert_allclose(est.predict(rows[:9]), oracle.predict()[:9], rtol=1e-6)
+
+
+@pytest.mark.parametrize("formula", ["arr_delay ~ hour", "arr_delay ~ 0 + hour", "arr_delay ~ hour | dest"])
+def test_with_fewer_effects_the_default_errors_are_those_of_a_model_of_its_own(rows, formula):
+    est = fed(rows, formula="arr_delay ~ dep_delay + hour | month + dest").estimate(formula=formula)
+    alone = ib.fit(rows, formula=formula)
+    assert est.cov_type == alone.cov_type == "robust"
+    assert_allclose([est.coef, est.stderr], [alone.coef, alone.stderr], rtol=1e-7)
+
+
+def test_the_option_absorb_stays_for_a_formula_without_a_bar(rows):
+    est = fed(rows, target=TARGETS, features=FEATURES, absorb="month").estimate(formula="air_time ~ hour")
+    assert est.coef == pytest.approx(smf.ols("air_time ~ hour + C(month)", rows).fit().params["hour"])
 
 
 def test_groups_and_windows_answer_for_every_target_and_any_formula(rows):
