@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from iboss_stream._inference.results.prediction import (
     describe_doubts,
     one_weight_each,
 )
-from iboss_stream._inference.results.stacked import default_tables, most_cautious
+from iboss_stream._inference.results.stacked import StackedFits, default_tables
 from iboss_stream._inference.results.subdata import Subdata, sample_of, subdata_of
 from iboss_stream._inference.solving import (
     IBOSS,
@@ -31,7 +31,7 @@ from iboss_stream._inference.solving import (
     solve,
 )
 from iboss_stream._options import Cov, Method
-from iboss_stream._sketch.sketch import stacked_blocks
+from iboss_stream._sketch.sketch import Sketch, stacked_blocks
 from iboss_stream._sketch.table import Table
 from iboss_stream._state.notes import no_data
 from iboss_stream._state.state import State
@@ -64,34 +64,22 @@ def check_answerable(model: Any, method: str | None = None, cov: str | None = No
 
 
 def default_tables_of(
-    states: Sequence[State[Any]], level: float, anytime: bool
-) -> dict[int, tuple[str, np.ndarray]]:
-    """By its place, the `cov_type` and the table of each state's default fit, if it can be solved in a stack.
-
-    The states are those of one model's groups or windows. Their rows must not change meanwhile.
-    """
-    design = states[0].design
-    places = [at for at, state in enumerate(states) if state.n and state.design is design]
-    if design is None or not places or states[0].options.key_columns:
-        return {}
-    if not states[0].roles.design.has_intercept or states[0].roles.design.reduced_form:
-        return {}
-    blocks, is_plain, beside = stacked_blocks([states[at].store.sketch for at in places])
-    if not is_plain.any():
-        return {}
-
-    def solved(stack: Table, members: list[int]) -> dict[int, tuple[str, np.ndarray]]:
-        found = default_tables(in_roles(stack, states[0].roles.index), level, anytime)
-        return {members[at]: answer for at, answer in found.items()}
-
-    answers = solved(blocks[is_plain], np.flatnonzero(is_plain).tolist())
-    if beside:
-        rivals = solved(Table(np.array([each.lines for each in beside.values()]), blocks.width), list(beside))
-        for at in beside.keys() & answers.keys():
-            cov_type, table = answers.pop(at)
-            if at in rivals:
-                answers[at] = cov_type, most_cautious(table, rivals[at][1])
-    return {places[at]: answer for at, answer in answers.items()}
+    state: State[Any], sketches: Sequence[Sketch], level: float, anytime: bool
+) -> Iterator[StackedFits]:
+    """For each of a model's targets, the default fits of some of its groups or windows, if they stack."""
+    roles = state.roles
+    config = sketches[0].config
+    if config.keys or not config.has_scatter or not roles.design.has_intercept or roles.design.reduced_form:
+        return
+    blocks, is_plain, beside = stacked_blocks(sketches)
+    for target in state.targets:
+        index = (roles.of_target(target) if len(state.targets) > 1 else roles).index
+        fits = default_tables(in_roles(blocks, index), level, anytime)
+        if beside:
+            slots = Table(np.array([each.lines for each in beside.values()]), blocks.width)
+            fits.heed(list(beside), default_tables(in_roles(slots, index), level, anytime))
+        fits.discard(~is_plain)
+        yield fits
 
 
 class Answers:

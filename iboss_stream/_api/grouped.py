@@ -17,6 +17,7 @@ from iboss_stream._api.selector import Selector
 from iboss_stream._batches.batch import Batch
 from iboss_stream._errors import OptionError
 from iboss_stream._options import Cov, Method
+from iboss_stream._sketch.sketch import Sketch
 from iboss_stream._state.group_table import KeyName
 from iboss_stream._state.grouped_store import MAX_BYTES
 from iboss_stream._state.grouping import Grouping
@@ -25,9 +26,9 @@ from iboss_stream._state.subsets import (
     GroupedState,
     group_key,
     group_names,
-    group_sizes,
     group_state,
     shared_state,
+    sorted_groups,
     total_state,
 )
 from iboss_stream._windows.windows import WindowAssigner
@@ -165,7 +166,7 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
             The usable rows of each key.
         """
         with self._intake.lock:
-            return _ByKey({key: n for key, (_, n) in self._by_key().items()})
+            return _ByKey({key: sketch.n for key, (_, sketch) in self._by_key().items()})
 
     def total(self) -> Selector:
         """All groups merged.
@@ -203,27 +204,27 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
             if not self.n:
                 raise no_data(self._intake.current())
             fits = model._fits()  # noqa: SLF001
-            copies = {key: fits.answers(name) for key, (name, n) in self._by_key().items() if n}
+            copies = {key: fits.answers(name) for key, (name, sketch) in self._by_key().items() if sketch.n}
         return _ByKey({key: answers.estimate(method, cov) for key, answers in copies.items()})
 
-    def _segments(self, copied: bool) -> Iterator[Segment]:
+    def _segments(self) -> Iterator[Segment]:
         with self._intake.lock:
             grouping = self._intake.current().store.grouping
             groups = self._by_key()
         for key, (name, _) in groups.items():
             with self._intake.lock:  # not held between segments, since the caller may be slow
-                selector = self._fits().selector(name, self.threads, copied)
+                selector = self._fits().selector(name, self.threads, copied=True)
             cells = (key,) if grouping.single else key
             yield Segment(selector, dict(zip(grouping.by, cells, strict=True)))
 
-    def _by_key(self) -> dict[Any, tuple[KeyName, int]]:
-        """The name and the rows of each group, in order, by the keys that users see."""
+    def _by_key(self) -> dict[Any, tuple[KeyName, Sketch]]:
+        """The name and the sketch of each group, in order, by the keys that users see."""
         state: GroupedState = self._intake.current()
         single = state.store.grouping.single
-        found: dict[Any, tuple[KeyName, int]] = {}
-        for name, (cells, n) in group_sizes(state).items():
-            key = cells[0] if single else cells
+        found: dict[Any, tuple[KeyName, Sketch]] = {}
+        for name, group in sorted_groups(state):
+            key = group.key[0] if single else group.key
             if key in found:  # a dict takes True for 1, so the later of the two is given as text
                 key = name[0] if single else name
-            found[key] = name, n
+            found[key] = name, group.sketch
         return found

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from iboss_stream._api.answers import IntervalRequest, check_answerable
 from iboss_stream._api.base import Model
 from iboss_stream._api.predicting import Assignment, ModelPredictor
-from iboss_stream._api.segments import Segment, segments
+from iboss_stream._api.segments import Segment, parts_of
 from iboss_stream._api.tidy import tidy_frame
 from iboss_stream._batches.batch import Batch
 from iboss_stream._errors import OptionError
@@ -83,9 +83,7 @@ class SegmentedModel(Model):
         with self._asked(target, formula) as model:
             check_answerable(model, method, cov)
             self._check_complete()
-            return tidy_frame(
-                segments(model, copied=False), self.options, method, cov, level, backend, anytime
-            )
+            return tidy_frame(model, parts_of(model), method, cov, level, backend, anytime)
 
     def predict(
         self,
@@ -182,7 +180,7 @@ class SegmentedModel(Model):
         """What keeps the fits made of one `state`, and can `assign` a group's rows to them."""
         raise NotImplementedError
 
-    def _segments(self, copied: bool) -> Iterator[Segment]:
+    def _segments(self) -> Iterator[Segment]:
         raise NotImplementedError
 
     def _check_complete(self) -> None:

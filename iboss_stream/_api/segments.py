@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -79,15 +79,17 @@ class Segment:
             return self.place() | counts | {"target": selector.target, "error": str(error)}
 
 
-def segments(source: Any, copied: bool = True) -> Iterator[Segment]:
-    """Every response of every group of a model or a `Window`, in every window held.
-
-    Unless they are `copied`, each must be used while the model's lock is held.
-    """
+def segments(source: Any) -> Iterator[Segment]:
+    """Every response of every group of a model or a `Window`, in every window held."""
     if isinstance(source, Window):
-        return (replace(segment, window=source) for segment in segments(source.model, copied))
-    found = iter([Segment(source)]) if isinstance(source, Selector) else source._segments(copied)
+        return (replace(segment, window=source) for segment in segments(source.model))
+    found = iter([Segment(source)]) if isinstance(source, Selector) else source._segments()
     return found if len(source.targets) < 2 else itertools.chain.from_iterable(map(_by_target, found))
+
+
+def parts_of(source: Any) -> Iterable[Any]:
+    """The windows held by a model that has windows. Any other model, and a window, is its only part."""
+    return source.windows() if hasattr(source, "windows") else [source]
 
 
 def _by_target(segment: Segment) -> list[Segment]:

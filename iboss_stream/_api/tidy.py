@@ -1,112 +1,132 @@
-"""The estimates of many segments as one table, with a row for each segment and term."""
+"""The estimates of many groups and windows as one table, with a row for each fit and term."""
 
 from __future__ import annotations
 
+import functools
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from iboss_stream._api.answers import REFINED, default_tables_of
-from iboss_stream._api.base import state_of
+from iboss_stream._api.base import Model, asking, state_of
 from iboss_stream._api.estimate import TIDY_TEXTS
-from iboss_stream._api.segments import Segment
+from iboss_stream._api.segments import Window
 from iboss_stream._api.selector import Selector
 from iboss_stream._errors import IBOSSError
 from iboss_stream._inference.results.tables import MEASURES, to_native
 from iboss_stream._options import Cov, Method
+from iboss_stream._sketch.sketch import Sketch
+from iboss_stream._state.state import State
 
-_MOST_STACKED = 256  # more would save little, and a window's merged panes are held until it is solved
+_MOST_STACKED = 512  # more would leave the cache, and a window's merged panes are held until it is solved
 _MOST_CELLS = 2**17  # in one block's matrix of each fit in a stack
 
 
-class _Answer(NamedTuple):
-    """One segment's part of the table: a row and a note for each term."""
+class _Part(NamedTuple):
+    """The rows of one group, one window, or one group in one window. Most never need a selector."""
 
-    table: np.ndarray
-    notes: Sequence[str | None]
-    method: str | None
-    cov_type: str | None
+    place: tuple[Any, ...]
+    """Any start and end, and then any key."""
+    sketch: Sketch
+    selector: Callable[[], Selector]
 
 
 def tidy_frame(
-    segments: Iterable[Segment],
-    options: Mapping[str, Any],
+    model: Model,
+    sources: Iterable[Any],
     method: Method | None,
     cov: Cov | None,
     level: float = 0.95,
     backend: Any = "polars",
     anytime: bool = False,
 ) -> Any:
-    """`options` are those of the segments' model. They decide the columns, also of an empty table."""
-    places: list[list[Any]] = []
-    terms: list[str] = []
+    """`sources` are the model itself, if it has only groups, or some of its windows. No row may come."""
+    state = state_of(model)
+    targets = state.targets
+    features = model.features or []
+    shown = slice(0 if state.design is None or state.roles.design.has_intercept else 1, None)
+    places: list[tuple[Any, ...]] = []
     counts: list[int] = []
-    notes: list[str | None] = []
-    methods: list[str | None] = []
-    covs: list[str | None] = []
-    targets: list[str | None] = []
-    tables = [np.zeros((0, len(MEASURES)))]
-    for segment, found in _answered(iter(segments), method, cov, level, anytime):
-        state = state_of(segment.selector)
-        shown = slice(0 if state.design is None or state.roles.design.has_intercept else 1, None)
-        rows = len(found.table[shown])
-        span = () if segment.window is None else (segment.window.start, segment.window.end)
-        places += [[*span, *(segment.key or {}).values()]] * rows
-        terms += ["intercept", *(segment.selector.features or ())][shown]
-        counts += [segment.selector.n] * rows
-        tables.append(found.table[shown])
-        notes += found.notes[shown]
-        methods += [found.method] * rows
-        covs += [found.cov_type] * rows
-        targets += [segment.selector.target] * rows
+    tables = [np.zeros((len(MEASURES), 0))]
+    texts: list[list[str | None]] = [[], [], []]
+    parts = itertools.chain.from_iterable(map(_parts_of, sources))
+    size = max(min(_MOST_STACKED, _MOST_CELLS // (len(features) + 1) ** 2), 1)
+    while some := list(itertools.islice(parts, size)):
+        places += [part.place for part in some]
+        counts += [part.sketch.n for part in some]
+        table, notes = _answers(state, some, method, cov, level, anytime)
+        tables.append(table[:, :, shown].reshape(-1, len(MEASURES)).T)
+        for at, column in enumerate(texts):
+            column += notes[:, :, shown, at].ravel().tolist()
 
     # The user's key columns keep their names, and ours give way.
-    by = options.get("by", [])
-    by = [by] if isinstance(by, str) else by
-    span_names = [_unused(name, by) for name in ("start", "end") if "window" in options]
+    by = state.store.grouping.by
+    span_names = [_unused(name, by) for name in ("start", "end") if "window" in model.options]
+    terms = ["intercept", *features][shown]
+    rows_each = len(targets) * len(terms)
     columns: dict[str, Any] = {
-        name: _of_one_type([place[at] for place in places]) for at, name in enumerate([*span_names, *by])
+        name: _repeated(_of_one_type([place[at] for place in places]), rows_each)
+        for at, name in enumerate([*span_names, *by])
     }
-    own = {"term": terms, **dict(zip(MEASURES, np.vstack(tables).T.copy(), strict=True)), "n": counts}
-    own |= zip(TIDY_TEXTS, (notes, methods, covs, targets), strict=True)
+    own: dict[str, Any] = {"term": terms * (len(places) * len(targets))}
+    own |= zip(MEASURES, np.hstack(tables), strict=True)
+    own["n"] = np.repeat(np.array(counts, np.int64), rows_each)
+    own |= zip(TIDY_TEXTS, (*texts, _repeated(targets, len(terms)) * len(places)), strict=True)
     columns |= {_unused(name, by): column for name, column in own.items()}
     return to_native(columns, backend, tuple(_unused(name, by) for name in TIDY_TEXTS))
 
 
-def _answered(
-    segments: Iterator[Segment], method: Method | None, cov: Cov | None, level: float, anytime: bool
-) -> Iterator[tuple[Segment, _Answer]]:
-    """Default fits are solved in stacks, but for the odd ones."""
-    is_default = method in (None, REFINED.name) and cov is None
-    for first in segments:
-        width = len(first.selector.features or ()) + 1
-        size = min(_MOST_STACKED, _MOST_CELLS // width**2) if is_default else 1
-        some = [first, *itertools.islice(segments, max(size - 1, 0))]
-        states = [state_of(segment.selector) for segment in some]
-        stacked: dict[int, tuple[str, np.ndarray]] = {}
-        for target in {segment.target for segment in some} if len(some) > 1 else ():
-            places = [at for at, segment in enumerate(some) if segment.target == target]
-            found = default_tables_of([states[at] for at in places], level, anytime)
-            stacked |= {places[at]: answer for at, answer in found.items()}
-        for at, segment in enumerate(some):
-            if at in stacked:
-                cov_type, table = stacked[at]
-                yield segment, _Answer(table, [None] * width, REFINED.name, cov_type)
-            else:
-                yield segment, _alone(segment.selector, method, cov, level, anytime)
+def _parts_of(source: Any) -> Iterator[_Part]:
+    span, model = ((source.start, source.end), source.model) if isinstance(source, Window) else ((), source)
+    if isinstance(model, Selector):
+        yield _Part(span, state_of(model).store.sketch, lambda: model)
+        return
+    selector_of = model._fits().selector  # noqa: SLF001
+    is_single = state_of(model).store.grouping.single
+    for key, (name, sketch) in model._by_key().items():  # noqa: SLF001
+        yield _Part(
+            (*span, key) if is_single else (*span, *key), sketch, functools.partial(selector_of, name)
+        )
 
 
-def _alone(
-    selector: Selector, method: Method | None, cov: Cov | None, level: float, anytime: bool
-) -> _Answer:
-    try:
-        estimate = selector.estimate(method, cov)
-    except IBOSSError as error:  # one segment's trouble must not cost the others their answer
-        rows = len(selector.features or ()) + 1
-        return _Answer(np.full((rows, len(MEASURES)), np.nan), [str(error)] * rows, None, None)
-    return _Answer(estimate._table(level, anytime), estimate._notes(), estimate.method, estimate.cov_type)
+def _answers(
+    state: State[Any], parts: list[_Part], method: Method | None, cov: Cov | None, level: float, anytime: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """By part, target and term: the `MEASURES`; and the note, the method and the kind of errors.
+
+    Default fits are solved as one stack, but for the odd ones.
+    """
+    targets = state.targets
+    shape = (len(parts), len(targets), len(state.roles.features) + 1)
+    table = np.full((*shape, len(MEASURES)), np.nan)
+    texts = np.full((*shape, 3), None)
+    notes, methods, covs = np.moveaxis(texts, -1, 0)
+    if method in (None, REFINED.name) and cov is None and len(parts) > 1:
+        sketches = [part.sketch for part in parts]
+        for at, stack in enumerate(default_tables_of(state, sketches, level, anytime)):
+            table[:, at] = stack.tables
+            covs[:, at] = stack.cov_types[:, None]
+    is_solved = covs[..., 0].astype(bool)
+    methods[is_solved] = REFINED.name
+
+    for part, target in np.argwhere(~is_solved).tolist():
+        selector = parts[part].selector()
+        try:
+            estimate = asking(selector, targets[target] if len(targets) > 1 else None).estimate(method, cov)
+        except IBOSSError as error:  # one group's trouble must not cost the others their answer
+            notes[part, target] = str(error)
+            continue
+        table[part, target] = estimate._table(level, anytime)
+        notes[part, target] = estimate._notes()
+        methods[part, target] = estimate.method
+        covs[part, target] = estimate.cov_type
+    return table, texts
+
+
+def _repeated(cells: Sequence[Any], times: int) -> list[Any]:
+    return list(np.fromiter(cells, object, len(cells)).repeat(times))
 
 
 def _of_one_type(cells: list[Any]) -> list[Any]:

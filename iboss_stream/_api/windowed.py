@@ -312,9 +312,9 @@ class Windowed(SegmentedModel):
 
     __deepcopy__ = __copy__
 
-    def _segments(self, copied: bool) -> Iterator[Segment]:
+    def _segments(self) -> Iterator[Segment]:
         for window in self.windows():
-            yield from segments(window, copied)
+            yield from segments(window)
 
     def _rows_forgotten_by(self, other: Windowed) -> int:
         """Those that we hold in panes which the other no longer has."""

@@ -122,12 +122,11 @@ def fit(
 def _read(model: Any, batches: Iterator[Batch], run: RunFlags, printer: Printer) -> bool:
     """Print estimates as they are due. Returns whether the last one was of all the rows."""
     from iboss_stream._api.oneshot import nothing_usable
-    from iboss_stream._api.segments import segments
 
     shown = -1
     for _ in model.watch(batches, every=run.every, seconds=run.seconds):
         if model.n:
-            printer.show(segments(model), model)
+            printer.show(model, model)
             shown = model.position
         else:
             say(f"warning: {nothing_usable(model)}")
@@ -136,7 +135,7 @@ def _read(model: Any, batches: Iterator[Batch], run: RunFlags, printer: Printer)
 
 def _read_windows(model: Any, batches: Iterator[Batch], run: RunFlags, printer: Printer) -> bool:
     """Print each window as it closes, and the rest at the end."""
-    from iboss_stream._api.segments import assigner, segments
+    from iboss_stream._api.segments import assigner
     from iboss_stream._windows.windows import KEEP
 
     if run.save is None:  # nothing asks for a window once it is printed, so even a file need not keep all
@@ -145,7 +144,7 @@ def _read_windows(model: Any, batches: Iterator[Batch], run: RunFlags, printer: 
         if run.save is not None:  # the stream may go on, and add to a window that is still open
             clock = assigner(model)
             window = replace(window, final=clock.is_closed(clock.pane_at(window.start)[0]))
-        printer.show(segments(window), model)
+        printer.show(window, model)
     return True
 
 

@@ -22,16 +22,13 @@ class Display:
 
     def show_estimates(self, snapshot: Snapshot) -> None:
         """For a selector or groups."""
-        from iboss_stream._api.segments import segments
         from iboss_stream.kafka._snapshot import coverage
 
-        self._printer.show(segments(snapshot.model), snapshot.model, coverage(snapshot))
+        self._printer.show(snapshot.model, snapshot.model, coverage(snapshot))
         self._sum_up(snapshot)
 
     def show_window(self, window: Window) -> None:
-        from iboss_stream._api.segments import segments
-
-        self._printer.show(segments(window), window.model)
+        self._printer.show(window, window.model)
         self._printed_rows[str(window.start)] = window.model.n
         if len(self._printed_rows) > _MAX_REMEMBERED:
             del self._printed_rows[next(iter(self._printed_rows))]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -74,17 +74,18 @@ class Printer:
                 "--output writes a .csv or .parquet file; for JSON, use --json alone and redirect it"
             )
 
-    def show(
-        self, results: Iterable[Segment], model: AnyModel, more: Mapping[str, Any] | None = None
-    ) -> None:
-        """`more` is added to JSON."""
+    def show(self, source: Any, model: AnyModel, more: Mapping[str, Any] | None = None) -> None:
+        """`source` is the model, or one of its windows. `more` is added to JSON."""
+        from iboss_stream._api.segments import parts_of, segments
         from iboss_stream._api.tidy import tidy_frame
 
         method, cov, anytime = self.answer.method, self.answer.cov, self.answer.anytime
         if self.details.output:
-            for start, some in itertools.groupby(results, lambda each: each.window and each.window.start):
-                self._tables[start] = tidy_frame(some, model.options, method, cov, anytime=anytime)
+            for part in parts_of(source):
+                table = tidy_frame(model, [part], method, cov, anytime=anytime)
+                self._tables[getattr(part, "start", None)] = table
             return
+        results = segments(source)
         common = set(getattr(model, "warnings", ()))  # of the whole stream, and said once, at the end
         if self.on_terminal and not (self.as_json or self.details.diagnostics):
             results, ahead = itertools.tee(results)
@@ -101,8 +102,6 @@ class Printer:
 
     def finish(self, model: Any, shown: bool) -> None:
         """Write the files, and the last results unless they are `shown` already."""
-        from iboss_stream._api.segments import segments
-
         if not model.n:
             model.estimate()  # which raises, and says why there are no rows
         try:
@@ -111,7 +110,7 @@ class Printer:
                 _write_table(rows.to_frame(), self.details.subdata)
         finally:
             if not shown:
-                self.show(segments(model), model)
+                self.show(model, model)
         if self._is_single and not self.details.output:
             return
         if not shown and getattr(model, "has_forgotten", False):

@@ -5,14 +5,11 @@ They equal those that the kernels would give, but for rounding. So a run on a fe
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.kernels.heaps import RetainedRows
 from iboss_stream._sketch.kernels.keys import FOR_SAMPLE, FOR_TIES, row_keys
-from iboss_stream._sketch.kernels.lines import head_length, triangle_length
 from iboss_stream._sketch.table import Table
 from iboss_stream._sketch.waiting import EXTRA
 
@@ -35,31 +32,22 @@ def kept_rows(
     return _subdata(config, rows, salts), _sample(config, rows, salts)
 
 
-def blocks_of(tables: Sequence[np.ndarray], config: SketchConfig) -> Table:
-    """A stack with the blocks of each table. Those whose blocks have one length are done together."""
+def blocks_of(table: np.ndarray, config: SketchConfig) -> Table:
     width = config.width
-    blocks = config.blocks
-    length = head_length(width) + config.has_scatter * triangle_length(width)
-    stack = Table(np.zeros((len(tables), blocks, length)), width)
-    doublings = np.array([((len(table) - 1) // blocks).bit_length() for table in tables])
-    for doubling in set(doublings.tolist()):
-        members = np.flatnonzero(doublings == doubling)
-        # Lay the rows and their weights out by block. Rows of no weight fill the last blocks.
-        rows = np.zeros((len(members), blocks << doubling, width + 1))
-        for own, member in zip(rows, members.tolist(), strict=True):
-            own[: len(tables[member])] = tables[member][:, : width + 1]
-        rows = rows.reshape(len(members), blocks, -1, width + 1)
-        weights = rows[..., None, :, width]
-        totals = weights.sum(axis=-1)
-        origins = rows[..., :1, :width]  # about a row, a constant column's mean is that very constant
-        values = rows[..., :width] - origins
-        offsets = weights @ values / np.where(totals, totals, 1.0)[..., None]
-        parts = [np.count_nonzero(weights, axis=-1), totals, origins[..., 0, :], offsets[..., 0, :]]
-        if config.has_scatter:
-            values -= offsets
-            parts.append((values.swapaxes(-1, -2) * weights @ values)[..., np.tri(width, dtype=bool)])
-        stack.lines[members] = np.concatenate(parts, axis=-1)
-    return stack
+    doublings = ((len(table) - 1) // config.blocks).bit_length()
+    # Lay the rows and their weights out by block. Rows of no weight fill the last blocks.
+    rows = np.zeros((config.blocks, 1 << doublings, width + 1))
+    rows.reshape(-1, width + 1)[: len(table)] = table[:, : width + 1]
+    weights = rows[:, None, :, width]
+    totals = weights.sum(axis=-1)
+    origins = rows[:, :1, :width]  # about a row, a constant column's mean is that very constant
+    values = rows[..., :width] - origins
+    offsets = weights @ values / np.where(totals, totals, 1.0)[..., None]
+    parts = [np.count_nonzero(weights, axis=-1), totals, origins[:, 0], offsets[:, 0]]
+    if config.has_scatter:
+        values -= offsets
+        parts.append((values.swapaxes(-1, -2) * weights @ values)[:, np.tri(width, dtype=bool)])
+    return Table(np.concatenate(parts, axis=-1), width)
 
 
 def _subdata(config: SketchConfig, rows: RetainedRows, salts: np.ndarray) -> RetainedRows:

@@ -15,7 +15,9 @@ from iboss_stream._sketch.crossproducts import CrossProducts
 from iboss_stream._sketch.driver import Statistics, update_statistics
 from iboss_stream._sketch.epochs import LEAST_WARM_UP
 from iboss_stream._sketch.kernels.heaps import Heaps, RetainedRows, within
-from iboss_stream._sketch.kernels.pages import ENDLESS
+from iboss_stream._sketch.kernels.pages import ENDLESS, lines_of, new_page
+from iboss_stream._sketch.kernels.pinned import address
+from iboss_stream._sketch.kernels.runs import add_runs
 from iboss_stream._sketch.products import Order, Products
 from iboss_stream._sketch.retained import Retained
 from iboss_stream._sketch.row_block import NO_ROWS, RowBlock
@@ -27,6 +29,7 @@ from iboss_stream._sketch.waiting import (
     in_order,
     invalid_rows,
     split_by_stream,
+    stream_of,
     table_of_retained,
     tabulate,
 )
@@ -65,7 +68,7 @@ class Sketch:
     def __init__(self, config: SketchConfig) -> None:
         self.config = config
         self._statistics = None if config.k else _empty_statistics(config)  # None while the rows are listed
-        self._listed: tuple[np.ndarray, ...] = ()  # tables, as waiting.py describes; never changed
+        self._listed: tuple[np.ndarray, ...] = ()  # tables (see waiting.py), each in order; never changed
         self._listed_count = 0
         self._salts = NO_ROWS  # those of the listed rows
 
@@ -121,8 +124,7 @@ class Sketch:
         config = self.config
         table = self.listed_rows()
         if table is not None and listed.is_small(table) and not config.keys:
-            (lines,) = listed.blocks_of([table], config).lines
-            blocks = Table(lines, config.width)
+            blocks = listed.blocks_of(table, config)
             kept = listed.kept_rows(as_retained(table), config, self._salts)
             return Contents(blocks.total(), _used(blocks) if config.has_scatter else None, None, *kept)
         products, retained = self._current()
@@ -140,8 +142,7 @@ class Sketch:
         if self._statistics:
             return None
         table = self._listed_table()
-        streams = as_retained(table).ids[:, 0]
-        return table if len(table) and streams[0] == streams[-1] else None
+        return table if len(table) and stream_of(table, 0) == stream_of(table, -1) else None
 
     def subdata(self) -> RetainedRows:
         """The selected rows. Listed rows stay listed."""
@@ -201,7 +202,7 @@ class Sketch:
         if not other.n:
             return
         if self._can_list_all_of(other):
-            self._list(table_of_retained(other.subdata().on_streams(streams)), salts)
+            self._list(in_order(table_of_retained(other.subdata().on_streams(streams))), salts)
             return
         products, retained = self._stop_listing()
         theirs = other._current()
@@ -248,7 +249,7 @@ class Sketch:
         if "all.rows" in arrays:
             rows = RetainedRows.restore(arrays, "all", self.config.bounds, salts.shape[1])
             expect(0 < len(rows.rows) <= self.config.k, "between 1 and k rows")
-            self._list(table_of_retained(rows), salts)
+            self._list(in_order(table_of_retained(rows)), salts)
         elif arrays:
             products, retained = self._stop_listing()
             products.restore(arrays)
@@ -282,36 +283,41 @@ class Sketch:
         return self._can_list(n) and other.kept == n
 
     def _list(self, table: np.ndarray, salts: np.ndarray) -> None:
-        tables = (*self._listed, table)
+        tables = (*self._listed, np.ascontiguousarray(table))
         self._listed_count += len(table)
         self._salts = salts
         most = min(self._listed_count // _LEAST_MEAN_LENGTH + 1, _MOST_TABLES)
-        self._listed = tables if len(tables) <= most else (np.concatenate(tables),)
+        self._listed = tables if len(tables) <= most else (in_order(np.concatenate(tables)),)
 
     def _listed_table(self) -> np.ndarray:
-        """All listed rows, in order of identity."""
+        """All listed rows, in order of identity. It must not be changed."""
+        if len(self._listed) == 1:
+            return self._listed[0]
         return in_order(np.concatenate([np.zeros((0, self.config.width + EXTRA)), *self._listed]))
 
 
 def stacked_blocks(sketches: Sequence[Sketch]) -> tuple[Table, np.ndarray, dict[int, Table]]:
-    """The blocks of sketches with the same options, as one stack, so that all can be solved at once.
+    """The blocks of sketches with the same options and a scatter, as one stack that is solved at once.
 
     Blocks with no rows are included. Also gives whether each sketch's blocks are exact and tell all: it has
-    a scatter, no keys, no rows that came without blocks, and no epoch that was sketched. Last come, by
-    their places, the slots of those that have merged parts side by side.
+    no rows that came without blocks, and no epoch that was sketched. Last come, by their places, the slots
+    of those that have merged parts side by side.
     """
     config = sketches[0].config
+    pages = np.tile(new_page(config.blocks, config.width, has_scatter=True), (len(sketches), 1))
+    is_plain = np.ones(len(sketches), bool)
     tables = {at: table for at, each in enumerate(sketches) if (table := each.listed_rows()) is not None}
-    of_listed = listed.blocks_of(list(tables.values()), config).lines
-    lines = np.empty((len(sketches), *of_listed.shape[1:]))
-    lines[list(tables)] = of_listed
-    is_plain = np.full(len(sketches), config.has_scatter and not config.keys)
+    addresses = [address(pages) + at * pages.strides[0] for at in tables]
+    runs = [(page, address(rows), len(rows)) for page, rows in zip(addresses, tables.values(), strict=True)]
+    if runs:
+        add_runs(np.array(runs), config.width, config.width + EXTRA)
+    lines = lines_of(pages)
     beside = {}
     for at, sketch in enumerate(sketches):
         if at not in tables:
             products = sketch.products
             lines[at] = products.blocks.lines
-            is_plain[at] &= products.has_blocks and products.epochs is None
+            is_plain[at] = products.has_blocks and products.epochs is None
             if is_plain[at] and (slots := products.beside) is not None:
                 beside[at] = slots
     return Table(lines, config.width), is_plain, beside

@@ -88,7 +88,7 @@ def as_row_block(table: np.ndarray) -> RowBlock:
     return RowBlock(
         X=table[:, :_RESPONSE],
         y=table[:, _RESPONSE],
-        stream=int(words[0, _STREAM]),
+        stream=stream_of(table, 0),
         first=0,
         positions=words[:, _POSITION],
         items=words[:, _ITEM],
@@ -99,6 +99,10 @@ def as_row_block(table: np.ndarray) -> RowBlock:
 def in_order(table: np.ndarray) -> np.ndarray:
     """The table, sorted by stream, position and item."""
     return table.take(by_identity(table.view(np.int64)[:, _STREAM:]), axis=0)
+
+
+def stream_of(table: np.ndarray, row: int) -> int:
+    return int(table.view(np.int64)[row, _STREAM])
 
 
 def split_by_stream(table: np.ndarray) -> list[np.ndarray]:

@@ -36,11 +36,10 @@ def group_names(state: GroupedState) -> Collection[KeyName]:
     return state.store.table.index.get(0, {})
 
 
-def group_sizes(state: GroupedState) -> dict[KeyName, tuple[tuple[Any, ...], int]]:
-    """The cells of the key and the usable rows of each group of a state without windows, in order."""
+def sorted_groups(state: GroupedState) -> list[tuple[KeyName, GroupState]]:
+    """Those of a state without windows, in the order of their keys."""
     groups = state.store.table.panes.get(0, {})
-    names = sorted(groups, key=lambda name: list(map(level_order, name)))
-    return {name: (groups[name].key, groups[name].sketch.n) for name in names}
+    return sorted(groups.items(), key=lambda item: sum(map(level_order, item[0]), ()))
 
 
 def group_state(state: GroupedState, shared: State[SingleStore], name: KeyName) -> State[SingleStore]:
@@ -86,9 +85,8 @@ def _with_group(shared: State[SingleStore], group: GroupState) -> State[SingleSt
 
 def total_state(state: GroupedState) -> State[SingleStore]:
     """All groups merged, which is the whole of each stream."""
-    groups = state.store.table.panes.get(0, {})
     # In the order of their keys, which may be days, and which is the same after saving.
-    merged = _merge_groups(state, (((), groups[name]) for name in group_sizes(state)), Order.UNKNOWN)
+    merged = _merge_groups(state, (((), group) for _, group in sorted_groups(state)), Order.UNKNOWN)
     total = _only_group(shared_state(state), merged)
     return replace(
         total, streams=state.streams, notes=state.notes, skips=state.skips, filtered=state.filtered

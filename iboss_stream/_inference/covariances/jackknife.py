@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iboss_stream._inference.fits.data import FitData, computed_once
-from iboss_stream._inference.fits.lstsq import Fit, Floats, transposed
+from iboss_stream._inference.fits.lstsq import Fit, Floats, inverses, transposed
 from iboss_stream._sketch.table import Table
 
 _RIDGE = 1e-10
@@ -164,11 +164,11 @@ class WhitenedBlocks:
         """How (the fitted value at the means, the slopes) move, and each slope's inflation of variance."""
         fits = at[:-1]
         root = self._fit.root[fits]
-        inverses = np.linalg.inv(matrices + self.ridge[fits][..., None] * self.identity)
-        moves = inverses @ scores[:, :, None]
+        inverse = inverses(matrices + self.ridge[fits][..., None] * self.identity)
+        moves = inverse @ scores[:, :, None]
         moves[:, 0, 0] *= self._level_root[fits]
         moves[:, 1:] = root @ moves[:, 1:]
-        variances = ((root @ inverses[:, 1:, 1:]) * root).sum(axis=-1)
+        variances = ((root @ inverse[:, 1:, 1:]) * root).sum(axis=-1)
         # Rounding or sketching can push a matrix that should be singular just past it.
         return moves[:, :, 0], np.abs(variances) / (root * root).sum(axis=-1)
 

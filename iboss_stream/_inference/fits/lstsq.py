@@ -23,6 +23,8 @@ _WELL_CONDITIONED = 100.0
 _LEAST_NORM = 1e-140
 # In a relation among unit columns, a term is rounding if it is below both this and the columns' noise.
 _NEGLIGIBLE_TERM = 1e-10
+_SMALL = 6  # columns
+_MANY = 200  # matrices
 # A leverage this close to 1 is 1 but for rounding: the fit passes through the row.
 LEVERAGE_MARGIN = 1e-10
 
@@ -197,10 +199,28 @@ def transposed(matrices: np.ndarray) -> np.ndarray:
     return matrices.swapaxes(-1, -2)
 
 
+def inverses(matrices: np.ndarray) -> np.ndarray:
+    """Of matrices that need no pivoting, as positive definite and triangular ones do not."""
+    width = matrices.shape[-1]
+    if matrices.ndim != 3 or width > _SMALL or len(matrices) < _MANY:
+        return np.linalg.inv(matrices)
+    # LAPACK's fixed cost for each matrix is several times that of Gauss and Jordan's method on them all.
+    cells = matrices.transpose(1, 2, 0).copy()
+    with np.errstate(all="ignore"):
+        for j in range(width):
+            column = cells[:, j].copy()
+            cells[:, j] = 0.0
+            cells[j, j] = 1.0
+            row = cells[j] / column[j]
+            cells -= column[:, None] * row
+            cells[j] = row
+    return cells.transpose(2, 0, 1).copy()
+
+
 def _inverse_root(correlations: np.ndarray) -> np.ndarray:
     """R^-1 for each R'R, or NaN where there is none."""
     try:  # with NumPy, since importing scipy.linalg would take as long as thousands of fits
-        return np.linalg.inv(transposed(np.linalg.cholesky(correlations)))
+        return inverses(transposed(np.linalg.cholesky(correlations)))
     except np.linalg.LinAlgError:  # one singular matrix fails its whole stack
         if correlations.ndim == 2:
             return np.full_like(correlations, np.nan)

@@ -49,7 +49,8 @@ class StudentT:
 
     def critical(self, level: float) -> Floats:
         """The half-width of a two-sided interval, in standard errors."""
-        return -special.stdtrit(self.df, _alpha(level) / 2)
+        distinct, places = np.unique(self.df, return_inverse=True)  # many fits share a few, and each is slow
+        return -special.stdtrit(distinct, _alpha(level) / 2)[places]
 
     def pvalues(self, t: np.ndarray) -> np.ndarray:
         return np.asarray(2 * special.stdtr(self.df, -np.abs(t)))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from iboss_stream._inference.covariances.jackknife import jackknife_of
@@ -17,39 +19,57 @@ _LEAST_RESIDUAL = 1e-6
 """A residual sum of squares below this share of the total has lost digits that kept rows may hold."""
 
 
-def default_tables(blocks: Table, level: float, anytime: bool) -> dict[int, tuple[str, np.ndarray]]:
-    """From a stack of exact blocks: by its place, each ordinary fit's `cov_type` and `Coefficients.table`.
+class StackedFits(NamedTuple):
+    tables: np.ndarray
+    """Each fit's `Coefficients.table`."""
+    cov_types: np.ndarray
+    """None, beside a table of NaN, for a fit that is left to `solve`."""
 
-    A fit is ordinary if it calls for no note. The others, such as those with an aliased or a confined slope,
-    are left to `solve`.
+    def discard(self, places: np.ndarray) -> None:
+        self.tables[places] = np.nan
+        self.cov_types[places] = None
+
+    def heed(self, places: list[int], rivals: StackedFits) -> None:
+        """Some of the fits have a second table. The larger errors and p-values count, and the wider ends."""
+        own = self.tables[places]
+        upwards = np.ones_like(own)
+        upwards[..., MEASURES.index("t")] = -np.sign(own[..., 0])
+        upwards[..., MEASURES.index("lower")] = -1
+        self.tables[places] = np.where(upwards * rivals.tables > upwards * own, rivals.tables, own)
+        self.discard(np.compress(~rivals.cov_types.astype(bool), places))
+
+
+def default_tables(blocks: Table, level: float, anytime: bool) -> StackedFits:
+    """From a stack of exact blocks.
+
+    Only ordinary fits are solved, which call for no note: not those with an aliased or a confined slope.
     """
-    total = blocks.total()
-    fit, is_safe = by_cholesky(total.scatter, total.means, total.weight)
-    df = total.n - blocks.width
-    is_solved = is_safe & (df > 0) & (fit.rss > _LEAST_RESIDUAL * total.scatter[:, -1, -1])
+    found = StackedFits(
+        np.full((len(blocks), blocks.width, len(MEASURES)), np.nan), np.full(len(blocks), None)
+    )
+    is_solved = blocks.counts.sum(axis=-1) > blocks.width
+    if is_solved.all():
+        total = blocks.total()
+        fit, is_solved = by_cholesky(total.scatter, total.means, total.weight)
+        is_solved &= fit.rss > _LEAST_RESIDUAL * total.scatter[:, -1, -1]
     if not is_solved.all():
-        places = np.flatnonzero(is_solved).tolist()
-        found = default_tables(blocks[places], level, anytime) if places else {}
-        return {places[at]: answer for at, answer in found.items()}
+        if is_solved.any():
+            found.tables[is_solved], found.cov_types[is_solved] = default_tables(
+                blocks[is_solved], level, anytime
+            )
+        return found
 
+    df = total.n - blocks.width
     classic = classic_solution(fit, REFINED.name, total.n, df, fit.rss / df, total.weight, kappa=1.0)
     jackknife = jackknife_of(blocks, fit)
     is_robust = df >= LEAST_SPARE_ROWS
     is_odd = (jackknife.confined | on_few_blocks(jackknife) & have_moments_of_dummies(total)).any(axis=-1)
-    tables: dict[int, tuple[str, np.ndarray]] = {}
     for solution, chosen in (
         (classic, ~is_robust),
         (with_jackknife(classic, fit, jackknife), is_robust & ~is_odd),
     ):
         if chosen.any():
             table = Coefficients(solution, total.means, total.n).table(level, anytime)
-            tables |= {at: (str(solution.cov_type), table[at]) for at in np.flatnonzero(chosen).tolist()}
-    return tables
-
-
-def most_cautious(table: np.ndarray, rival: np.ndarray) -> np.ndarray:
-    """Of two tables of one fit, the larger errors and p-values and the wider intervals."""
-    upwards = np.ones_like(table)
-    upwards[:, MEASURES.index("t")] = -np.sign(table[:, 0])
-    upwards[:, MEASURES.index("lower")] = -1
-    return np.where(upwards * rival > upwards * table, rival, table)
+            found.tables[chosen] = table[chosen]
+            found.cov_types[chosen] = solution.cov_type
+    return found

@@ -42,9 +42,10 @@ def new_page(blocks: int, width: int, has_scatter: bool) -> np.ndarray:
 
 
 def lines_of(page: np.ndarray) -> np.ndarray:
-    """A view, with a row for each block."""
-    blocks = int(page[BLOCKS])
-    return page[_FIELDS : _FIELDS + blocks * int(page[LINE_LENGTH])].reshape(blocks, -1)
+    """A view, with a row for each block. Pages of one shape may be stacked."""
+    blocks = int(page.item(BLOCKS))
+    lines = page[..., _FIELDS : _FIELDS + blocks * int(page.item(LINE_LENGTH))]
+    return lines.reshape(*page.shape[:-1], blocks, -1)
 
 
 @inlined
