@@ -22,6 +22,7 @@ from iboss_stream._state.grouped_store import MAX_BYTES
 from iboss_stream._state.grouping import Grouping
 from iboss_stream._state.options import Options
 from iboss_stream._state.subsets import (
+    MergedRuns,
     WindowedState,
     latest_start,
     no_window,
@@ -86,6 +87,7 @@ class Windowed(SegmentedModel):
     __module__ = "iboss_stream"
     _KIND = "windowed"
     _new_fits = staticmethod(WindowChooser)
+    _runs: tuple[WindowedState, MergedRuns] | None = None
 
     def __init__(
         self,
@@ -347,7 +349,9 @@ class Windowed(SegmentedModel):
             state = self._state()
             windows = state.store.windows
             kind = Grouped if state.store.grouping.by else Selector
-            model = wrap_state(kind, window_state(state, start), self.threads)
+            if self._runs is None or self._runs[0] is not state:
+                self._runs = state, {}
+            model = wrap_state(kind, window_state(state, start, self._runs[1]), self.threads)
             return Window(*windows.span(start), model, final or windows.is_closed(start))
 
 

@@ -74,6 +74,9 @@ def fit(
         raise OptionError("give --strict or --skip-invalid, not both")
     on_invalid = "raise" if run.strict else "skip" if run.skip_invalid else None
     options |= given({"on_invalid": on_invalid, "stream": run.stream, "threads": run.threads})
+    has_use_for_rows = run.save or run.resume or details.diagnostics or details.subdata
+    if not has_use_for_rows and _needs_only_sums(options, answer):
+        options["k"] = 0
     fitted = _resumed(run.resume, options) if run.resume else _new_model(options)
     check_outputs([details.subdata, details.output], fitted.files)
     start = state_of(fitted)
@@ -154,6 +157,15 @@ def _forgetting(before: State, after: State) -> str | None:
     if was and now and getattr(was, "may_end", False) and was.first_pane != now.first_pane:
         return "has windows that so long a pipe has pushed out (give a file, or --keep)"
     return None
+
+
+def _needs_only_sums(options: dict[str, Any], answer: EstimateFlags) -> bool:
+    """Rows kept for each of many groups or windows would take most of the time and the memory."""
+    from iboss_stream._api.answers import REFINED
+
+    is_split = "by" in options or "window" in options
+    speaks_of_rows = options.keys() & {"k", "sample_size", "select_on", "refine"}
+    return is_split and not speaks_of_rows and answer.method in (None, REFINED.name) and answer.cov != "hc3"
 
 
 def _new_model(options: dict[str, Any]) -> AnyModel:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import itertools
+import math
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -24,6 +25,10 @@ from iboss_stream._windows.windows import WindowAssigner, Windows
 
 GroupedState = State[GroupedStore[Any]]
 WindowedState = State[GroupedStore[Windows]]
+MergedRuns = dict[tuple[int, int], GroupTable]
+"""By the first and the last of their panes that have rows."""
+
+_RUN_PANES = 8
 
 
 def with_windows(state: WindowedState, windows: Windows) -> WindowedState:
@@ -93,14 +98,20 @@ def total_state(state: GroupedState) -> State[SingleStore]:
     )
 
 
-def window_state(state: WindowedState, start: int) -> State[Any]:
-    """The window whose first pane is `start`: a grouped state if there are keys, else a selector's."""
+def window_state(state: WindowedState, start: int, runs: MergedRuns | None = None) -> State[Any]:
+    """The window whose first pane is `start`: a grouped state if there are keys, else a selector's.
+
+    `runs` carries merged panes from one window of a state to the next.
+    """
     store = state.store
     panes = store.table.panes
     inside = range(start, start + store.windows.panes)
-    held = inside if len(inside) < len(panes) else sorted(pane for pane in panes if pane in inside)
-    in_time_order = (entry for pane in held for entry in panes.get(pane, {}).items())
-    table = _merge_groups(state, in_time_order, Order.AFTER)
+    held = sorted(panes.keys() & inside if len(inside) < len(panes) else filter(inside.__contains__, panes))
+    runs = {} if runs is None else runs
+    for passed in [(first, last) for first, last in runs if first not in inside or last not in inside]:
+        del runs[passed]
+    longest = _RUN_PANES ** int(math.log(len(inside), _RUN_PANES))
+    table = _merge_groups(state, _in_time_order(state, held, inside, longest, runs), Order.AFTER)
     shared: State[Any] = shared_state(state)
     if not store.grouping.by:
         return _only_group(shared, table)
@@ -111,6 +122,27 @@ def window_state(state: WindowedState, start: int) -> State[Any]:
         store=GroupedStore(store.grouping, WindowAssigner(), store.max_bytes, store.config, table, used),
         skips=SkipCounts().plus(tally for group in groups for tally in group.skips.tallies),
     )
+
+
+def _in_time_order(
+    state: WindowedState, held: list[int], inside: range, length: int, runs: MergedRuns
+) -> Iterator[tuple[KeyName, GroupState]]:
+    """The groups of some of a window's panes. Each aligned run of `length` that lies inside comes as one.
+
+    Overlapping windows share those runs, so the next costs a few merges and not one for each pane.
+    """
+    for number, members in itertools.groupby(held, lambda pane: pane // length):
+        panes = list(members)
+        ends = panes[0], panes[-1]
+        shorter = _in_time_order(state, panes, inside, length // _RUN_PANES, runs)
+        if len(panes) == 1:
+            yield from state.store.table.panes[panes[0]].items()
+        elif number * length in inside and (number + 1) * length <= inside.stop:
+            if ends not in runs:
+                runs[ends] = _merge_groups(state, shorter, Order.AFTER)
+            yield from ((name, group) for _, name, group in runs[ends])
+        else:
+            yield from shorter
 
 
 def window_sizes(

@@ -168,3 +168,13 @@ def test_show_gives_a_terminal_one_line_for_each_fit():
         assert f"{fit.params[1]:.4g} ({fit.bse[1]:.2g})" in line
     assert "Estimates of the refined fit, with classic standard errors in brackets." in shown
     assert run("show hours.iboss").stdout.count("== [") == len(groups)  # as scripts have it
+
+
+def test_groups_keep_rows_only_if_the_command_has_a_use_for_them():
+    fit = "fit all.csv --target y --features a,b --by store"
+    sums = lines(fit)
+    assert {each["k"] for each in sums} == {0}
+    for flags in ("--save m.iboss", "--k 400", "--diagnostics"):
+        kept = lines(f"{fit} {flags}")
+        assert [each["k"] for each in kept] == [each["n"] for each in sums]
+        assert_allclose(*([list(each["coef"].values()) for each in found] for found in (kept, sums)))

@@ -212,3 +212,18 @@ def test_a_group_without_the_reference_level_says_so():
     notes = stores.to_frame("refined", backend="pandas").set_index(["store", "term"]).note
     assert "stand in" in notes["b", "C(g)[T.q]"] and notes["a"].isna().all()
     assert any("reference level" in warning for warning in stores["b"].estimate("refined").warnings)
+
+
+@pytest.mark.parametrize("k", [0, None])
+def test_the_table_of_hundreds_of_groups_has_the_estimate_of_each(k):
+    frame = table(9000, keys=range(300)).assign(w=np.arange(9000) % 3 + 1.0)
+    frame.loc[frame.store == 7, "b"] = 1.0
+    frame.loc[::40, "a"] = np.nan
+    groups = ib.Grouped(ib.Selector(k, features=["a", "b"], target="y", weight="w"), "store")
+    groups.consume([frame[:5000], frame[5000:]])
+    found = groups.to_frame(backend="pandas").set_index("store")
+    numbers = ["estimate", "stderr", "pvalue", "lower", "upper"]
+    for key in range(0, 300, 7):
+        alone = groups[key].estimate().to_frame(backend="pandas")
+        assert_allclose(found.loc[key, numbers], alone[numbers], rtol=1e-7)
+        assert groups[key].skipped.get("missing", 0) == frame.a[frame.store == key].isna().sum()

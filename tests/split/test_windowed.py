@@ -316,3 +316,17 @@ def test_a_state_saved_between_windows_still_forgets():
     states = [recent.to_bytes() for _ in recent.windows(TABLE[:400])]
     again = feed(ib.Windowed.from_bytes(states[0]), TABLE)
     assert (len(again.sizes()), again.has_forgotten) == (2, True)
+
+
+def test_windows_of_many_steps_hold_their_own_rows_in_any_order_of_asking():
+    frame = table(1500, seconds=4).drop(range(300, 420))  # 100 minutes, of which 8 are empty
+    model = ib.Windowed(template(), "70m", "1m", time="ts")
+    model.update(frame[:1000])
+    model.latest()  # its merged panes are out of date after the next rows
+    model.update(frame[1000:])
+    windows = list(model.windows())
+    assert len(windows) == 169
+    for window in windows[::12]:
+        assert_offline(window.model, within(frame, window))
+        alone = ib.Windowed.from_bytes(model.to_bytes()).window(window.start)
+        assert alone.model.to_bytes() == window.model.to_bytes()
