@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import functools
 import os
 import secrets
@@ -19,6 +20,12 @@ OWNER_ONLY = 0o600
 """The mode of a new state file, since it holds rows."""
 
 
+def check_unprotected(path: str | os.PathLike[str]) -> None:
+    """Renaming a new file over a read-only one would succeed, though writing to it would not."""
+    if os.path.isfile(path) and not os.stat(path).st_mode & 0o222:
+        raise PermissionError(errno.EACCES, "it is read-only", os.fspath(path))
+
+
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str], new_mode: int = 0o666) -> Iterator[BinaryIO]:
     """A file to write, which takes the place of `path` only if the block ends without an error.
@@ -29,6 +36,7 @@ def replacing(path: str | os.PathLike[str], new_mode: int = 0o666) -> Iterator[B
         with open(path, "wb") as file:
             yield file
         return
+    check_unprotected(path)
     final = Path(path).resolve()
     draft = final.with_name(f".{final.name[:100]}.{secrets.token_hex(4)}.tmp")
     try:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 
 _run = partial(flag, "Run")
+_ON_CELLS = ("missing", "decimal", "encoding", "totals")
 
 
 @dataclass(frozen=True)
@@ -80,8 +81,7 @@ def fit(
     fitted = _resumed(run.resume, options) if run.resume else _new_model(options)
     check_outputs([details.subdata, details.output], fitted.files)
     start = state_of(fitted)
-    remembered = {name: value for name, value in start.files.options.items() if name != "format"}
-    read_options = remembered | reading.read_options()
+    read_options = _remembered(start.files.options, fitted.files, inputs) | reading.read_options()
     if saving:
         saving.check_fit(fitted, inputs, read_options.get("sheet"))
     printer = Printer(fitted, answer, details, as_json)
@@ -149,6 +149,12 @@ def _read_windows(model: Any, batches: Iterator[Batch], run: RunFlags, printer: 
             window = replace(window, final=clock.is_closed(clock.pane_at(window.start)[0]))
         printer.show(window, model)
     return True
+
+
+def _remembered(options: Mapping[str, Any], earlier: list[str], files: list[str]) -> dict[str, Any]:
+    """The options that the earlier files were read with. Those on a layout hold only for the same kind."""
+    is_same_kind = {Path(name).suffix for name in files} <= {Path(name).suffix for name in earlier}
+    return {name: value for name, value in options.items() if is_same_kind or name in _ON_CELLS}
 
 
 def _forgetting(before: State, after: State) -> str | None:

@@ -121,6 +121,7 @@ def _simulated(flags: SimulationFlags) -> Iterator[ColumnArrays]:
 def _from_files(files: list[str], text: list[str] | None, flags: ReadFlags) -> Iterator[ColumnArrays]:
     """Opens the first file at once, so that a wrong path creates no topic."""
     from iboss_stream._batches.batch import Columns
+    from iboss_stream._batches.files_read import FilesRead
     from iboss_stream._read.files.columns import UNNAMED
     from iboss_stream._read.files.options import ReadOptions
     from iboss_stream._read.files.paths import expand
@@ -130,7 +131,7 @@ def _from_files(files: list[str], text: list[str] | None, flags: ReadFlags) -> I
     if text is None and all(map(os.path.isfile, expand(files)[0])):  # a pipe can be read only once
         with contextlib.closing(read_files(files, Columns(None, None), options)) as preview:  # type: ignore[type-var]
             text = [name for name, why in next(preview).left_out.items() if why != UNNAMED]
-    return _readable(read_files(files, Columns(None, None, tuple(text or ())), options))
+    return _readable(read_files(files, Columns(None, None, tuple(text or ())), options, read=FilesRead()))
 
 
 def _readable(batches: Iterator[Batch | Remarks]) -> Iterator[ColumnArrays]:
@@ -138,6 +139,7 @@ def _readable(batches: Iterator[Batch | Remarks]) -> Iterator[ColumnArrays]:
     import numpy as np
 
     from iboss_stream._batches.batch import Remarks
+    from iboss_stream._batches.files_read import passed_note
 
     counts: Counter[str] = Counter()
     firsts: dict[str, str] = {}
@@ -149,6 +151,8 @@ def _readable(batches: Iterator[Batch | Remarks]) -> Iterator[ColumnArrays]:
             ):
                 say(f"warning: {note}")
             if isinstance(batch, Remarks):
+                if batch.passed:
+                    say(f"warning: {passed_note(batch.passed)}")
                 continue
             keep = np.ones(batch.size, bool)
             for fault in batch.faults:

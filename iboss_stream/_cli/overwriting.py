@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from iboss_stream._atomic import check_unprotected
 from iboss_stream._errors import OptionError, StateError
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ def check_outputs(
             )
         if (path.is_file() or not path.exists()) and not os.access(folder, os.W_OK):
             raise OptionError(f"cannot write {path}: permission denied")
+        check_unprotected(path)
         is_input = any(_is_same_file(path, "/dev/stdin" if each == "-" else each) for each in inputs)
         if is_input or any(other.resolve() == path.resolve() for other in paths[:at]):
             raise OptionError(f"will not write {path}: it is an input, or another output, of this command")

@@ -61,6 +61,8 @@ def study(
     except OSError as error:
         raise OptionError(f"cannot make the folder {out}: {error.strerror}") from None
     check_outputs([out / "claims.md"], [])
+    if (out / "results.csv").exists() and not (out / "claims.md").exists():
+        raise OptionError(f"{out} has a results.csv that is no study's; give --out another folder")
     results, steps, done, console = Results(), plan(settings), 0, Console(stderr=True)
     bar = track(steps, "Repetitions", console=console, transient=True, disable=not console.is_terminal)
     with contextlib.suppress(KeyboardInterrupt), contextlib.closing(bar):  # type: ignore[type-var]

@@ -12,7 +12,7 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 
 from iboss_stream._atomic import Integrity
-from iboss_stream._batches.batch import LIMITS, NO_ZONE, TOO_MANY_CELLS, Batch, Columns
+from iboss_stream._batches.batch import LATE, LIMITS, NO_ZONE, TOO_MANY_CELLS, Batch, Columns
 from iboss_stream._batches.cells import to_label
 from iboss_stream._batches.choice import without_strays
 from iboss_stream._batches.column import Fault, Labels, NumberColumn
@@ -521,8 +521,13 @@ class State(Generic[S]):
             return
         skips = self.skips
         size = 0
+        store = self.store
         for rows in pieces:
-            faults = rows.explain(np.arange(rows.batch.size), self.store.unplaceable(rows))
+            rejected = store.unplaceable(rows)
+            if is_strict and store.kind == "windowed":  # only the clock can tell which rows are late
+                store, unplaced = store.rehearse(rows, self.salts)
+                rejected += [fault for fault in unplaced if fault.reason == LATE]
+            faults = rows.explain(np.arange(rows.batch.size), rejected)
             if faults and is_strict:
                 raise InputError(describe_first(faults, rows.locate))
             skips = skips.with_faults(faults, rows.locate)

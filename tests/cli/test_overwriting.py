@@ -73,6 +73,20 @@ def test_save_in_python_keeps_a_file_of_another_kind():
         ib.Selector().save("in/a.csv")
 
 
+def test_a_read_only_state_is_not_replaced():
+    run("fit in/a.csv --target y --save m")
+    Path("m").chmod(0o400)
+    with pytest.raises(PermissionError, match="read-only"):
+        run("fit in --resume m --save m")
+    with pytest.raises(ib.StateError, match="read-only"):
+        ib.Selector().save("m")
+
+
+def test_a_study_keeps_the_results_of_something_else():
+    write("in/results.csv", 0, 10)
+    refused("study --out in --no-figures", "another folder")
+
+
 def test_a_fit_can_be_run_again_also_with_other_options_or_more_rows():
     for flags in ("", "", "--features a"):
         run(f"fit in --target y --save in/m.iboss {flags}")
@@ -154,6 +168,8 @@ def test_resume_and_predict_read_files_as_the_first_run_did():
         rows.to_csv(name, index=False, header=False)
     run("fit one.csv --target y --missing -9999 --no-header --columns a,b,y --save m")
     assert json.loads(run("fit two.csv --resume m --json").stdout)["skipped"] == {"missing": 120}
+    coded[["y", "b", "a"]].to_parquet("three.parquet")  # whose own names hold
+    assert json.loads(run("fit three.parquet --resume m --json").stdout)["skipped"] == {"missing": 180}
     coded.to_csv("new.csv", index=False)
     assert run("predict m new.csv").stdout.count("NaN") == 120
 

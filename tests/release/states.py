@@ -1,8 +1,11 @@
 """A model in each kind of state that can be saved, and the numbers that it must still give when opened."""
 
+import contextlib
 import copy
 import functools
 import operator
+import tempfile
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -52,6 +55,8 @@ MODELS = {
     "windows-of-groups": lambda: ib.Windowed(ib.Grouped(narrow(), "g"), "8h", time="t", grace="1h"),
     "windows-clustered": lambda: ib.Windowed(narrow(cluster="firm"), "8h", "4h", time="t"),
     "day-first": lambda: narrow(where="day >= 2024-01-03", timezone="Europe/Oslo"),
+    "file": lambda: narrow(on_limit="skip"),
+    "windows-all-kept": lambda: ib.Windowed(narrow(), "1h", time="t", grace="1h"),
     "sketched-long": wide,
     "sketched-merged": wide,
     "sketched-groups": lambda: ib.Grouped(wide(), "g"),
@@ -78,8 +83,17 @@ def size(name):
     return LONG if "long" in name else 6000 if "sketched" in name else 11 if name == "listed" else 600
 
 
+def read_a_file(model):
+    """Always the same one, which a model that has it passes over."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        Path("first.csv").write_bytes(b"a,b,y\n1,2,3\n-9999,5,6\n7,9,8\n")
+        model.consume("first.csv", missing=[-9999])
+
+
 def part(name, start, stop):
     model = MODELS[name]()
+    if name == "file" and not start:
+        read_a_file(model)
     for first in range(start, stop, 200_000):
         model.update(rows(name, first, min(first + 200_000, stop)))
     return type(model).from_bytes(model.to_bytes())  # so that no row waits in a buffer
@@ -102,6 +116,8 @@ def sequels(name, model):
     """The model after more rows: read by itself, or by a new model that is merged in either order."""
     start = size(name)
     continued = copy.copy(model)
+    if name == "file":
+        read_a_file(continued)
     continued.update(rows(name, start, start + 300))
     if name in ("formula", "windows-of-rows"):  # which cannot be merged
         return {"continued": continued}

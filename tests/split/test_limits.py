@@ -88,6 +88,14 @@ def test_the_text_of_levels_and_keys_counts_towards_the_limit(model, monkeypatch
         model().update(short.assign(text=short.text + "x" * 10_000))
 
 
+def test_a_strict_model_refuses_a_late_row():
+    model = ib.Windowed(template(on_invalid="raise"), "1h", time="ts", grace="1m")
+    model.update(TABLE[:500])
+    with pytest.raises(ib.InputError, match="a late time in 'ts' at position 1000"):
+        model.update(pd.concat([TABLE[500:1000], TABLE[400:401]]))
+    assert (model.n, model.skipped) == (500, {})
+
+
 def test_a_loaded_model_goes_on_under_a_higher_limit():
     stopped = LIMITED["max_groups"]()
     stopped.update(TABLE[:600])
