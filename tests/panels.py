@@ -42,7 +42,7 @@ def by_pyfixest(frame, formula, cluster, weight=None):
 
     vcov = "hetero" if cluster == "_row" else {"CRV1": " + ".join(np.atleast_1d(cluster))}
     with warnings.catch_warnings(action="ignore"):  # of singletons, and of negative variances
-        return pyfixest.feols(formula, frame, vcov, weights=weight, fixef_tol=1e-12)
+        return pyfixest.feols(formula, frame, vcov, weights=weight, fixef_tol=1e-10)
 
 
 class Comparison(NamedTuple):
