@@ -115,6 +115,14 @@ def test_robust_errors_see_the_partitions_in_their_order(client):
     assert (found.estimate().stderr > 0.999 * np.sqrt(np.diag(cov)[1:])).all()
 
 
+@pytest.mark.parametrize("cluster", [None, ["store", "day^kind"], "_row"])
+def test_errors_on_a_panel_are_those_of_one_stream(client, cluster):
+    frame = sales(4096)  # so that the partitions end where blocks do
+    options = {"formula": "y ~ a + b | store^kind", "cluster": cluster}
+    found = select(dd.from_pandas(frame, npartitions=4), **options, scheduler=client)
+    np.testing.assert_allclose(found.estimate().stderr, ib.fit(frame, **options).stderr)
+
+
 def test_absorbed_effects_and_clusters_span_the_partitions(client):
     frame = sales()
     options = {"formula": "y ~ a + b | store + hour", "cluster": "day"}

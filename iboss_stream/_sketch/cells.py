@@ -18,10 +18,10 @@ from typing import NamedTuple
 import numpy as np
 
 from iboss_stream._sketch.beside import SLOTS
-from iboss_stream._sketch.cell_table import CellTable, CellValues
+from iboss_stream._sketch.cell_table import CellTable, CellValues, Way
 from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.container import Arrays, expect
-from iboss_stream._sketch.kernels.key_index import KeyIndex, keys_of_pairs, rotated
+from iboss_stream._sketch.kernels.key_index import KEY_BITS, KeyIndex, keys_of_pairs, rotated
 from iboss_stream._sketch.kernels.lines import ORIGIN, head_length, triangle_length
 from iboss_stream._sketch.row_block import RowBlock
 from iboss_stream._sketch.table import heads_of
@@ -37,6 +37,7 @@ _FINE_ALLOWANCE = 8  # times CLUSTER_BYTES, which so many may take
 _BLOCK_SHARE = 32  # blocks multiply the cells, so they are given up past this fraction of CELL_BYTES
 _SOONER = 4  # or so much sooner, if the levels are too many to fill them: that spares making cells in vain
 _BLOCKS = 16
+_LONG_BLOCK = 2**15  # rows, from which a block is worth a table of its own while it fills
 
 
 class Cells(NamedTuple):
@@ -60,21 +61,23 @@ class KeyedCells:
         self._width = config.width - config.keys
         self._n = 0
         self._tables = self._new_tables(blocks=int(not config.clustered))
+        self._open: CellTable | None = None  # the latest rows of a long block, by their levels alone
 
     @property
     def nbytes(self) -> int:
-        return sum(table.nbytes for table in self._tables)
+        return sum(table.nbytes for table in (*self._tables, self._open) if table)
 
     @property
     def keys(self) -> np.ndarray:
-        """A row for each cell of absorbed levels, which come first in it."""
-        return self._tables[0].keys
+        """Those of the absorbed levels, with a row for each cell. Some may come twice."""
+        keys = self._tables[0].keys[:, : self._config.absorbed]
+        return np.vstack([keys, self._open.keys]) if self._open else keys
 
     def past_limit(self, keys: np.ndarray, most: int) -> np.ndarray:
         """Which of the next rows, with these keys, would make the cells more than `most`."""
         if self._blocks:  # they would be given up first
             known = KeyIndex(self._config.keys)
-            known.number(self.keys[:, : self._config.keys])
+            known.number(self.keys)
             return known.first_sightings(keys) >= max(most - len(known), 0)
         sightings = self._tables[0].first_sightings(self._with_own_keys(keys))
         is_past = sightings >= max(most - len(self.keys), 0)
@@ -101,22 +104,24 @@ class KeyedCells:
             keys[:, -1] = rotated(keys[:, -1], self._n)
             tables[0] = tables[0]._replace(keys=keys)
         if not self._config.clustered:
+            self._close()
             tables[0] = self._align_blocks(tables[0], count, is_beside)
         for ours, theirs in zip(self._tables, tables, strict=True):
             ours.add(theirs)
         self._count(count)
 
     def copy(self) -> KeyedCells:
-        twin = copy.copy(self)
-        vars(twin)["_tables"] = [table.copy() for table in self._tables]
+        twin: KeyedCells = copy.copy(self)
+        twin._tables = [table.copy() for table in self._tables]
+        twin._open = self._open and self._open.copy()
         return twin
 
     def value(self) -> Cells:
         """Later updates do not change it."""
-        return Cells(tuple(table.value() for table in self._tables))
+        return Cells(tuple(table.value() for table in self._all_tables()))
 
     def arrays(self) -> dict[str, np.ndarray]:
-        parts = (table.arrays(_suffix(at)) for at, table in enumerate(self._tables))
+        parts = (table.arrays(_suffix(at)) for at, table in enumerate(self._all_tables()))
         return {name: array for part in parts for name, array in part.items()}
 
     def restore(self, arrays: Arrays, n: int) -> None:
@@ -157,17 +162,52 @@ class KeyedCells:
             return
         keys = self._with_own_keys(keys)
         if self._blocks:
+            length = _block_length(self._n + 1)
+            is_long = length >= _LONG_BLOCK
+            room = length - self._n % length if is_long else _BLOCKS * length - self._n
             # Cells are most numerous just before their blocks join. So that the blocks are given up alike in
             # any batching, that moment is not passed over if they may be too many then.
-            room = _BLOCKS * _block_length(self._n + 1) - self._n
-            if count > room and len(self.keys) + count > self._most_with_blocks // _SOONER:
+            if count > room and (is_long or len(self.keys) + count > self._most_with_blocks // _SOONER):
                 self._pool(keys[:room], heads[:, :room])
                 self._pool(keys[room:], heads[:, room:])
                 return
-            keys = self._with_blocks(keys)
+            if is_long:
+                self._pool_in_open_block(keys, heads, is_last=count == room)
+                return
+            keys = self._with_blocks(keys, np.arange(self._n, self._n + count))
         for table, own in zip(self._tables, np.hsplit(keys, len(self._tables)), strict=True):
             table.pool(own, heads)
         self._count(count)
+
+    def _pool_in_open_block(self, keys: np.ndarray, heads: np.ndarray, is_last: bool) -> None:
+        """Its table is small enough to stay in the cache, and needs no scatter for the block."""
+        self._open = self._open or self._new_tables(blocks=0)[0]
+        self._open.pool(keys, heads)
+        self._n += len(keys)
+        if is_last or len(self._open.keys) > self._most_with_blocks // _SOONER:
+            self._close()
+
+    def _close(self) -> None:
+        """Move the rows of the open table to their block."""
+        if self._open is None:
+            return
+        heads, levels, ways = self._open.value()
+        self._open = None
+        last_row = self._n - 1
+        count = int(heads.counts.sum())
+        self._n -= count
+        keys = self._with_blocks(levels, np.array([last_row]))
+        as_one = Way(np.zeros(len(keys), np.int32), ways[0].scatter.sum(axis=0, keepdims=True), KEY_BITS)
+        self._tables[0].add(CellValues(heads, keys, ways + (as_one,) * self._blocks))
+        self._count(count)
+
+    def _all_tables(self) -> list[CellTable]:
+        """With the open table's rows too. We are left as we are, since others may be reading."""
+        if self._open is None:
+            return self._tables
+        twin: KeyedCells = self.copy()
+        twin._close()
+        return twin._tables
 
     def _count(self, more: int) -> None:
         self._n += more
@@ -182,7 +222,7 @@ class KeyedCells:
     @property
     def _blocks(self) -> int:
         """How many of a cell's keys are blocks."""
-        return 0 if self._config.clustered else self.keys.shape[1] - self._config.keys
+        return 0 if self._config.clustered else self._tables[0].keys.shape[1] - self._config.keys
 
     @property
     def _most_with_blocks(self) -> int:
@@ -192,21 +232,21 @@ class KeyedCells:
         self._tables = self._new_tables(cells.keys.shape[1] - self._config.keys)
         self._tables[0].add(cells)
 
-    def _with_blocks(self, levels: np.ndarray) -> np.ndarray:
-        """The keys of the next rows. Neighbouring blocks are joined until there are enough for them."""
+    def _with_blocks(self, levels: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """The keys of the next rows, by their numbers. Blocks are joined until there are enough for them."""
         count, column = levels.shape
-        length = _block_length(self._n + count)
+        length = _block_length(int(numbers[-1]) + 1)
         if self._n and (ratio := length // _block_length(self._n)) > 1:
             cells = self._tables[0].value()
             keys = cells.keys.copy()
             keys[:, column:] //= ratio
             self._rebuild(cells._replace(keys=keys))
-        numbers = np.arange(self._n, self._n + count)
+        blocks = numbers >> (length.bit_length() - 1)
         keys = np.empty((count, column + self._blocks))
         keys[:, :column] = levels
-        keys[:, column] = numbers >> (length.bit_length() - 1)
+        keys[:, column] = blocks
         if self._blocks == 2:  # rows that come after a merge follow all its parts
-            keys[:, -1] = SLOTS * numbers // (_BLOCKS * length)
+            keys[:, -1] = SLOTS * blocks // _BLOCKS
         return keys
 
     def _align_blocks(self, theirs: CellValues, count: int, is_beside: bool) -> CellValues:

@@ -131,11 +131,20 @@ def test_three_clusters_are_refused_with_the_spelling_of_their_combination():
         ib.Selector(cluster=["a", "_row"])
 
 
-@pytest.mark.parametrize("size", [7, 500, 2400])
-def test_default_errors_with_effects_are_the_widest_of_three_in_any_batching(size):
+@pytest.mark.parametrize(
+    ("size", "long_block"), [(90, 2**15), (500, 2**15), (2400, 2**15), (90, 32), (2400, 1)]
+)
+def test_default_errors_with_effects_are_the_widest_of_three_in_any_batching(monkeypatch, size, long_block):
+    monkeypatch.setattr(cells, "_LONG_BLOCK", long_block)
     frame = firms()
     frame["z"] = np.random.default_rng(1).normal(size=10)[frame.period // 4] + 0.1 * frame.z
-    est = ib.fit((frame[at : at + size] for at in range(0, 2400, size)), formula="y ~ x + z | unit", k=20)
+    sel = ib.Selector(formula="y ~ x + z | unit", k=20)
+    sel.consume(frame[at : min(at + size, 1100)] for at in range(0, 1100, size))
+    early = sel.estimate()
+    sel = sel if size == 90 else ib.Selector.from_bytes(sel.to_bytes())
+    sel.consume(frame[at : at + size] for at in range(1100, 2400, size))
+    est = sel.estimate()
+    assert_allclose(early.coef, smf.ols("y ~ x + z + C(unit)", frame[:1100]).fit().params[["x", "z"]])
     by_unit = clustered_by_hand(frame, frame.unit) * np.sqrt(2399 / 2397)
     by_block = clustered_by_hand(frame, frame.index // 256) * np.sqrt(2399 / (2397 - 59))
     classic = smf.ols("y ~ x + z + C(unit)", frame).fit().bse[["x", "z"]]
@@ -145,7 +154,8 @@ def test_default_errors_with_effects_are_the_widest_of_three_in_any_batching(siz
 
 
 @pytest.mark.parametrize("arrangement", ["consecutive", "side by side"])
-def test_merged_parts_keep_the_rows_of_one_time_in_one_block(arrangement):
+def test_merged_parts_keep_the_rows_of_one_time_in_one_block(monkeypatch, arrangement):
+    monkeypatch.setattr(cells, "_LONG_BLOCK", 64)
     rng = np.random.default_rng(0)
     frame = firms(40, 192).assign(y=lambda rows: rng.normal(size=192)[rows.period] + 0.1 * rows.y)
     frame["x"] = rng.normal(size=192)[frame.period]
@@ -193,8 +203,15 @@ def test_an_error_that_two_clusters_cannot_show_is_undefined():
     est = ib.fit(frame, formula="y ~ x | unit + period", cluster="unit")
     assert np.isfinite(est.coef).all()
     assert np.isnan([*est.stderr, *est.pvalues, *est.conf_int()[0], *est.cov[0], est.test("x").pvalue]).all()
+    assert np.isnan([est.test("x").stderr, *est.test("2*x").conf_int()]).all()
     assert "errors of 'x' are undefined" in est.warnings[0]
     assert est.to_frame()["note"][1] == "no standard error: the clusters cannot show it"
+
+
+def test_the_mean_of_a_single_cluster_has_no_error_though_a_difference_from_it_has():
+    est = ib.fit(firms().assign(x=lambda rows: rows.unit > 0), formula="y ~ x", cluster="unit")
+    assert np.isnan([est.intercept_stderr, est.test("intercept").pvalue, est.test("intercept").stderr]).all()
+    assert np.isfinite([*est.stderr, est.test("intercept + x").pvalue]).all()
 
 
 @pytest.mark.parametrize("options", [{}, {"cov": "classic"}, {"cluster": "period"}, {"method": "iboss"}])

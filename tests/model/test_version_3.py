@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import iboss_stream as ib
 from tests.model.test_version_2 import FIXTURES, WIDE, assert_same, rows
+from tests.release import states
 
 NAMES = ["blocks", "clustered", "absorbing", "months"]
 
@@ -40,6 +41,15 @@ def test_a_frozen_file_opens_whole_and_can_be_continued(name):
     assert_same(model, build(name), ["iboss", "refined"])
     model.consume(keyed_rows(2800, 4000))
     assert_same(model, build(name, 4000), ["iboss", "refined"])
+
+
+def test_absorbed_effects_without_sums_by_level_have_classic_errors_and_say_why():
+    old = ib.load(FIXTURES.parent / "release" / "0.3.0-4dfc2d2" / "absorbed.iboss")
+    new = states.part("absorbed", 600, 900)
+    assert new.estimate().cov_type == "robust"
+    for model in (old, old + new, new + old):
+        assert model.estimate().cov_type == "classic"
+        assert "no sums by level" in model.estimate().fallback
 
 
 def test_blocks_filtered_rows_and_the_names_of_levels_are_kept():

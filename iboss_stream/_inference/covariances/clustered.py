@@ -172,8 +172,8 @@ def _with_intercept(solution: Solution, classic: Solution, fit: Fit) -> Solution
     widest = np.max([stderr(factor) for factor, _ in solution.factors], axis=0)
     is_undefined = widest < _NO_SCORE * stderr(classic.factor)
     is_undefined[0] &= fit.has_intercept
-    factor = solution.factor.copy()
-    factor[1:][is_undefined[1:]] = 0.0  # so that no test takes the rounding for an error
+    factor = solution.factor.copy()  # no test may take the rounding for an error
+    factor[np.linalg.norm(factor, axis=1) < _NO_SCORE * np.linalg.norm(classic.factor, axis=1)] = 0.0
     return replace(
         solution,
         factor=factor,

@@ -13,6 +13,8 @@ from iboss_stream._inference.fits.data import FitData
 from iboss_stream._inference.fits.estimability import Aliasing
 from iboss_stream._inference.fits.lstsq import Fit, Observations
 
+_CANCELLED = 1e-10  # a sum that is below this share of its terms is rounding
+
 
 class RowSet(enum.Enum):
     """The rows that a method fits. The value names them in a message."""
@@ -137,12 +139,19 @@ class Solution:
             coef=np.array([value]),
             factor=to_pair @ self.factor,
             floor=None if self.floor is None else to_pair @ self.floor,
-            undefined=(1,) if contrast[np.isin(np.append(0, self.kept + 1), self.undefined)].any() else (),
             confined=() if is_measured else (0,),
             drift=drift,
             rivals=tuple(rival.along(contrast, value) for rival in self.rivals),
+            undefined=() if self.shows(contrast) else (1,),
             aliasing=None,
         )
+
+    def shows(self, contrasts: np.ndarray) -> bool:
+        """False if clusters give one of these combinations of (mean(y), coef) an error of mere rounding."""
+        if not self.undefined:
+            return True
+        parts = np.abs(contrasts) @ np.linalg.norm(self.factor, axis=1)
+        return bool(np.all(np.linalg.norm(contrasts @ self.factor, axis=-1) > _CANCELLED * parts))
 
 
 class Regression(NamedTuple):

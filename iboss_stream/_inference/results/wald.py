@@ -123,6 +123,8 @@ def wald_test(solution: Solution, contrasts: np.ndarray, gaps: np.ndarray) -> FT
 
     With robust errors it is the most cautious of several tests, as an interval is the widest of several.
     """
+    if not solution.shows(contrasts):
+        return _f_test(np.nan, len(gaps), solution.t_df)
     return max((_own_test(each, contrasts, gaps) for each in (solution, *solution.rivals)), key=_BY_PVALUE)
 
 
