@@ -288,3 +288,28 @@ def test_bounds_include_their_ends_in_32_bits(model):
     assert (estimate.n, estimate.skipped) == (4, {"out_of_bounds": 1})
     assert np.isnan(estimate.predict({"x": x})).tolist() == [False] * 4 + [True]
     assert ib.fit({"x": x.astype(float), "y": x}, **model, bounds={"x": (None, 500.2)}).n == 3
+
+
+def disguises(moment):
+    """One time in UTC, as each source might give it."""
+    aware = moment.tz_localize("UTC")
+    local = aware.tz_convert(NEW_YORK)
+    typed = [moment, moment.to_pydatetime(), np.datetime64(moment, "ns"), aware, local.to_pydatetime()]
+    texts = [str(moment), str(local), moment.isoformat(), f"{moment:%FT%T.%f}"[:-3] + "Z", f"{moment} UTC"]
+    day = [moment.date(), np.datetime64(moment, "D"), f"{moment:%F}"] if moment == moment.normalize() else []
+    return typed + texts + day
+
+
+@pytest.mark.parametrize("step", ["1D", "7h", "1250ms"])
+def test_one_time_is_one_key_effect_and_cluster_whatever_its_type(step):
+    moments = pd.date_range("2024-03-08", periods=6, freq=step)
+    ids, cells = zip(
+        *((at, cell) for at, each in enumerate(moments) for cell in disguises(each)), strict=True
+    )
+    frame = table(pd.Series(cells, dtype=object)).assign(id=ids)
+    groups = fed(ib.Grouped(ib.Selector(**MODEL), "t"), iter(frame.to_dict("records")))
+    assert [groups[each].n for each in moments] == np.bincount(ids).tolist()
+    for role in ("absorb", "cluster"):
+        by_time, by_id = (ib.fit(frame, **MODEL, **{role: name}) for name in ("t", "id"))
+        np.testing.assert_allclose(by_time.conf_int(), by_id.conf_int())
+    assert ib.fit(frame.assign(u=moments[list(ids)]), **MODEL, where="t == u").n == len(frame)

@@ -21,7 +21,9 @@ TRUTH_WORDS = {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(
     r"[-+]?(?:(?:0|[1-9]\d*)(?:[eE][-+]\d{1,3})?|(?=\.?\d)(?:0|[1-9]\d*)?\.\d*(?:[eE][-+]?\d{1,3})?)", re.A
 )
-_MIDNIGHT = re.compile(r"(\d{4}-\d\d-\d\d)[ T]00:00:00(?:\.0+)?")
+_ISO_TIME = re.compile(
+    r"(\d{4}-\d\d-\d\d[ T]\d\d:\d\d(?::\d\d)?)(?:(?<=:\d\d:\d\d)\.(\d+))? ?(Z|UTC|[-+]\d\d(?::?\d\d)?)?", re.A
+)
 _PANDAS_DURATION = re.compile(r"(-?\d{1,8}) days \+?(\d\d):(\d\d):(\d\d(?:\.\d{6})?)")
 _FIRST_CHARACTERS = frozenset("0123456789+-.")  # of all that these patterns match
 _SURE_DIGITS = 15  # a float holds any number of so many
@@ -113,17 +115,28 @@ def to_label(value: object) -> str | None:
 
 
 def key_name(text: str | None) -> str | None:
-    """The one spelling of a number, a day or a duration. Any other text stays as it is."""
+    """The one spelling of a number, a time or a duration. Any other text stays as it is."""
     if not text or text[0] not in _FIRST_CHARACTERS or text.isdigit():
         return text
     if _NUMBER.fullmatch(text):
         return _number_name(text)
-    if day := _MIDNIGHT.fullmatch(text):
-        return day[1]
+    if parts := _ISO_TIME.fullmatch(text):
+        return _time_name(*parts.groups("")) or text
     if parts := _PANDAS_DURATION.fullmatch(text):
         days, hours, minutes, seconds = map(float, parts.groups())
         return str(dt.timedelta(days, seconds, hours=hours, minutes=minutes))
     return text
+
+
+def _time_name(clock: str, fraction: str, offset: str) -> str | None:
+    """As Python prints it, but in UTC if it has a zone. A midnight is its day. None if it is no time."""
+    try:
+        moment = dt.datetime.fromisoformat(clock + offset.replace("UTC", "Z"))
+        name = str(moment.astimezone(dt.UTC).replace(tzinfo=None) if offset else moment)
+    except (ValueError, OverflowError):
+        return None
+    fraction = fraction.rstrip("0")
+    return f"{name}.{fraction:0<6}" if fraction else name.removesuffix(" 00:00:00")
 
 
 def _number_name(text: str) -> str:

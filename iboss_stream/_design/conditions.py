@@ -248,7 +248,7 @@ def _test_dates(name: str, test: _Test, moments: np.ndarray, cells: FilterCells)
 
 
 def _test_texts(name: str, passes: Callable[[Any], bool], cells: FilterCells) -> np.ndarray:
-    labels = cells.labels[name].as_keys()
+    labels = cells.labels[name]
     return _truth(labels.mapped(passes, bool), labels.mapped(bool, bool))
 
 
@@ -262,16 +262,12 @@ def _is_empty(name: str, cells: FilterCells) -> np.ndarray:
 
 
 def _are_equal(first: str, second: str, cells: FilterCells) -> np.ndarray:
-    """Two cells are equal if they spell the same number, or else the same text."""
-    codes: dict[object, int] = {None: -1}
-
-    def code(text: str | None) -> int:
-        number = to_number(text)
-        is_exact = number is not None and abs(number) < LARGEST_EXACT  # which NaN is not
-        return codes.setdefault(number if is_exact else text, len(codes))
-
-    a = cells.labels[first].as_keys().mapped(code)
-    b = cells.labels[second].as_keys().mapped(code)
+    """Two cells are equal if they are one label."""
+    codes: dict[str | None, int] = {None: -1}
+    a, b = (
+        cells.labels[name].mapped(lambda label: codes.setdefault(label, len(codes)))
+        for name in (first, second)
+    )
     return _truth(a == b, (a >= 0) & (b >= 0))
 
 

@@ -19,14 +19,14 @@ from iboss_stream._design.level_names import encode
 from iboss_stream._options import columns_in
 from iboss_stream._sketch.kernels.key_index import hash_texts, keys_of
 
-_PADDED = re.compile(r"(-?\d+)\.0+")
+_PADDED = re.compile(r"(-?\d+)\.0+|(\d{4}-\d\d-\d\d)[ T]00:00:00(?:\.0+)?")
 
 
 def old_name(text: str) -> str:
-    """Of all spellings of numbers, only 3.0 for 3 was known."""
+    """Of all spellings of numbers and times, only 3.0 for 3 and a midnight for its day were known."""
     if whole := _PADDED.fullmatch(text):
-        return whole[1]
-    return str(key_name(text)) if ":" in text else text
+        return whole[1] or whole[2]
+    return str(key_name(text)) if " days " in text else text
 
 
 def with_old_names(batch: Batch, columns: Collection[str]) -> Batch:
