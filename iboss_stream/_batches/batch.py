@@ -43,8 +43,6 @@ class FilterColumns:
 
     numbers: tuple[str, ...] = ()
     """They are handed over in `Batch.extra`."""
-    dates: tuple[str, ...] = ()
-    """Those of `numbers` that every route also reads from ISO text."""
     labels: tuple[str, ...] = ()
     """They are among `Columns.labels` too."""
     eligible: tuple[str, ...] = ()
@@ -92,11 +90,6 @@ class Columns(Versioned):
     def reserved(self) -> set[str]:
         """The columns that have a role already, and so are not to be chosen as features."""
         return set(self.names).difference(self.filter.eligible)
-
-    @property
-    def dated(self) -> tuple[str | None, ...]:
-        """The columns in which ISO text is a time by every route."""
-        return self.time, *self.filter.dates
 
     @property
     def predictors(self) -> Columns:

@@ -30,7 +30,7 @@ _ALLOWED = (
     "a filter may hold columns, numbers, quoted text, the arithmetic of formulas, comparisons, "
     "'and', 'or', 'not', 'in [...]' and 'is None'"
 )
-_LIKE_A_DATE = re.compile(r"\d+([-/.])\w+\1\d+")
+_LIKE_A_DATE = re.compile(r"\d+([-/.])\w+\1\d+|.*\d.* (19|20)\d\d\b")
 _WHOLE_DATE = re.compile(r"\d\d?([-/.])\d\d?\1\d{4}")
 LARGEST_EXACT = 2**53  # a whole number beyond this, such as an id, may share its float with others
 

@@ -62,8 +62,7 @@ class RowFilter:
         numbers = _others([*uses.numbers, *read, *untyped], columns.numbers)
         # To filter on a covariate must not take it out of the fit. But a constant or a code is no covariate.
         eligible = _others([*numbers, *labels], (*columns.names, *self.fixed, *uses.texts, *uses.dates))
-        dated = tuple(name for name in numbers if name in (*read, *uses.ordered))
-        own = FilterColumns(numbers, dated, labels, eligible)
+        own = FilterColumns(numbers, labels, eligible)
         return replace(columns, labels=(*columns.labels, *labels), filter=own)
 
     def time_cells(self, batch: Batch, columns: Columns) -> dict[str, NumberColumn | Labels]:

@@ -88,7 +88,8 @@ def upgraded(kind: type, state: Any) -> dict[str, Any]:
         return {"html": state["_html"]}
     if kind.__name__ == "Columns" and "filter" in state:
         state.pop("weight_is_optional", None)  # never true of the columns of a model
-        return state | {"filter": _state_of(state["filter"])}
+        own = _state_of(state["filter"])
+        return state | {"filter": {name: names for name, names in own.items() if name != "dates"}}
     return state
 
 

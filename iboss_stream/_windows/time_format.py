@@ -117,7 +117,9 @@ def read_all(cells: Sequence[Any], name: str, spelling: re.Pattern[str], rule: C
     Texts that differ only in their digits have one shape. So the spelling is matched once for them all,
     and their parts are at the same places.
     """
-    texts = [str(cell) if type(cell) in (str, int) else "" for cell in cells]
+    texts = cells
+    if set(map(type, cells)) != {str}:
+        texts = [str(cell) if type(cell) in (str, int) else "" for cell in cells]
     shapes = "\n".join(texts).translate(_AS_ZEROS).split("\n")
     alike = defaultdict(list)
     for row, shape in enumerate(shapes if len(shapes) == len(texts) else ()):  # a cell may span lines
@@ -125,10 +127,11 @@ def read_all(cells: Sequence[Any], name: str, spelling: re.Pattern[str], rule: C
 
     values = np.full(len(cells), np.nan)
     naive = np.zeros(len(cells), bool)
-    for shape, rows in alike.items():
-        match = len(rows) >= _MIN_ALIKE and len(shape) <= MAX_LENGTH and spelling.fullmatch(shape)
+    for shape, listed in alike.items():
+        match = len(listed) >= _MIN_ALIKE and len(shape) <= MAX_LENGTH and spelling.fullmatch(shape)
         if match and not match.groupdict().get("zone"):
-            characters = np.frombuffer("".join([texts[row] for row in rows]).encode("utf-32-le"), np.int32)
+            rows = np.array(listed)
+            characters = np.frombuffer("".join([texts[row] for row in listed]).encode("utf-32-le"), np.int32)
             values[rows] = _seconds(characters.reshape(len(rows), -1) - ord("0"), match)
             naive[rows] = not any(map(match.groupdict().get, ("sign", "utc")))
     others = np.flatnonzero(np.isnan(values))

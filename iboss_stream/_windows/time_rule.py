@@ -50,13 +50,10 @@ class TimeRule:
 
     def event_cells(self, batch: Batch, name: str | None) -> dict[str, NumberColumn | Labels]:
         """The column of event times as it was `wanted`, if the batch has it."""
-        if name is None or (name not in batch.labels if self.time_format else batch.time is None):
+        if name is None:
             return {}
-        return {
-            name: batch.labels[name]
-            if self.time_format
-            else batch.numbers(Columns((), None, time=name))[name]
-        }
+        columns = batch.labels if self.time_format else batch.numbers(Columns((), None, time=name))
+        return {name: columns[name]} if name in columns else {}
 
     def learn(self, known: Orders, columns: Mapping[str, NumberColumn | Labels]) -> Orders:
         """With what further cells show. They are taken in order, so the batching makes no difference."""
@@ -76,9 +73,10 @@ class TimeRule:
         The format is that of the event time, if there is one, so other columns may do without it.
         """
         if isinstance(column, Labels):
-            labels = column.compact()  # so that each distinct cell is read once
-            # A reader empties the name of a cell that the user has called missing.
-            cells = [cell if each else None for cell, each in zip(labels.cells, labels.names, strict=True)]
+            labels = column.compact() if len(column.cells) > len(column) else column
+            cells = labels.cells
+            if not all(labels.names):  # a reader empties the name of a cell that the user has called missing
+                cells = [cell if each else None for cell, each in zip(cells, labels.names, strict=True)]
             column = self._formatted(cells, name, is_event_time).take(labels.codes)
         elif column.faults:
             rows, cells = unread_cells(column)
@@ -103,7 +101,8 @@ class TimeRule:
     def literal(self, text: str, must_be_time: bool) -> float | None:
         """A time in a filter, which is on the clock of the windows. None if the text is none."""
         text = text.strip()
-        value = (self.time_format.read(text) if self.time_format else None) or parse_time(text)
+        value = self.time_format.read(text) if self.time_format else None
+        value = parse_time(text) if value is None else value
         if not isinstance(value, Seconds) and must_be_time:
             readings = {read_spelt(text, [spelling]) for spelling in (*ORDERS.values(), *MONTHLY)} - {None}
             if len(readings) > 1:

@@ -308,6 +308,7 @@ def test_a_filter_that_leaves_no_row_says_so():
         ("a > '100'", "number without quotes"),
         ("'01/02/2024' <= a", "date as in '2025-03-01'"),
         ("a < 2024-02-30", "date as in"),
+        ("a < '15 mars 2024'", "date as in"),
         ("a > 0 and class == 1", "backticks: `class`"),
         ("from not in ['x']", "backticks: `from`"),
         ("a == true", "write True for true"),
@@ -360,7 +361,8 @@ def test_the_commands_filter_resume_and_predict(tmp_path):
     assert (
         f"where {SALES} ({filtered:,} rows filtered out)" in run("fit", data, *model, "--save", state).stdout
     )
-    assert json.loads(run("fit", data, "--resume", state, "--json").stdout)["filtered"] == 2 * filtered
+    frame[::-1].to_csv(more := tmp_path / "more.csv", index=False)
+    assert json.loads(run("fit", more, "--resume", state, "--json").stdout)["filtered"] == 2 * filtered
     assert f"left out {filtered:,} rows" in run("fit", data, *model, "--by", "origin").stderr
     assert run("report", state, "-o", tmp_path / "report.html").exit_code == 0
     assert f"<dt>Filtered out</dt><dd>{filtered:,}" in (tmp_path / "report.html").read_text("utf-8")

@@ -288,7 +288,7 @@ def test_the_time_and_the_key_may_be_in_the_index():
 
 def test_a_table_that_lacks_forgotten_windows_says_so():
     with pytest.warns(UserWarning, match="last 10 windows.*keep=None"):
-        feed(ib.Windowed(template(), 50), YEARS).to_frame()
+        feed(ib.Windowed(template(), 50, keep=10), YEARS).to_frame()
 
 
 @pytest.mark.parametrize(
