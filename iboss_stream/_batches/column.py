@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -26,6 +27,8 @@ AMBIGUOUS = "ambiguous"
 CellRule = Callable[[Any], float | None]
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _NOT_A_TIME = np.iinfo(np.int64).min  # how NumPy stores NaT
+_REMEMBERED = 2**15
+_LONGEST_REMEMBERED = 64
 _PLAIN = {float, int, bool, type(None), np.float64}
 
 
@@ -153,8 +156,8 @@ class NumberColumn(NamedTuple):
     def take(self, rows: np.ndarray) -> NumberColumn:
         """A copy of some cells."""
         faults = [taken for fault in self.faults if (taken := fault.taken(rows))]
-        marks = (None if each is None else each[rows] for each in (self.timed, self.naive))
-        return NumberColumn(self.values[rows], faults, *marks)
+        marks = (None if each is None else _take_marks(each, rows) for each in (self.timed, self.naive))
+        return NumberColumn(self.values.take(rows), faults, *marks)
 
     def patched(self, rows: np.ndarray, patch: NumberColumn) -> NumberColumn:
         """With other cells at these ascending rows. This column has no faults, and its arrays are reused."""
@@ -186,6 +189,10 @@ def _is_ambiguous(text: str) -> bool:
     return ("," in text or "." in text) and decimal_of(text) == "?"
 
 
+def _take_marks(marks: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return np.ones(len(rows), bool) if marks.all() else marks[rows]  # as they nearly always are
+
+
 def _seconds(times: np.ndarray) -> np.ndarray:
     """Durations in seconds, or dates in seconds since 1970."""
     unit, count = np.datetime_data(times.dtype)
@@ -195,6 +202,13 @@ def _seconds(times: np.ndarray) -> np.ndarray:
         ticks = times.view(np.int64)
         return ticks // 1000 / 1e6 if is_date and unit == "ns" else ticks / _PER_SECOND[unit]
     return seconds_since_1970(times) if is_date else times / np.timedelta64(1, "s")
+
+
+_remembered_label = functools.lru_cache(_REMEMBERED)(to_label)  # one batch after another has the same labels
+
+
+def _are_short(texts: Sequence[str | None]) -> bool:
+    return max(map(len, filter(None, texts)), default=0) <= _LONGEST_REMEMBERED
 
 
 @dataclass(frozen=True)
@@ -226,7 +240,10 @@ class Labels:
     @classmethod
     def encoded(cls, codes: np.ndarray, cells: Sequence[Any], ordered: bool = False) -> Labels:
         # For integers `str` gives the same names as `to_label`, and sooner.
-        name_of = str if set(map(type, cells)) == {int} else to_label
+        kinds = set(map(type, cells))
+        name_of: Callable[[Any], str | None] = str if kinds == {int} else to_label
+        if kinds <= {str, type(None)} and len(cells) <= _REMEMBERED and _are_short(cells):
+            name_of = _remembered_label
         return cls(codes, cells, list(map(name_of, cells)), ordered)
 
     def __len__(self) -> int:

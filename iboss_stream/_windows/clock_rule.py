@@ -212,6 +212,24 @@ def _has_median_within(times: np.ndarray, first: int, low: int, high: int) -> bo
     return max(above, below) <= MIDDLE
 
 
+@inlined
+def _count_within(times: np.ndarray, first: int, low: int, high: int) -> int:
+    """How many times in a row, from `first` on."""
+    at = first
+    while at < len(times) and low <= times[np.uint64(at)] <= high:
+        at += 1
+    return at - first
+
+
+@inlined
+def _rising(times: np.ndarray, first: int) -> int:
+    """Of the nine times from `first` on, how many in a row at the end have not fallen."""
+    count = 0
+    for at in range(first + 1, first + VOTES):
+        count = count + 1 if times[at] >= times[at - 1] else 0
+    return count
+
+
 @kernel
 def follow(
     clocks: np.ndarray,
@@ -234,10 +252,10 @@ def follow(
     behind = runs[1]
     horizon = step + grace
     rewound = 0
-    rising = 0  # how many times in a row have not fallen
-    for at in range(1, VOTES):
-        rising = rising + 1 if times[at] >= times[at - 1] else 0
-    for row in range(len(arrivals)):
+    rising = _rising(times, np.int64(0))
+    row = np.int64(-1)
+    while row + 1 < len(arrivals):
+        row += 1
         time = times[row + VOTES]
         arrivals[row] = clock.time
         reached = ahead.top if ahead.votes >= MIN_RUN else clock.time
@@ -272,6 +290,14 @@ def follow(
             if ahead.rows or behind.rows:
                 _end_run(ahead)
                 _end_run(behind)
+            # While all nine times lie just behind the clock, rows change nothing but their count.
+            calm = _count_within(times, row + 2, clock.time - step // 4, clock.time) if row % 16 == 0 else 0
+            if (calm := calm - (VOTES - 1)) > 0:
+                arrivals[row + 1 : row + 1 + calm] = clock.time
+                frontiers[row + 1 : row + 1 + calm] = clock.time + horizon + VOTES * clock.pace
+                clock.rows += calm
+                row += calm
+                rising = _rising(times, row + 1)
             continue
 
         if in_order:

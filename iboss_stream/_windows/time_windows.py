@@ -186,9 +186,8 @@ class TimeWindows(Windows):
         clock, reading = self.clocks.get(stream, Clock()).after(times, grid.step.microseconds, self.grace)
         if untimed:
             times = np.where(times == NO_TIME, 0, times)
-        panes = grid.panes(times)
-        lowest = int(panes.min())
-        highest = int(panes.max())
+        lowest, highest = grid.panes(np.array([times.min(), times.max()])).tolist()
+        panes = np.broadcast_to(lowest, len(times)) if lowest == highest else grid.panes(times)
 
         def moment(row: int) -> str:
             return grid.moment(int(times[row])).isoformat()

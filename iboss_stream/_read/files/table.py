@@ -24,6 +24,7 @@ from iboss_stream._read.files.source import Source
 from iboss_stream._read.files.totals import Totals
 
 _MAX_HELD_PARTS = 16
+_KEPT_BYTES = 16 << 20
 
 
 class Request(NamedTuple):
@@ -60,6 +61,9 @@ class FileTable(Preview):
         return self.choice.plan(self.header, self, self.kinds)
 
     def batches(self) -> Iterator[Batch]:
+        # glibc gives a batch's freed arrays back to the system, and the next batch then faults on every page,
+        # unless it has once freed a larger block. This one is never touched, so it costs nothing.
+        np.empty(_KEPT_BYTES, np.uint8)
         batches = self._batches(self.plan())
         return (
             ahead(batches, self.batches_ahead)

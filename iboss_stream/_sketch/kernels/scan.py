@@ -47,6 +47,7 @@ from iboss_stream._sketch.kernels.tiles import (
 
 _LEAST_TILE = 128  # rows
 _CELLS_READ_TWICE = 2**15  # in a tile that must stay in the second-level cache
+_CELLS_COPIED = 2**11  # the same once a tile has had to be copied, since more tend to follow
 _LEAST_COLUMN_RUN = 512  # rows; a column is read slowly in shorter runs
 _HASHED_ROWS = 256  # at a time, in the search for the sample
 _INVALID = -1  # an outcome of an offer, beside those in heaps.py
@@ -211,6 +212,7 @@ def _scan_run(
         postponed = in_order and backwards
         seen += size
         if faults:
+            longest = min(longest, max(_CELLS_COPIED // width, shortest))
             # A literal True would have numba compile `open_tile` a second time.
             open_tile(workspace, start, size, faults > 0)
             for group in range(filled // GROUP):

@@ -170,8 +170,8 @@ class _Parquet(_Columnar):
         super().__init__(source, choice, schema)
         sizes = [self._metadata.row_group(at).num_rows for at in range(self._metadata.num_row_groups)]
         self._starts = [0, *itertools.accumulate(sizes)]
-        self._row_groups = row_groups
-        self.first_row = self._starts[row_groups.start if row_groups else 0]
+        self._row_groups = range(len(sizes)) if row_groups is None else row_groups
+        self.first_row = self._starts[self._row_groups.start]
         self._bytes_per_row = os.path.getsize(path) / max(sum(sizes), 1)
         # Most text is stored as codes into a dictionary, and is best left so.
         strings = [field.name for field in schema if is_string(field.type) and "." not in field.name]
@@ -190,10 +190,14 @@ class _Parquet(_Columnar):
 
         done = self.first_row
         with self._open(metadata=self._metadata, read_dictionary=encoded or None) as file:
+            # A batch ends with its dictionary, which is that of a row group, so let it begin there too.
+            groups = self._row_groups
+            spans = [[group] for group in groups] if encoded else [groups]
+            batches = (
+                file.iter_batches(step, span, names, use_threads=len(names) > _NARROW) for span in spans
+            )
             try:
-                for batch in file.iter_batches(
-                    step, self._row_groups, names, use_threads=len(names) > _NARROW
-                ):
+                for batch in itertools.chain.from_iterable(batches):
                     self.source.meter.done = (
                         0 if preview else round(self._bytes_per_row * (done + len(batch)))
                     )
