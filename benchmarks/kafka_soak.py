@@ -31,7 +31,7 @@ FAULTS = int(os.environ.get("SOAK_FAULTS", 200))
 SEED = int(os.environ.get("SOAK_SEED", 0))
 MINUTES = float(os.environ.get("SOAK_MINUTES", "inf"))
 SHARES = {"daemon killed": 5, "daemon paused": 5, "rebalance": 4, "broker killed": 3, "broker frozen": 3}
-FLAGS = ["--session-timeout", 3, "--checkpoint-records", 500, "--checkpoint-seconds", 1]
+FLAGS = ["--session-timeout", 3, "--checkpoint-records", 500, "--checkpoint-seconds", 1, "--every", 1]
 WINDOWS = ["--by", "store", "--window", "2m", "--step", "1m", "--grace", "10s"]
 
 

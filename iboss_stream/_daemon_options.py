@@ -11,7 +11,7 @@ import math
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -41,6 +41,7 @@ class DaemonOptions:
     method: Method | None = None
     cov: Cov | None = None
     anytime: bool = False
+    allow_plaintext: bool = False
     value_format: ValueFormat = _flag(
         "auto",
         "Messages",
@@ -53,7 +54,7 @@ class DaemonOptions:
     )
     delimiter: str | None = _flag(None, "Messages", "CHAR", "For CSV: one character or 'tab'. Default: ','.")
     group: str | None = _flag(
-        None, _STATE, "NAME", "Daemons of one group share the work. Default: iboss-TOPIC."
+        None, _STATE, "NAME", "Daemons of one group share the work. Default: one for the topic and the model."
     )
     state_topic: str | None = _flag(None, _STATE, "NAME", "For checkpoints. Default: GROUP-state.")
     state_topic_config: Mapping[str, str | int | float] | None = _flag(
@@ -76,6 +77,9 @@ class DaemonOptions:
     accept_gap: bool = _flag(
         False, _STATE, None, "Go on past records that expired or cannot be read, and report the gap.", bool
     )
+    accept_changes: bool = _flag(
+        False, _STATE, None, "Go on though rows are updated, deleted, sent again or compacted away.", bool
+    )
     session_timeout: float = _flag(
         15.0, _STATE, "SECONDS", "Until a silent member is replaced. Default: {:g}.", float
     )
@@ -94,6 +98,9 @@ class DaemonOptions:
     http: str | int | None = _flag(
         None, "Output", "[HOST:]PORT", "Serve the report, estimates and metrics. Default host: loopback."
     )
+    http_rows: bool = _flag(
+        False, "Output", None, "Also serve raw rows: /subdata, /diagnostics, /state and their plots.", bool
+    )
 
     def __post_init__(self) -> None:
         for name in ("checkpoint_seconds", "checkpoint_records", "session_timeout", "stuck_after", "every"):
@@ -103,16 +110,19 @@ class DaemonOptions:
             self.start = _past_time(self.start)
         self.address = None if self.http is None else _address(self.http)
         self.state_settings = _state_settings(self.state_topic_config or {})
-
-        if self.state is None:
-            self.group = self.group or f"iboss-{self.topic}"
-            self.state_topic = self.state_topic or re.sub(r"[^A-Za-z0-9._-]", "_", f"{self.group}-state")
-        elif self.state_topic is not None or self.state_settings:
+        if self.http_rows and self.http is None:
+            raise OptionError(f"{option('http_rows', True)} needs {option('http')}")
+        if self.state is not None and (self.state_topic is not None or self.state_settings):
             raise OptionError("checkpoints go either to a state file or to a state topic; give only one")
         topics = [self.topic, self.state_topic, self.output_topic, self.dead_letter_topic]
         named = [check_topic_name(name) for name in topics if name is not None]
         if len(set(named)) < len(named):
             raise OptionError("the input, state, output and dead-letter topics must all differ")
+
+    def in_group(self, group: str) -> DaemonOptions:
+        """The options of a member of this group, with its state topic unless another is named."""
+        state_topic = self.state_topic or re.sub(r"[^A-Za-z0-9._-]", "_", f"{group}-state")
+        return replace(self, group=group, state_topic=state_topic)
 
 
 def check_topic_name(name: str) -> str:
@@ -138,7 +148,7 @@ def _past_time(start: str | datetime) -> datetime:
         raise OptionError(
             f"{option('start')} takes earliest, latest or a time such as 2025-03-01T12:00:00Z, not {start!r}"
         ) from None
-    time = time if time.tzinfo else time.replace(tzinfo=UTC)
+    time = time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
     if time > datetime.now(UTC):
         raise OptionError(f"{option('start', time.isoformat())} is in the future, which has no offsets yet")
     return time

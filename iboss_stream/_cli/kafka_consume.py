@@ -51,7 +51,7 @@ def consume(
     """Fit a model to a Kafka topic, counting every record exactly once.
 
     Give --target and --features, or --formula. SIGTERM or Ctrl-C checkpoints and exits. Windows go by each
-    record's timestamp unless you give --time, and their default grace is a minute, or a step if shorter.
+    record's timestamp unless you give --time. Without --grace, a row joins any window that is still held.
     """
     from iboss_stream import Windowed
     from iboss_stream._api.answers import implied_options
@@ -79,7 +79,8 @@ def consume(
         method=answer.method,
         cov=answer.cov,
         anytime=answer.anytime,
-        schema_registry=registry.connect(),
+        schema_registry=registry.connect(connection.allow_plaintext),
+        allow_plaintext=connection.allow_plaintext,
         **{name: value for name, value in given.items() if value is not None},
     )
     with logging_to_stderr():

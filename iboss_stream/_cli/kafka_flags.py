@@ -119,6 +119,9 @@ class ConnectionFlags:
     oauth_extension: Annotated[
         list[str] | None, _connection("A SASL extension to send with a token. Repeatable.", "NAME=VALUE")
     ] = None
+    allow_plaintext: Annotated[
+        bool, _connection("Send credentials without TLS, also beyond loopback.", None, "--allow-plaintext")
+    ] = False
     client_option: Annotated[
         list[str] | None, _connection("Any other option of kafka-python. Repeatable.", "NAME=VALUE")
     ] = None
@@ -168,7 +171,13 @@ class ConnectionFlags:
             tokens = TokenFile(self.oauth_token_file, extensions=extensions)
         elif url and client and secret and not self.oauth_token_file:
             tokens = ClientCredentials(
-                url, client, secret, scope=self.oauth_scope, ca=self.oauth_ca, extensions=extensions
+                url,
+                client,
+                secret,
+                scope=self.oauth_scope,
+                ca=self.oauth_ca,
+                extensions=extensions,
+                allow_plaintext=self.allow_plaintext,
             )
         else:
             raise OptionError(
@@ -197,7 +206,7 @@ class RegistryFlags:
         None
     )
 
-    def connect(self) -> SchemaRegistry | None:
+    def connect(self, allow_plaintext: bool) -> SchemaRegistry | None:
         from iboss_stream.kafka import SchemaRegistry, TokenFile
 
         given = {name.removeprefix("schema_registry_"): each for name, each in vars(self).items() if each}
@@ -211,7 +220,7 @@ class RegistryFlags:
                 raise OptionError("give --schema-registry-token or --schema-registry-token-file, not both")
             given["token"] = TokenFile(given.pop("token_file"))
             given["token"].token()  # a wrong path is an error now, and not a wait at the first schema
-        return SchemaRegistry(url, **given) if url else None
+        return SchemaRegistry(url, **given, allow_plaintext=allow_plaintext) if url else None
 
 
 def pairs(name: str, texts: list[str] | None) -> dict[str, str]:

@@ -89,12 +89,14 @@ def produce(
     if files and simulation.rows is not None:
         raise OptionError("--rows is for --simulate; files are sent whole")
     check_topic_name(topic)
-    encoding = encoding_for(topic, send.value_format, send.rows_per_message, registry.connect())
+    encoding = encoding_for(
+        topic, send.value_format, send.rows_per_message, registry.connect(connection.allow_plaintext)
+    )
     batches = _from_files(files, split_names(text), read) if files else _simulated(simulation)
     try:
         with (
             logging_to_stderr(),
-            Cluster(connection.bootstrap_servers, connection.client()) as cluster,
+            Cluster(connection.bootstrap_servers, connection.client(), connection.allow_plaintext) as cluster,
         ):
             sender = Sender(cluster, cluster.ensure(topic, send.partitions), send.compression)
             before = signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields
 from datetime import datetime
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from kafka import errors
@@ -18,15 +18,15 @@ from kafka import errors
 from iboss_stream import Selector, Window, Windowed
 from iboss_stream._api.answers import check_answerable
 from iboss_stream._api.kinds import AnyModel
+from iboss_stream._api.windowed import set_patience
 from iboss_stream._daemon_options import DaemonOptions
 from iboss_stream._errors import ClusterError, OptionError, option
 from iboss_stream._options import Cov, Method, ValueFormat
-from iboss_stream.kafka._checkpoints.frames import START
 from iboss_stream.kafka._client.cluster import Cluster, require_answers
 from iboss_stream.kafka._client.failures import is_retriable, to_cluster_error
-from iboss_stream.kafka._client.options import check_client_options
+from iboss_stream.kafka._client.options import check_client_options, logs_in_without_tls, server_list
 from iboss_stream.kafka._client.splitter import compile_splitter
-from iboss_stream.kafka._consume.dead_letters import DEAD_LETTER_SETTINGS, DeadLetters
+from iboss_stream.kafka._consume.dead_letters import DeadLetters, letter_settings
 from iboss_stream.kafka._consume.health import Health
 from iboss_stream.kafka._consume.member import Member
 from iboss_stream.kafka._consume.skips import SkipReporter, bad_rows
@@ -34,21 +34,28 @@ from iboss_stream.kafka._log import Throttle, log
 from iboss_stream.kafka._messages.decoder import Decoder, compile_readers
 from iboss_stream.kafka._messages.options import MessageOptions
 from iboss_stream.kafka._messages.registry import SchemaRegistry
+from iboss_stream.kafka._partitions.changes import COMPACTED, changes_in, refuse_changes
 from iboss_stream.kafka._partitions.states import PartitionStates
 from iboss_stream.kafka._partitions.truncation import validate, validate_changed
-from iboss_stream.kafka._partitions.windows import with_default_grace
+from iboss_stream.kafka._partitions.windows import lacks_grace, with_default_grace
 from iboss_stream.kafka._publish.outbox import Outbox
 from iboss_stream.kafka._publish.publisher import Publisher
 from iboss_stream.kafka._publish.windows import WindowPublisher
+from iboss_stream.kafka._resume import (
+    adopt_earlier_group,
+    check_job,
+    claim_job,
+    default_group,
+    fix_start,
+    job_of,
+)
 from iboss_stream.kafka._signals import stopping_on_signals
 from iboss_stream.kafka._snapshot import Snapshot
+from iboss_stream.kafka._web import refuse_plaintext
 
 T = TypeVar("T")
 _WATCH_SECONDS = 0.5  # how often the topic's ends and the other members' checkpoints are read
-_COMPACTED = (
-    "The topic is compacted, so Kafka removes a key's older records. The estimate is of those that were "
-    "still there when they were read: neither every record, nor only the latest of each key."
-)
+_SETTINGS_SECONDS = 30.0
 
 
 class _Stopped(Exception):
@@ -66,14 +73,16 @@ class Daemon:
     ----------
     model
         An empty `Selector` with `features` and `target`, or with a `formula`; or
-        a `Grouped` or `Windowed` of one. Windows go by each record's timestamp unless they name a `time`,
-        and their default grace is a minute, or one step if that is shorter.
+        a `Grouped` or `Windowed` of one. Windows go by each record's timestamp unless they name a `time`.
+        Without a `grace`, a window is sent a minute after its end, and takes rows for `keep` more steps. A
+        run to the end then closes none before the end.
     topic
         The topic to read.
     bootstrap_servers
         `HOST:PORT`, or several of them.
     group
-        The consumer group: `iboss-TOPIC` by default. With `state` it only receives offsets, if given.
+        The consumer group. The default is `iboss-TOPIC-` and a hash of the model's options. With `state` it
+        only receives offsets, if given.
     state_topic
         The compacted topic for checkpoints, created if need be: `GROUP-state` by default.
     state_topic_config
@@ -81,14 +90,17 @@ class Daemon:
         has as many replicas as `topic`.
     start
         Where a new group or state file begins: "earliest", "latest", or a time, in UTC unless it names a
-        zone. The offsets are fixed by the first daemon, and later ones ignore this.
+        zone. The offsets are fixed by the first daemon, and later ones must give the same.
     state
         A file for checkpoints instead. One daemon then reads all partitions, and needs no write access.
     checkpoint_seconds, checkpoint_records
         Checkpoint after this long or this many messages, whichever comes first.
     accept_gap
         Go on when records expire before they are read, or can never be read, and report the gap in every
-        answer.
+        answer. Also go on with another format, though messages could not be read in the earlier one.
+    accept_changes
+        Go on when Debezium updates or deletes rows or takes a second snapshot, or the topic is compacted.
+        The fit is then not that of the table, and every answer says so.
     session_timeout
         Seconds of silence after which the group gives a member's partitions to the others.
     stuck_after
@@ -117,9 +129,14 @@ class Daemon:
         or windows, each has a key of its own in `output_topic`.
     http
         Serve HTTP at `PORT` (on loopback) or `HOST:PORT`. Port 0 takes a free one; see `url`.
+    http_rows
+        Also serve raw rows: `/subdata`, `/diagnostics`, `/state`, and their plots on the page.
     client
         Options for kafka-python, such as `security_protocol`, `ssl_cafile` and `sasl_mechanism`. For OAuth,
         give a `ClientCredentials` or a `TokenFile` as `sasl_oauth_token_provider`.
+    allow_plaintext
+        Log in without TLS to brokers, or to a registry given by its URL, that are not on loopback.
+        `SchemaRegistry` and `ClientCredentials` have the same keyword.
 
     Attributes
     ----------
@@ -136,7 +153,7 @@ class Daemon:
     >>> model = Selector(features=["a", "b"], target="y")
     >>> daemon = Daemon(model, "events", bootstrap_servers="127.0.0.1:9092")
     >>> daemon
-    Daemon(topic='events', group='iboss-events')
+    Daemon(topic='events', group='iboss-events-0b4e285b')
     >>> daemon.run(until_end=True).model.estimate()  # doctest: +SKIP
     """
 
@@ -154,6 +171,7 @@ class Daemon:
         checkpoint_seconds: float = DaemonOptions.checkpoint_seconds,
         checkpoint_records: int = DaemonOptions.checkpoint_records,
         accept_gap: bool = False,
+        accept_changes: bool = False,
         session_timeout: float = DaemonOptions.session_timeout,
         stuck_after: float = DaemonOptions.stuck_after,
         every: float = DaemonOptions.every,
@@ -169,17 +187,26 @@ class Daemon:
         output_topic: str | None = None,
         dead_letter_topic: str | None = None,
         http: str | int | None = None,
+        http_rows: bool = False,
         client: Mapping[str, Any] | None = None,
+        allow_plaintext: bool = False,
     ) -> None:
         given = locals()
-        self._options = DaemonOptions(**{each.name: given[each.name] for each in fields(DaemonOptions)})
-        self._messages = MessageOptions.of(value_format, columns, delimiter, schema_registry, topic)
-        check_client_options(client)
+        self._given = DaemonOptions(**{each.name: given[each.name] for each in fields(DaemonOptions)})
+        self._messages = MessageOptions.of(
+            value_format, columns, delimiter, schema_registry, topic, allow_plaintext
+        )
+        if logs_in_without_tls(check_client_options(client)) and not allow_plaintext:
+            refuse_plaintext("the broker", server_list(bootstrap_servers))
         _check_model(model)
+        self._options = (
+            self._given.in_group(group or default_group(topic, model)) if state is None else self._given
+        )
         check_answerable(model, method, cov)
         if on_window is not None and not isinstance(model, Windowed):
             raise OptionError("on_window needs a Windowed model")
         self._template = with_default_grace(model)
+        self._lacks_grace = lacks_grace(model)
         self._on_window = on_window
         self._on_estimate = on_estimate
         self._states: PartitionStates | None = None
@@ -191,7 +218,12 @@ class Daemon:
         self.url: str | None = None
 
     def __repr__(self) -> str:
-        return f"Daemon(topic={self._options.topic!r}, group={self._options.group!r})"
+        return f"Daemon(topic={self._options.topic!r}, group={self.group!r})"
+
+    @property
+    def group(self) -> str | None:
+        """The consumer group. `run` changes a default one if it resumes that of an earlier release."""
+        return self._options.group
 
     def run(self, *, until_end: bool = False) -> Snapshot:
         """Consume until `stop`, then checkpoint. In the main thread, SIGTERM and Ctrl-C call `stop`.
@@ -214,7 +246,10 @@ class Daemon:
             If the cluster cannot be reached at the start or refuses a request, if the last checkpoint
             cannot be written, or if a run to the end is stopped or stuck before it.
         StateError
-            If the checkpoints are for another model or topic, or the topic has lost records.
+            If the checkpoints are for another model, topic, start, format or output, or the topic has lost
+            records.
+        InputError
+            At a limit of the model, or a change that is not accepted. All before it is in a checkpoint.
         RegistryError
             If the schema registry refuses the credentials.
         """
@@ -254,9 +289,15 @@ class Daemon:
 
         # 1. Connect, and serve at once, so that /healthz answers while the checkpoints are read.
         stack.enter_context(stopping_on_signals(self.stop))
-        cluster = stack.enter_context(Cluster(options.bootstrap_servers, options.client))
+        cluster = stack.enter_context(
+            Cluster(options.bootstrap_servers, options.client, options.allow_plaintext)
+        )
         topic = self._retrying(lambda: cluster.require(options.topic), until_end)
-        self._states = states = PartitionStates(options, self._template, cluster, topic)
+        if holds_all := until_end and self._lacks_grace:
+            windowed = cast(Windowed, self._template)
+            windowed.keep = None
+            set_patience(windowed, None)
+        self._states = states = PartitionStates(options, self._template, cluster, topic, holds_all)
         _warm_up(self._messages.value_format, keeps_rows=self._template.options["k"] != 0)
         producer = None
         if options.output_topic or options.dead_letter_topic:  # both may be repeated, and wait out an outage
@@ -272,7 +313,10 @@ class Daemon:
             log.info("serving %s", self.url)
 
         # 2. Read the checkpoints.
-        goal = self._retrying(lambda: _load(states, until_end), until_end, health)
+        if options.state is None and not self._given.group:
+            self._retrying(lambda: adopt_earlier_group(states, self._given), until_end, health)
+        job = job_of(states, self._messages)
+        goal = self._retrying(lambda: _load(states, job, until_end), until_end, health)
         health.heard_at = time.monotonic()
 
         # 3. Consume on this thread, with the other jobs on threads of their own.
@@ -285,7 +329,8 @@ class Daemon:
         validated: dict[int, object] = {}
         with (
             self._repeating("watch the topic", _WATCH_SECONDS, lambda: _watch(states, health, validated)),
-            self._repeating("read checkpoints", _WATCH_SECONDS, lambda: _follow_group(states)),
+            self._repeating("read checkpoints", _WATCH_SECONDS, lambda: _follow_group(states, job)),
+            self._repeating("check the topic", _SETTINGS_SECONDS, lambda: _check_compaction(states)),
             self._repeating("publish", publisher.interval, lambda: _publish(publisher, health)),
             self._repeating("refresh", options.every, lambda: self._refresh(states)),
         ):
@@ -371,27 +416,23 @@ def _check_model(model: AnyModel) -> None:
         raise OptionError("a bad record must not stop the daemon, so on_invalid cannot be 'raise'")
 
 
-def _load(states: PartitionStates, until_end: bool) -> dict[int, int] | None:
+def _load(states: PartitionStates, job: dict[str, Any], until_end: bool) -> dict[int, int] | None:
     """Read the checkpoints, and refuse the wrong ones before the group is disturbed. Returns the goal."""
     options = states.options
     store = states.store
     topic = states.current_topic()
-    _follow_group(states)
-    if not store.latest and START not in store.marks:
-        states.mark(START, states.cluster.start_offsets(topic, options.start))
-    elif options.start != "earliest":
-        log.info(
-            "%s has fixed the start, so %s has no effect", store.where, option("start", str(options.start))
-        )
-    if "compact" in states.cluster.settings(topic.name).get("cleanup.policy", ""):
-        states.notes = [_COMPACTED]
-        log.warning("%s", _COMPACTED)
-    states.load()
+    _check_compaction(states)
+    store.refresh()
+    fix_start(states)
 
     saved = store.latest
-    for each in saved.values():  # an older state may lack what a named method needs
-        check_answerable(each.model, options.method, options.cov)
+    for each in saved.values():
+        check_answerable(each.model, options.method, options.cov)  # an older state may lack what they need
+        if not options.accept_changes:
+            refuse_changes(changes_in(each.model.skipped, each.debezium), store.where)
     sound = validate(states, topic, saved.values())
+    claim_job(states, job)
+    _follow_group(states, job)
     if not until_end:
         return None
     require_answers(topic, saved, sound)
@@ -404,12 +445,24 @@ def _watch(states: PartitionStates, health: Health, validated: dict[int, object]
     validate_changed(states, topic, validated)
 
 
-def _follow_group(states: PartitionStates) -> None:
+def _check_compaction(states: PartitionStates) -> None:
+    name = states.topic.name
+    if "compact" in states.cluster.settings(name).get("cleanup.policy", ""):
+        if not states.options.accept_changes:
+            refuse_changes([COMPACTED], f"topic {name!r}")
+        states.notes = [COMPACTED]
+
+
+def _follow_group(states: PartitionStates, job: dict[str, Any]) -> None:
     """Keep up with the other members, and keep the topics that the group writes."""
     states.store.refresh()
-    written = {states.options.output_topic: {}, states.options.dead_letter_topic: DEAD_LETTER_SETTINGS}
-    for name in filter(None, written):
-        states.cluster.ensure(name, optional=states.topic.replication() | written[name])
+    check_job(states, job)
+    cluster = states.cluster
+    replication = states.topic.replication()
+    if output := states.options.output_topic:
+        cluster.ensure(output, optional=replication)
+    if (letters := states.options.dead_letter_topic) and not cluster.find(letters):
+        cluster.create(letters, 1, {}, replication | letter_settings(cluster.settings(states.topic.name)))
 
 
 def _publish(publisher: Publisher, health: Health) -> None:

@@ -1,16 +1,19 @@
-"""TLS, and the requests that go to a token server or a schema registry."""
+"""TLS, where a secret may go without it, and the requests to a token server or a schema registry."""
 
 from __future__ import annotations
 
 import base64
 import http.client
+import ipaddress
 import json
 import ssl
 import time
 import urllib.request
+from collections.abc import Iterable
 from typing import Any, NamedTuple
+from urllib.parse import urlsplit
 
-from iboss_stream._errors import OptionError
+from iboss_stream._errors import OptionError, option
 from iboss_stream._options import Path
 
 MAX_ANSWER_BYTES = 3 * 2**20
@@ -45,6 +48,25 @@ def tls_context(
     return context
 
 
+def is_loopback(address: str) -> bool:
+    """Of a host, with any scheme and port. Only the text counts, since a name may resolve to anything."""
+    try:
+        host = urlsplit(address if "://" in address else f"//{address}").hostname
+        return address == "::1" or host == "localhost" or ipaddress.ip_address(host or "").is_loopback
+    except ValueError:
+        return False
+
+
+def refuse_plaintext(peer: str, addresses: Iterable[str]) -> None:
+    """A secret is about to be sent to these addresses, with no TLS unless they say so."""
+    for address in addresses:
+        if not (address.lower().startswith("https://") or is_loopback(address)):
+            raise OptionError(
+                f"the credentials for {peer} at {address} would be sent in the clear; use TLS or, on a "
+                f"network that you trust, give {option('allow_plaintext', True)}"
+            )
+
+
 def basic_login(name: str, password: str) -> str:
     return "Basic " + base64.b64encode(f"{name}:{password}".encode()).decode()
 
@@ -60,7 +82,8 @@ class _AnyStatus(urllib.request.HTTPErrorProcessor):
 
 def ask(url: str, body: bytes | None, headers: dict[str, str], context: ssl.SSLContext) -> Answer:
     """An answer of any status. Raises ConnectionError if none comes in time."""
-    opener = urllib.request.build_opener(urllib.request.HTTPSHandler(context=context), _AnyStatus)
+    proxies = urllib.request.ProxyHandler({} if is_loopback(url) else None)  # or secrets would leave the host
+    opener = urllib.request.build_opener(urllib.request.HTTPSHandler(context=context), proxies, _AnyStatus)
     deadline = time.monotonic() + _SECONDS
     text = b""
     try:

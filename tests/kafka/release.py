@@ -94,7 +94,7 @@ def windowed_feed(address):
 
 
 def rename(feed, topic):
-    feed.topic, feed.group, feed.state_topic = topic, f"iboss-{topic}", f"iboss-{topic}-state"
+    feed.topic = topic
     feed.create(topic, feed.partitions, FOR_EVER)
 
 
@@ -129,7 +129,7 @@ def surface(feed):
     member.stop()
     found["output"] = {"key": sent.key.decode(), "value": dict.fromkeys(json.loads(sent.value))}
     found["dead letter"] = first_dead_letter(feed, dead)
-    return json.loads(json.dumps(found).replace(feed.topic, "TOPIC"))
+    return json.loads(json.dumps(found).replace(feed.group, "iboss-TOPIC").replace(feed.topic, "TOPIC"))
 
 
 def split_surface(feed, model, group):

@@ -88,8 +88,6 @@ class Feed(contextlib.ExitStack):
         partitions = len(placement) if placement else partitions
         self.address, self.partitions, self.k = address, partitions, k
         self.topic = f"t-{uuid.uuid4().hex[:10]}"
-        self.group = f"iboss-{self.topic}"
-        self.state_topic = f"{self.group}-state"
         self.features = [f"z{j + 1}" for j in range(p)]
         self.columns = [*self.features, "y"]
         self.rows = {}  # (partition, offset, item): covariates and response
@@ -97,6 +95,15 @@ class Feed(contextlib.ExitStack):
         self.admin = self.enter_context(KafkaAdminClient(bootstrap_servers=address, kafka_client=NetClient))
         self.create(self.topic, partitions, configs, placement)
         self.producer = self.new_producer()
+
+    @property
+    def group(self):
+        """The default one of `model()`."""
+        return self.daemon().group
+
+    @property
+    def state_topic(self):
+        return f"{self.group}-state"
 
     @functools.cached_property
     def cluster(self):
@@ -183,16 +190,16 @@ class Feed(contextlib.ExitStack):
         return self.daemon(model, **options).run(until_end=True)
 
     def start(self, model=None, **options):
-        return self.enter_context(
-            Running(self.daemon(model, **{"http": 0, "checkpoint_seconds": 0.2, **options}))
-        )
+        """It serves rows, for `reach` to check."""
+        options = {"http": 0, "http_rows": True, "checkpoint_seconds": 0.2, **options}
+        return self.enter_context(Running(self.daemon(model, **options)))
 
     def flags(self):
         model = ["--target", "y", "--features", ",".join(self.features), "--k", self.k]
         return ["consume", "--bootstrap-servers", self.address, "--topic", self.topic, *model]
 
     def spawn(self, *flags):
-        return self.enter_context(Process([*self.flags(), "--http", 0, "--json", *flags]))
+        return self.enter_context(Process([*self.flags(), "--http", 0, "--http-rows", "--json", *flags]))
 
     def check(self, selector):
         """n, the selected rows and the coefficients are those of an offline fit of the same records."""

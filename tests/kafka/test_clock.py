@@ -32,7 +32,7 @@ def seconds(first, end):
 
 def start(feed, **options):
     model = ib.Windowed(feed.model(), "1m", time="ts", grace="10s", **options)
-    return feed.start(model, output_topic=feed.output)
+    return feed.start(model, output_topic=feed.output, every=0.2)
 
 
 def sent(feed):
@@ -69,7 +69,7 @@ def test_windows_are_sent_again_once_a_misled_clock_has_gone_back(feed):
     wait_for(lambda: 1442 in sent(feed))
     put(feed, seconds(60, 240))
     (problem,) = wait_for(lambda: member.get("/healthz")["problems"])
-    assert "in partition 0, 180 of the last 200 rows were late" in problem
+    assert "in partition 0, of the last 440 rows, 180 were late" in problem
     assert request(member.url + "/healthz")[0] == 503
     member.stop()
 
@@ -78,7 +78,9 @@ def test_windows_are_sent_again_once_a_misled_clock_has_gone_back(feed):
     wait_for(lambda: {5: 60, 6: 60}.items() <= sent(feed).items())
     assert 7 not in sent(feed)
     answer = member.get("/estimate")
-    assert (answer["n"], answer["final"], member.get("/healthz")["healthy"]) == (30, False, True)
+    assert (answer["n"], answer["final"]) == (30, False)
+    put(feed, [START + 450] * 2000)
+    wait_for(lambda: member.get("/healthz")["healthy"])
 
 
 def test_a_first_time_with_no_clear_unit_is_skipped(feed, caplog):

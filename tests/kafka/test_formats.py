@@ -277,7 +277,7 @@ def test_without_the_registry_the_error_names_its_flag(feed, client):
     send(feed, 30, flat_avro(feed, client))
     done = cli(*feed.flags(), "--until-end")
     assert done.returncode == 1
-    assert "give --schema-registry" in " ".join(done.stderr.partition("error:")[2].split())
+    assert "give --schema-registry" in done.stderr
 
 
 def test_debezium_counts_the_inserts_and_warns_of_the_rest_in_every_answer(feed):
@@ -296,10 +296,12 @@ def test_debezium_counts_the_inserts_and_warns_of_the_rest_in_every_answer(feed)
     for op, n in {"r": 100, "c": 400, "u": 500, "d": 50}.items():
         send(feed, n, event(op), op in "rc", lambda row: row.put(-1, round(row[-1] * 1e9) / 1e9))
     feed.put(None)
-    feed.drain(dead_letter_topic=f"{feed.topic}-dead")
+    with pytest.raises(ib.InputError, match=r"update or delete rows.*accept_changes=True"):
+        feed.drain()
+    feed.drain(dead_letter_topic=f"{feed.topic}-dead", accept_changes=True)
     assert not feed.read(f"{feed.topic}-dead")
 
-    running = feed.start(stuck_after=2)  # from the checkpoints alone
+    running = feed.start(stuck_after=2, accept_changes=True)  # from the checkpoints alone
     running.reach(feed)
     answer = running.get("/estimate")
     assert answer["skipped"] == {"cdc_update": 500, "cdc_delete": 50, "tombstone": 1}
@@ -310,7 +312,7 @@ def test_csv_lines_and_the_error_that_leads_to_their_flags(feed):
     send(feed, 150, lambda row, _: ";".join(map(repr, row.values())).encode())
     done = cli(*feed.flags(), "--until-end", "--group", f"{feed.group}-first-try")
     assert done.returncode == 1
-    assert "CSV needs --value-format csv" in " ".join(done.stderr.partition("error:")[2].split())
+    assert "CSV needs --value-format csv" in done.stderr
     flags = ["--value-format", "csv", "--delimiter", ";", "--columns", ",".join(feed.columns)]
     assert "n = 150" in cli(*feed.flags(), "--until-end", *flags).stdout
     feed.check(feed.drain(value_format="csv", columns=feed.columns, delimiter=";").selector)

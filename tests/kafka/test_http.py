@@ -139,13 +139,35 @@ def test_health_names_rows_that_are_all_skipped_until_one_is_usable(feed):
     misnamed = json.dumps([{"z1": 1, "z2": 2, "z_3": 3, "y": 4}] * 500).encode()
     feed.put(misnamed)
     (problem,) = wait_for(lambda: member.get("/healthz")["problems"])
-    assert "every row so far was skipped (500 missing)" in problem and "'z_3'" in problem
+    assert (
+        "every row so far was skipped (500 missing)" in problem
+        and "offset 0, item 0: missing in column 'z3'" in problem
+    )
     assert request(member.url + "/healthz")[0] == 503
     feed.send(30)
     wait_for(lambda: member.n() == 30 and member.get("/healthz")["healthy"])
     for _ in range(2):  # as when a producer changes its messages
         feed.put(misnamed)
     assert "the last 1,000 rows were all skipped" in wait_for(lambda: member.get("/healthz")["problems"])[0]
+
+
+def test_health_fails_while_over_one_in_a_hundred_recent_rows_is_unreadable(new_feed):
+    feed = new_feed(partitions=1)
+    member = feed.start()
+
+    def problems_after(cells):
+        """2,000 more rows, of which every 20th has one of these cells."""
+        records = list(map(feed.record, feed.draw(2000)))
+        for record, cell in zip(records[::20], cells, strict=False):
+            record["z1"] = cell
+        offset = feed.put(json.dumps(records).encode())
+        wait_for(lambda: member.get("/estimate").get("offsets") == {"0": offset + 1})
+        return member.get("/healthz")["problems"]
+
+    assert not problems_after(["tall"] * 20 + [None] * 80)
+    assert "of the last 2,000 rows, 0 were late and 100 unreadable" in problems_after(["tall"] * 100)[0]
+    assert not problems_after([])
+    assert member.stop().model.skipped == {"missing": 80, "not_numeric": 120}
 
 
 def test_filtered_rows_are_counted_but_are_no_fault_and_do_not_hide_one(feed):
@@ -178,8 +200,8 @@ def test_slow_clients_hold_up_neither_consuming_nor_other_clients(feed):
     member = feed.start()
     member.reach(feed)
     url = urlsplit(member.url)
-    half_a_body = b"POST /predict HTTP/1.1\r\nHost: x\r\nContent-Length: 100\r\n\r\n{"
-    never_read = b"GET /state HTTP/1.1\r\nHost: x\r\n\r\n" * 30
+    half_a_body = b"POST /predict HTTP/1.1\r\nHost: localhost\r\nContent-Length: 100\r\n\r\n{"
+    never_read = b"GET /state HTTP/1.1\r\nHost: localhost\r\n\r\n" * 30
     for text in (b"GET /esti", half_a_body, never_read) * 3:
         feed.enter_context(socket.create_connection((url.hostname, url.port))).sendall(text)
     feed.send(300)
@@ -219,7 +241,7 @@ def test_with_no_kept_rows_it_resumes_and_answers_all_but_what_needs_them(new_fe
     feed.drain(model, output_topic=output)
     assert json.loads(feed.read(output)[-1].value)["n"] == 300
     feed.send(300, time=START, keys=["north"])
-    member = feed.start(model)
+    member = feed.start(model, output_topic=output)
     wait_for(lambda: member.n() == 600)
 
     table = np.array(list(feed.rows.values()))

@@ -65,7 +65,7 @@ def test_the_page_follows_the_topic_by_itself_and_keys_stay_text(new_feed, brows
     member = feed.start(ib.Windowed(ib.Grouped(feed.model(), "store"), "1m"), every=1)
     browser.get(member.url)
     await_text(browser, "No report yet")
-    await_text(browser, feed.group)
+    await_text(browser, member.daemon.group)
     feed.send(234, time=START, keys=[MARKUP, "south"])
     assert await_text(browser, MARKUP)[1] == 0
     feed.send(543, time=START + 60, keys=[MARKUP, "south"])

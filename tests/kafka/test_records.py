@@ -96,7 +96,7 @@ def test_a_compacted_input_topic_is_read_across_its_holes(new_feed):
 
     wait_for(compacted)
     feed.rows = {(0, index, 0): rows[index] for index in range(0, 200, 2)}
-    feed.check(feed.drain().selector)
+    feed.check(feed.drain(accept_changes=True).selector)
 
 
 def test_refreshed_estimates_carry_the_offsets_they_cover(feed):
@@ -205,7 +205,7 @@ def test_a_misspelt_topic_is_named_and_not_created(feed):
     ("model", "options", "message"),
     [
         ({"features": None}, {}, "give target=... and features="),
-        ({"on_invalid": "raise"}, {}, "must be 'skip'"),
+        ({"on_invalid": "raise"}, {}, "cannot be 'raise'"),
         ({}, {"method": "full"}, "full"),
         ({}, {"method": "best"}, "best"),
         ({}, {"every": 0}, "every=0 must be a positive number"),
@@ -216,6 +216,7 @@ def test_a_misspelt_topic_is_named_and_not_created(feed):
         ({}, {"start": "2999-01-01"}, "in the future"),
         ({}, {"state_topic_config": {"cleanup.policy": "delete"}}, "needs cleanup.policy=compact"),
         ({}, {"state_topic_config": {"replication.factor": "all"}}, "number of brokers"),
+        ({}, {"http_rows": True}, "needs http="),
         ({}, {"http": "localhost"}, "PORT or HOST:PORT"),
         ({}, {"client": {"isolation_level": "read_uncommitted"}}, "sets the client option"),
         ({}, {"client": {"request_timeout": 1}}, "did you mean 'request_timeout_ms'"),
@@ -244,7 +245,8 @@ def test_weights_on_a_topic_give_weighted_least_squares_and_refined_is_served(fe
     np.testing.assert_allclose(list(answer["stderr"].values()), expected.bse[1:], rtol=1e-8)
 
 
-def test_a_dead_letter_keeps_the_headers_and_the_timestamp_and_does_not_expire_by_that(feed):
+def test_a_dead_letter_keeps_the_headers_and_is_kept_as_long_as_the_input_from_its_writing(new_feed):
+    feed = new_feed(configs={"retention.ms": "86400000"})
     stamp = int(time.time() * 1000) - 60_000
     headers = [("__value_schema_id", b"\1" + bytes(16)), ("trace", b"a"), ("trace", b"b")]
     feed.producer.send(feed.topic, b"\2\4", None, headers, 0, stamp).get(PATIENCE)
@@ -253,9 +255,11 @@ def test_a_dead_letter_keeps_the_headers_and_the_timestamp_and_does_not_expire_b
     feed.send(300)
     feed.check(feed.drain(dead_letter_topic=f"{feed.topic}-dead").selector)
     small, large = sorted(feed.read(f"{feed.topic}-dead"), key=lambda letter: letter.key)
-    assert (small.value, small.timestamp, small.headers[:3]) == (b"\2\4", stamp, headers)
+    assert (small.value, small.headers[:3]) == (b"\2\4", headers)
+    assert dict(small.headers)["iboss.timestamp"] == b"%d" % stamp and small.timestamp >= stamp + 60_000
     assert large.headers[0] == ("large", bytes(200_000)) and 690_000 < len(large.value) <= 700_000
-    assert feed.cluster.settings(f"{feed.topic}-dead")["retention.ms"] == "-1"
+    settings = feed.cluster.settings(f"{feed.topic}-dead")
+    assert (settings["retention.ms"], settings["message.timestamp.type"]) == ("86400000", "LogAppendTime")
 
 
 def test_an_operation_in_the_header_keeps_updates_and_deletes_out(feed):
@@ -266,7 +270,7 @@ def test_an_operation_in_the_header_keeps_updates_and_deletes_out(feed):
         if op in b"rc":
             feed.rows[0, index, 0] = row
     feed.producer.flush()
-    selector = feed.drain().selector
+    selector = feed.drain(accept_changes=True).selector
     feed.check(selector)
     assert selector.skipped == {"cdc_delete": 60, "cdc_update": 60}
     assert "first inserted" in " ".join(selector.estimate().warnings)

@@ -115,19 +115,18 @@ def test_a_state_that_lacks_what_the_default_needs_goes_on_and_says_so(
         feed.drain(state=state, **refused).to_dict(**refused)
 
 
-def restore_group(feed, topic_id, path):
-    """Make a group with the state topic and the offsets that are frozen in this file. Returns its name."""
+def restore_group(feed, topic_id, path, group):
+    """Make a group with the state topic and the offsets that are frozen in this file."""
     frozen = json.loads(path.read_text())
-    group = f"{feed.group}-{path.parent.name}"
     feed.create(f"{group}-state", configs={"cleanup.policy": "compact"})
-    feed.callback(feed.delete, f"{group}-state")
+    producer = feed.new_producer()  # an old one may know an earlier topic of this name
     for record in frozen["state topic"]:
         key, value = record["key"], None
         if record["value"]:
             then = base64.b64decode(record["value"])
             value = readdressed(then, topic_id)
             key = key.replace(digest(then), digest(value))  # a chunk's key holds it, and a mark's does not
-        feed.producer.send(f"{group}-state", value, key.encode(), record["headers"]).get(PATIENCE)
+        producer.send(f"{group}-state", value, key.encode(), record["headers"]).get(PATIENCE)
     offsets = {
         TopicPartition(feed.topic, int(number)): OffsetAndMetadata(*each, -1)
         for number, each in frozen["offsets"].items()
@@ -138,7 +137,6 @@ def restore_group(feed, topic_id, path):
             return feed.admin.alter_group_offsets(group, offsets)
 
     wait_for(committed, "the group's coordinator")
-    return group
 
 
 def digest(data):
@@ -146,9 +144,17 @@ def digest(data):
 
 
 @every_release
-def test_a_group_resumes_with_its_counts_whole(moved_on, folder):
+def test_a_default_group_resumes_with_its_counts_whole_and_no_new_option(moved_on, folder):
     feed, topic_id = moved_on
-    assert_resumes(feed, group=restore_group(feed, topic_id, folder / "group.json"))
+    group = f"iboss-{feed.topic}" if folder.name < "0.4" else feed.group
+    restore_group(feed, topic_id, folder / "group.json", group)
+    try:
+        assert_resumes(feed)
+        assert [name for name in feed.admin.list_topics() if name.startswith(f"iboss-{feed.topic}-")] == [
+            f"{group}-state"
+        ]
+    finally:
+        feed.delete(f"{group}-state")
 
 
 @pytest.mark.parametrize("kind", [release.grouped, release.windowed], ids=lambda kind: kind.__name__)
@@ -179,7 +185,8 @@ def test_windows_resume_whole_and_final_ones_are_not_given_again(windows_moved_o
         options = {"state": tmp_path / "state"}
         options["state"].write_bytes(readdressed((folder / "windowed-state-file.bin").read_bytes(), topic_id))
     else:
-        options = {"group": restore_group(feed, topic_id, folder / "windowed-group.json")}
+        options = {"group": f"by-minute-{folder.name}", "output_topic": "by-minute-out"}
+        restore_group(feed, topic_id, folder / "windowed-group.json", options["group"])
     given = []
     last = feed.drain(release.windowed(feed), on_window=given.append, **options)
 

@@ -1,8 +1,7 @@
-"""Rows that would count twice, go missing or swap columns are warned of or refused."""
+"""Rows that would count twice, go missing or swap columns are refused."""
 
 import io
 import json
-import logging
 
 import fastavro
 import pytest
@@ -13,7 +12,7 @@ from iboss_stream._batches.batch import Columns
 from iboss_stream.kafka._messages.debezium import SnapshotWatcher
 from iboss_stream.kafka._messages.decoder import Decoder
 from iboss_stream.kafka._messages.table import Message, Messages
-from tests.kafka.support import PATIENCE
+from tests.kafka.support import PATIENCE, wait_for
 
 ROW = {"z1": 1.0, "z2": 2.0, "z3": 3.0, "y": 4.0}
 
@@ -82,7 +81,7 @@ def warnings_of(snapshot):
 
 
 @pytest.mark.parametrize("encoding", ["json", "avro"])
-def test_a_snapshot_that_starts_again_after_a_restart_is_warned_of_for_good(
+def test_a_snapshot_that_starts_again_after_a_restart_stops_it_until_that_is_accepted(
     encoding, new_feed, request, state
 ):
     feed = new_feed(partitions=2)
@@ -101,9 +100,13 @@ def test_a_snapshot_that_starts_again_after_a_restart_is_warned_of_for_good(
     snapshot(20)
     assert "count twice" not in warnings_of(feed.drain(**state))
     snapshot(30)
-    assert warnings_of(feed.drain(**state)).count("count twice") == 1
+    with pytest.raises(ib.InputError, match=r"offset 10 of partition .*count twice.*accept_changes=True"):
+        feed.drain(**state)
+    assert warnings_of(feed.drain(accept_changes=True, **state)).count("count twice") == 1
     if encoding == "json":
-        last = feed.drain(**state)  # from the checkpoints alone
+        with pytest.raises(ib.InputError, match="accept_changes=True"):  # no run inherits the consent
+            feed.drain(**state)
+        last = feed.drain(accept_changes=True, **state)  # from the checkpoints alone
         assert last.model.n == 50 and "count twice" in warnings_of(last)
 
 
@@ -126,13 +129,26 @@ def avro_encoder(url, topic):
     return encode
 
 
-@pytest.mark.parametrize("policy", ["delete", "compact", "compact,delete"])
-def test_a_compacted_input_is_warned_of(policy, new_feed, caplog):
+@pytest.mark.parametrize("policy", ["compact", "compact,delete"])
+def test_a_compacted_input_is_refused_until_that_is_accepted(policy, new_feed):
     feed = new_feed(partitions=1, configs={"cleanup.policy": policy})
     feed.put(json.dumps([feed.record(row) for row in feed.draw(20)]).encode())
-    with caplog.at_level(logging.WARNING):
-        said = warnings_of(feed.drain())
-    assert ("is compacted" in said, "is compacted" in caplog.text) == ("compact" in policy,) * 2
+    with pytest.raises(ib.InputError, match=r"is compacted.*accept_changes=True"):
+        feed.drain()
+    assert "is compacted" in warnings_of(feed.drain(accept_changes=True))
+
+
+@pytest.mark.parametrize("op", "ud")
+def test_the_first_update_or_delete_stops_a_running_daemon_after_a_checkpoint(new_feed, op):
+    feed = new_feed(partitions=1)
+    member = feed.start(checkpoint_seconds=3600)
+    feed.put(b"\n".join(enveloped("c", feed.record(row))[0] for row in feed.draw(30)))
+    wait_for(lambda: member.n() == 30)
+    feed.put(enveloped(op)[0])
+    with pytest.raises(ib.InputError, match=r"offset 1 of partition 0.*accept_changes=True"):
+        member.outcome.result(PATIENCE)
+    feed.expire(0, 1)  # so the inserts are now in the checkpoint alone
+    assert feed.drain(accept_changes=True).model.n == 30
 
 
 def test_csv_columns_that_would_move_the_models_are_refused(new_feed, state):
@@ -145,8 +161,8 @@ def test_csv_columns_that_would_move_the_models_are_refused(new_feed, state):
     feed.put(b"1,2,3,4")
     assert not feed.drain(columns=["a", "y", "z3", "z2", "z1"], **state).model.n  # which binds nothing
     send()
-    feed.drain(columns=feed.columns, **state)
+    feed.drain(columns=feed.columns, accept_gap=True, **state)
     with pytest.raises(ib.StateError, match=r"'z1' as field 1 .* makes it field 2"):
         feed.drain(columns=["z2", "z1", "z3", "y"], **state)
     send(end=",new")
-    feed.check(feed.drain(columns=[*feed.columns, "note"], **state).selector)
+    feed.check(feed.drain(columns=[*feed.columns, "note"], accept_gap=True, **state).selector)

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 
 import pytest
 
+import iboss_stream as ib
 from iboss_stream.kafka._client.cluster import Cluster
 from iboss_stream.kafka._consume.member import Member
 from tests.kafka.support import PATIENCE, cli, wait_for
@@ -23,7 +24,9 @@ def test_latest_is_fixed_once_and_survives_a_crash_before_the_first_checkpoint(f
     feed.send(150)
     feed.check(feed.drain(start="latest", **state).selector)
     feed.send(150)
-    feed.check(feed.drain(start="earliest", **state).selector)
+    with pytest.raises(ib.StateError, match="made with start='latest', not start='earliest'"):
+        feed.drain(**state)
+    feed.check(feed.drain(start="latest", **state).selector)
 
 
 def test_members_that_start_together_agree_on_the_start(feed, monkeypatch):
@@ -53,8 +56,9 @@ def test_a_time_starts_each_partition_at_its_first_record_from_then(new_feed):
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["n"] == 180
     feed.send(90)
-    feed.check(feed.drain().selector)
-    feed.check(feed.drain(group=f"{feed.group}-2", start=NOON.replace(tzinfo=None)).selector)
+    with pytest.raises(ib.StateError, match=r"made with start='2024-05-01T12:00:00\+00:00'.*another group="):
+        feed.drain()
+    feed.check(feed.drain(start=NOON.replace(tzinfo=None)).selector)
 
 
 def test_a_partition_added_after_the_start_is_read_from_its_beginning(new_feed):

@@ -1,6 +1,7 @@
 """Checkpoints on a real broker: resuming, refusing to resume, and the state topic's upkeep."""
 
 import contextlib
+import json
 from dataclasses import replace
 
 import pytest
@@ -202,7 +203,8 @@ def test_a_state_topic_that_deletes_old_messages_is_refused(feed):
         feed.drain()
 
 
-def test_other_features_k_or_seed_are_refused(feed, state):
+def test_other_features_k_or_seed_are_refused_in_one_group_or_file(feed, state):
+    state["group"] = feed.group
     feed.send(300)
     feed.drain(**state)
     for change in ({"features": ["z1", "z2"]}, {"k": 90}, {"seed": 5}):
@@ -406,3 +408,18 @@ def test_absorbed_effects_and_clusters_merge_across_partitions_and_a_restart(fee
             )
         found = feed.drain(model.clone(), group=feed.group).selector
     assert_equal_to(found.estimate("refined"), with_dummies(frame, ["store", "partition"], cluster="day"))
+
+
+@pytest.mark.parametrize("limit", [{"max_groups": 3}, {"max_memory": 200_000}], ids=str)
+def test_at_a_limit_it_checkpoints_and_stops_and_goes_on_whole_once_that_is_raised(new_feed, state, limit):
+    feed = new_feed(partitions=1)
+    member = feed.start(ib.Grouped(feed.model(), "store", **limit), checkpoint_seconds=3600, **state)
+    feed.send(60, keys="abc")
+    wait_for(lambda: member.n() == 60)
+    many = [feed.record(row) | {"store": index} for index, row in enumerate(feed.draw(2000))]
+    feed.put(json.dumps(many).encode())
+    with pytest.raises(ib.IBOSSError, match=rf"{next(iter(limit))}.*on_limit"):
+        member.outcome.result(PATIENCE)
+    feed.expire(0, 60)  # so those rows are now in the checkpoint alone
+    last = feed.drain(ib.Grouped(feed.model(), "store"), **state)
+    assert (last.model.n, last.model.skipped, last.gaps) == (2060, {}, {})

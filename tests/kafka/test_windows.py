@@ -48,7 +48,16 @@ def metrics(member):
 
 def test_the_last_value_under_each_key_is_the_offline_result_through_kills_and_rebalances(feed):
     flags = ["--by", "store", "--window", "2m", "--step", "1m", "--grace", "10s", "--keep", 2]
-    flags += ["--output-topic", feed.output, "--session-timeout", 2, "--checkpoint-seconds", 0.3]
+    flags += [
+        "--output-topic",
+        feed.output,
+        "--session-timeout",
+        2,
+        "--checkpoint-seconds",
+        0.3,
+        "--every",
+        0.3,
+    ]
     chance, members = random.Random(2), [feed.spawn(*flags) for _ in range(2)]
     for turn in range(3):
         wait_for(lambda: all(each.partitions() for each in members))
@@ -176,7 +185,7 @@ def test_groups_are_sent_when_they_change_and_their_limit_can_be_raised(feed):
     assert last_values(feed, feed.output)["3"]["n"] == 60
     assert [each["n"] for each in last.to_dict()["results"]] == list(last.model.sizes().values())
     with pytest.raises(ib.StateError, match="was made with by='store', not by=None"):
-        feed.drain()
+        feed.drain(group=member.daemon.group)
 
 
 @pytest.fixture(scope="module")

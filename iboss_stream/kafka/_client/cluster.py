@@ -23,11 +23,19 @@ from iboss_stream._daemon_options import REPLICAS
 from iboss_stream._errors import ClusterError, OptionError
 from iboss_stream.kafka._client.failures import TopicRefusedError
 from iboss_stream.kafka._client.internals import SLOW_SECONDS, NetClient, RequestSender
-from iboss_stream.kafka._client.options import CLIENT_DEFAULTS, check_client_options
+from iboss_stream.kafka._client.options import (
+    CLIENT_DEFAULTS,
+    check_client_options,
+    logs_in_without_tls,
+    server_list,
+)
 from iboss_stream.kafka._log import log
+from iboss_stream.kafka._web import is_loopback, refuse_plaintext
 
 # At DEBUG these print the client's settings and every byte sent, passwords included.
 _INDISCREET_LOGGERS = ("kafka.admin.client", "kafka.net.connection", "kafka.protocol.parser")
+NO_ID = "None"
+"""Stored in checkpoints, for a topic whose id the protocol does not tell."""
 _TIMEOUT_SECONDS = 10.0
 _TOPIC_RESOURCE = 2  # the protocol's code for a topic, among things that have settings
 _REFUSALS = (
@@ -42,14 +50,14 @@ _TIMEOUTS = (errors.KafkaTimeoutError, errors.RequestTimedOutError)
 class Leader(NamedTuple):
     broker: int
     epoch: int
-    """Rises with each election."""
+    """Rises with each election. Negative if the protocol does not tell it."""
 
 
 @dataclass(frozen=True)
 class Topic:
     name: str
     id: str
-    """Changes when the topic is deleted and created again."""
+    """Changes when the topic is deleted and created again. Before Kafka 2.8 it is `NO_ID`."""
     partitions: tuple[int, ...]
     replicas: int
     leaders: Mapping[int, Leader]
@@ -69,12 +77,17 @@ class Cluster(contextlib.ExitStack):
     fails if a leader gives no answer in time. With `partial`, its answer lacks those partitions instead.
     """
 
-    def __init__(self, servers: str | Sequence[str], options: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        servers: str | Sequence[str],
+        options: Mapping[str, Any] | None = None,
+        allow_plaintext: bool = False,
+    ) -> None:
         super().__init__()
         options = check_client_options(options)
-        self._servers = [
-            each.strip() for each in (servers.split(",") if isinstance(servers, str) else servers)
-        ]
+        self._servers = server_list(servers)
+        self._loopback_only = logs_in_without_tls(options) and not allow_plaintext
+        self._check_hosts(self._servers)
         self._where = ",".join(self._servers)
         self._options = CLIENT_DEFAULTS | options
         if tokens := options.get("sasl_oauth_token_provider"):
@@ -110,7 +123,7 @@ class Cluster(contextlib.ExitStack):
         parts = {each.partition_index: each for each in found.partitions}
         leaders = {n: Leader(p.leader_id, p.leader_epoch) for n, p in parts.items() if p.leader_id >= 0}
         replicas = min(len(each.replica_nodes) for each in parts.values())
-        return Topic(name, str(found.topic_id), tuple(sorted(parts)), replicas, leaders)
+        return Topic(name, str(found.topic_id or NO_ID), tuple(sorted(parts)), replicas, leaders)
 
     def require(self, name: str) -> Topic:
         """A topic that should be there. A broker may take a moment to hear of a new one."""
@@ -184,6 +197,9 @@ class Cluster(contextlib.ExitStack):
         is_ready = topic and len(self.end_offsets(topic, partial=True)) == len(topic.partitions)
         return topic if is_ready else None
 
+    def has_members(self, group: str) -> bool:
+        return bool(self._requests.describe_groups([group])[group]["members"])
+
     # Partitions
 
     def start_offsets(self, topic: Topic, start: str | datetime) -> dict[int, int]:
@@ -252,10 +268,15 @@ class Cluster(contextlib.ExitStack):
 
     # Asking
 
+    def _check_hosts(self, addresses: Iterable[str]) -> None:
+        if self._loopback_only:
+            refuse_plaintext("the broker", addresses)
+
     def _metadata(self, names: list[str] | None) -> Any:
         topic = MetadataRequest.MetadataRequestTopic
         topics = None if names is None else [topic(name=name) for name in names]
         found = self._ask_any(lambda: MetadataRequest(topics=topics, allow_auto_topic_creation=False))
+        self._check_hosts(each.host for each in found.brokers)  # as when the first server is a tunnel
         present = frozenset(each.node_id for each in found.brokers)
         if not present:
             raise errors.MetadataEmptyBrokerList("the cluster is starting")
@@ -316,7 +337,7 @@ class Cluster(contextlib.ExitStack):
         made: list[NetClient] = []
 
         def network(**configs: Any) -> NetClient:
-            made.append(NetClient(**configs))
+            made.append(NetClient(is_loopback if self._loopback_only else bool, **configs))
             self._networks = [each for each in self._networks if each()] + [weakref.ref(made[0])]
             return made[0]
 

@@ -106,8 +106,9 @@ class _Receiver:
 class _Connections(KafkaConnectionManager):
     """All of this runs on the client's I/O thread."""
 
-    def __init__(self, net: NetworkSelector, **configs: Any) -> None:
+    def __init__(self, net: NetworkSelector, may_reach: Callable[[str], bool], **configs: Any) -> None:
         super().__init__(net, **configs)
+        self._may_reach = may_reach
         self._absent: Collection[int] = ()
         self._seeds = self.cluster.bootstrap_brokers()
         self.cluster.bootstrap_brokers = self._promising_seeds
@@ -118,6 +119,8 @@ class _Connections(KafkaConnectionManager):
         if timeout_ms is not None and len(self._seeds) > 1 and self.cluster.is_bootstrap(node_id):
             # A frozen server accepts the connection, and would use up the time meant for all of them.
             timeout_ms = min(timeout_ms, _BOOTSTRAP_TURN_MS * (1 + self._failures(node_id)))
+        if (node := self.cluster.broker_metadata(node_id)) and not self._may_reach(node.host):
+            raise errors.NodeNotReadyError(f"broker {node_id} would get the credentials in the clear")
         try:
             return super().get_connection(node_id, timeout_ms, **options)
         except errors.UnknownBrokerIdError as error:  # the library would take this as final
@@ -169,9 +172,10 @@ class _Connections(KafkaConnectionManager):
 class NetClient(KafkaNetClient):
     """The network layer of every client that we make."""
 
-    def __init__(self, **configs: Any) -> None:
+    def __init__(self, may_reach: Callable[[str], bool] = bool, **configs: Any) -> None:
+        """`may_reach` judges each broker's host, before any connection to it."""
         net = NetworkSelector(**configs)
-        super().__init__(net, _Connections(net, **configs))
+        super().__init__(net, _Connections(net, may_reach, **configs))
 
     def leave(self, absent: Collection[int]) -> None:
         """Stop waiting for brokers that the cluster has given up on. Safe from any thread."""

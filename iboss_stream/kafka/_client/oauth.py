@@ -15,7 +15,7 @@ from kafka.net.sasl.oauth import AbstractTokenProvider
 
 from iboss_stream._errors import ClusterError, OptionError
 from iboss_stream.kafka._log import Throttle
-from iboss_stream.kafka._web import ask, basic_login, tls_context
+from iboss_stream.kafka._web import ask, basic_login, refuse_plaintext, tls_context
 
 _TOKEN = re.compile(r"[A-Za-z0-9._~+/-]+=*")  # the characters that a bearer token may have
 
@@ -86,7 +86,7 @@ class ClientCredentials(_TokenProvider):
     Parameters
     ----------
     url
-        The token endpoint. The secret is sent there, so it should begin with `https://`.
+        The token endpoint.
     client_id, client_secret
         The credentials, which are sent by HTTP basic authentication.
     scope
@@ -95,11 +95,13 @@ class ClientCredentials(_TokenProvider):
         A PEM file of the authorities to trust for the token server, in place of the system's.
     extensions
         SASL extensions, which some services need to find the cluster or the identity pool.
+    allow_plaintext
+        Send the secret to an `http://` address that is not on loopback.
 
     Raises
     ------
     OptionError
-        If `url` is not an HTTP address, or `ca` cannot be loaded or used.
+        If `url` is not an HTTP address or would expose the secret, or `ca` cannot be loaded or used.
 
     Examples
     --------
@@ -116,12 +118,15 @@ class ClientCredentials(_TokenProvider):
         scope: str | None = None,
         ca: str | os.PathLike[str] | None = None,
         extensions: Mapping[str, str] | None = None,
+        allow_plaintext: bool = False,
     ) -> None:
         super().__init__(extensions)
         if not re.fullmatch(r"https?://[^/@\s]+(/\S*)?", url):
             raise OptionError("the token server's URL must begin with https:// or http://, and hold no login")
         if ca is not None and not url.startswith("https:"):
             raise OptionError("an authority is given for the token server, so its URL must be https://")
+        if not allow_plaintext:
+            refuse_plaintext("the token server", [url])
         self._context = tls_context("the token server", ca)
         self._url = url
         self._form = {"grant_type": "client_credentials"} | ({"scope": scope} if scope else {})

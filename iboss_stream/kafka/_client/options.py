@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
@@ -26,6 +26,16 @@ _RESERVED = frozenset(
     | {"group_id", "isolation_level", "key_deserializer", "key_serializer", "partition_assignment_strategy"}
     | {"kafka_client", "transactional_id", "value_deserializer", "value_serializer"}
 )
+
+
+def server_list(servers: str | Sequence[str]) -> list[str]:
+    return [each.strip() for each in (servers.split(",") if isinstance(servers, str) else servers)]
+
+
+def logs_in_without_tls(options: Mapping[str, Any]) -> bool:
+    """Kerberos sends nothing that a listener could use. SCRAM lets one try passwords at leisure."""
+    protocol = str(options.get("security_protocol")).upper()
+    return protocol == "SASL_PLAINTEXT" and options.get("sasl_mechanism") != "GSSAPI"
 
 
 def check_client_options(given: Mapping[str, Any] | None) -> dict[str, Any]:

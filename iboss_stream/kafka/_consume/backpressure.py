@@ -37,6 +37,8 @@ class Backpressure:
             for each in owned:
                 with each.lock:
                     forget(cast(Windowed, each.model), sent.horizon)
+        if self._states.holds_all:
+            return self._ahead  # nothing is sent before the end, so there is nothing to wait for
         self._ahead = {each.partition for each in owned if self._is_ahead(each, sent.final)}
         watermarks = (each.watermark for each in self._states.furthest().values())
         self._highest_watermark = max(watermarks, default=-math.inf)
@@ -45,6 +47,8 @@ class Backpressure:
 
     def is_urgent(self, partition: Partition) -> bool:
         """Whether the group may be waiting for this partition's checkpoint to send or drop a window."""
+        if self._states.holds_all:
+            return False
         saved = self._states.store.latest.get(partition.partition)
         waited = time.monotonic() - partition.saved_at
         interval = self._states.options.checkpoint_seconds

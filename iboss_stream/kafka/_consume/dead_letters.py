@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 from kafka import KafkaProducer, errors
@@ -11,12 +12,18 @@ from iboss_stream._daemon_options import DaemonOptions
 from iboss_stream.kafka._log import Throttle
 from iboss_stream.kafka._messages.table import Message
 
-DEAD_LETTER_SETTINGS = {"retention.ms": "-1", "retention.bytes": str(2**30)}
-"""A letter keeps its message's timestamp, so a limit by age would delete those of a backfill at once."""
-
 _MAX_COPIED_BYTES = 900_000  # of headers and value: with our own headers, within a broker's default limit
 _HEADER_BYTES = 6  # at most, for the lengths of a header's name and value
 _MAX_PENDING_BYTES = 2**24  # kafka-python would buffer letters without limit
+
+
+def letter_settings(source: Mapping[str, str]) -> dict[str, str]:
+    """For a new topic of letters, given the input's settings: it keeps a copy as long as that keeps a row.
+
+    Age counts from the writing, since by their messages' times the letters of a backfill would go at once.
+    """
+    ages = {name: source[name] for name in ("retention.ms", "segment.ms") if name in source}
+    return ages | {"message.timestamp.type": "LogAppendTime", "retention.bytes": str(2**30)}
 
 
 class DeadLetters:
@@ -46,6 +53,7 @@ class DeadLetters:
             "topic": self._options.topic,
             "partition": partition,
             "offset": message.offset,
+            "timestamp": message.timestamp,
             "reason": rows[0]["reason"],
             "skipped": count,
             "rows": json.dumps(rows),
@@ -55,11 +63,8 @@ class DeadLetters:
         if message.key is not None:
             headers.append(("iboss.key", message.key[:10_000]))
         key = f"{self._options.topic}/{partition}/{message.offset}".encode()
-        time = message.timestamp if message.timestamp >= 0 else None
         try:
-            sent = self._producer.send(
-                self._options.dead_letter_topic, value, key, headers, timestamp_ms=time
-            )
+            sent = self._producer.send(self._options.dead_letter_topic, value, key, headers)
             self._pending[sent] = _MAX_COPIED_BYTES - room + len(value) + 2000  # more than its bytes
         except errors.KafkaError as error:
             self._lose(error)

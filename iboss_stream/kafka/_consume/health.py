@@ -8,16 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iboss_stream._errors import option
 from iboss_stream.kafka._consume.skips import SkipReporter, bad_rows
 from iboss_stream.kafka._partitions.states import PartitionStates
 
 LONGEST_BAD_RUN = 1000
 """So many skipped rows in a row suggest that the producer has changed its format."""
 _MIN_BAD_ROWS = 10
-"""A partition with no usable row is a problem once it has so many. Fewer may be strays in a quiet one."""
-_MIN_RECENT_ROWS = 50  # to judge the lateness of a partition that has only just been taken up
-_NEARLY_ALL = 0.9
+"""Fewer may be strays in a quiet partition."""
+_MAX_LOST_SHARE = 0.01
 
 
 class _Stall(NamedTuple):
@@ -118,14 +116,13 @@ class Health:
 
     def _judge(self, partition: int | None) -> str | None:
         """None stands for all partitions together."""
-        late = () if partition is None else self.skips.late.get(partition, ())
-        if len(late) >= _MIN_RECENT_ROWS and np.mean(late) >= _NEARLY_ALL:
-            return (
-                f"{np.sum(late)} of the last {len(late)} rows were late, so they are further out of order "
-                f"than {option('grace')}, or its clock is wrong"
-            )
         if bad := self._all_skipped.get(partition):
             reasons = ", ".join(f"{n:,} {reason}" for reason, n in bad.most_common())
             return f"every row so far was skipped ({reasons})"
-        run = self.skips.bad_runs[partition]
-        return f"the last {run:,} rows were all skipped" if run >= LONGEST_BAD_RUN else None
+        if (run := self.skips.bad_runs[partition]) >= LONGEST_BAD_RUN:
+            return f"the last {run:,} rows were all skipped"
+        recent = self.skips.recent.get(partition, np.zeros(0, np.int8))
+        _, late, unreadable = np.bincount(recent, minlength=3).tolist()
+        if late + unreadable < _MIN_BAD_ROWS or late + unreadable <= _MAX_LOST_SHARE * len(recent):
+            return None
+        return f"of the last {len(recent):,} rows, {late:,} were late and {unreadable:,} unreadable"

@@ -10,7 +10,7 @@ from typing import Any
 
 from kafka import ConsumerRebalanceListener, TopicPartition, errors
 
-from iboss_stream._errors import ClusterError, StateError, option
+from iboss_stream._errors import ClusterError, IBOSSError, StateError, option
 from iboss_stream.kafka._checkpoints.frames import Checkpoint
 from iboss_stream.kafka._client.failures import is_retriable
 from iboss_stream.kafka._client.internals import SliceConsumer
@@ -156,6 +156,9 @@ class Member(ConsumerRebalanceListener):
             self._health.held_up[number] = f"partition {number} has waited for a schema: {error}"
             self._throttle.warn("reading waits for a schema: %s", error)
             return
+        except IBOSSError:  # at a limit or a change, say. All before this batch is sound.
+            self._checkpointer.finish()
+            raise
         self._health.held_up.pop(number, None)
         if fetched.damage is not None:
             self._meet_damage(partition, fetched.damage)
@@ -224,6 +227,7 @@ class Member(ConsumerRebalanceListener):
         for each in partitions:
             if each.offset < (first := firsts[each.partition]):
                 if not self._options.accept_gap:
+                    self._checkpointer.finish()  # or what the others have counted might expire too
                     raise StateError(
                         f"offsets {each.offset} to {first - 1} of partition {each.partition} of "
                         f"{topic.name!r} expired before they were counted; give "

@@ -10,7 +10,8 @@ import numpy as np
 
 from iboss_stream import Skip
 from iboss_stream._api.kinds import AnyModel
-from iboss_stream._batches.batch import LATE, MISSING
+from iboss_stream._batches.batch import LATE, MALFORMED, MISSING
+from iboss_stream._batches.column import NOT_NUMERIC
 from iboss_stream._daemon_options import DaemonOptions
 from iboss_stream.kafka._consume.dead_letters import DeadLetters
 from iboss_stream.kafka._log import Throttle, log
@@ -18,7 +19,8 @@ from iboss_stream.kafka._messages.decoder import NOT_BAD, Decoder
 from iboss_stream.kafka._messages.rows import MessageBatch
 from iboss_stream.kafka._messages.table import Messages
 
-_RECENT_ROWS = 200
+_RECENT_ROWS = 2000
+_LOSSES = {LATE: 1, MALFORMED: 2, NOT_NUMERIC: 2}  # a gap is no loss: the row never had that cell
 _MAX_LISTED = 50  # skipped rows that a dead letter's header describes
 
 
@@ -29,19 +31,19 @@ class SkipReporter:
         self._throttle = Throttle()
         self.letters = letters
         self.example = ""
-        """Sentences on a row that this member skipped lately, if any. They begin with a space."""
+        """A sentence, after a space, on a row that was skipped lately. It is served, so it quotes nothing."""
         self.bad_runs: Counter[int | None] = Counter()
         """Rows skipped since the last usable one: of each partition, and under None, of them all."""
-        self.late: dict[int, np.ndarray] = {}
-        """Which of each partition's recent rows were late."""
+        self.recent: dict[int | None, np.ndarray] = {}
+        """Likewise, the recent rows that passed the filter: 1 if late, 2 if unreadable, and otherwise 0."""
 
     def report(self, messages: Messages, rows: MessageBatch, skips: list[Skip], used: int) -> None:
         """Take a batch, of which some rows were skipped and some `used`."""
         bad = [skip for skip in skips if skip.reason not in NOT_BAD]
         partition = messages.partition
-        late = np.concatenate([self.late.get(partition, []), _late(rows.batch.size, skips, used)])
-        self.late[partition] = late[-_RECENT_ROWS:].astype(bool)
+        losses = _losses(rows.batch.size, skips, used)
         for whose in (partition, None):
+            self.recent[whose] = np.concatenate([self.recent.get(whose, losses[:0]), losses])[-_RECENT_ROWS:]
             self.bad_runs[whose] = 0 if used else self.bad_runs[whose] + len(bad)
         for skip in bad:
             if self._throttle.allows(skip.reason):
@@ -62,7 +64,7 @@ class SkipReporter:
         value = "" if is_said else f": {row['value']!r}"
         place = f"partition {messages.partition}, offset {offset}, item {row['item']}"
         said = f"{place}: {skip.reason}{column}{value}. {hint}"
-        self.example = f" One was at {said}"
+        self.example = f" One was at {place}: {skip.reason}{column}. The log says what it held."
         log.warning("skipped a row at %s More like it are counted, and logged now and then.", said)
 
 
@@ -71,17 +73,15 @@ def bad_rows(model: AnyModel) -> Counter[str]:
     return Counter({reason: n for reason, n in model.skipped.items() if reason not in NOT_BAD})
 
 
-def _late(size: int, skips: list[Skip], used: int) -> np.ndarray:
-    """Of the last rows that were used or late, which were late. The others say nothing about the clock."""
-    late = np.zeros(size, bool)
-    late[[skip.row for skip in skips if skip.reason == LATE]] = True
-    counts = np.ones(size, bool)
-    counts[[skip.row for skip in skips if skip.reason != LATE]] = False
+def _losses(size: int, skips: list[Skip], used: int) -> np.ndarray:
+    """The last rows of a batch, as `SkipReporter.recent` has them."""
+    losses = np.zeros(size, np.int8)
+    losses[[skip.row for skip in skips]] = [_LOSSES.get(skip.reason, 0) for skip in skips]
     if (filtered := size - len(skips) - used) > 0:
         # Which rows the filter left out is not recorded, so take them to be evenly spread.
-        others = np.flatnonzero(counts & ~late)
-        counts[others[np.arange(filtered) * len(others) // filtered]] = False
-    return late[counts][-_RECENT_ROWS:]
+        others = np.flatnonzero(losses == 0)
+        losses = np.delete(losses, others[np.arange(filtered) * len(others) // filtered])
+    return losses[-_RECENT_ROWS:]
 
 
 def _describe(rows: MessageBatch, skip: Skip) -> dict[str, Any]:

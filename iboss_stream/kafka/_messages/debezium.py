@@ -14,11 +14,6 @@ from iboss_stream.kafka._messages.decoder import Decoder
 from iboss_stream.kafka._messages.envelopes import DELETE, OP_HEADER, UPDATE, change_op, is_change_event
 from iboss_stream.kafka._messages.table import Messages
 
-SECOND_SNAPSHOT_NOTE = (
-    "Debezium began a snapshot after it had already sent rows of the table. Those rows may count twice, "
-    "which weighs them double and makes the standard errors too small. To count each row once, start a new "
-    "group from the time at which the latest snapshot began."
-)
 # The two places of an event's operation in its value, its place in a snapshot, and its table.
 _MARKS = ("op", "__op", "source.snapshot", "source.table")
 _FIRST = ("first", "first_in_data_collection")

@@ -15,13 +15,7 @@ from iboss_stream._options import ValueFormat
 from iboss_stream.kafka._messages import hints
 from iboss_stream.kafka._messages.arrow import ARROW_STARTS, ArrowReader
 from iboss_stream.kafka._messages.buffers import ByteStrings
-from iboss_stream.kafka._messages.envelopes import (
-    CHANGES_NOTE,
-    DELETE,
-    OP_HEADER,
-    UPDATE,
-    change_in_header,
-)
+from iboss_stream.kafka._messages.envelopes import DELETE, OP_HEADER, UPDATE, change_in_header
 from iboss_stream.kafka._messages.options import MessageOptions
 from iboss_stream.kafka._messages.registry import BadSchemaError, RegistryError
 from iboss_stream.kafka._messages.rows import MessageBatch, Reader, Refusal, interleave, read_by_code
@@ -91,7 +85,7 @@ class Decoder:
         # Arrow messages go one at a time, since each may unpack to millions of rows.
         edges = [0, *(1 + np.flatnonzero(arrow[1:] | arrow[:-1])).tolist(), len(messages)]
         for run in map(slice, edges, edges[1:]):
-            yield _noted(interleave(read_by_code(routes, codes[run], messages[run])))
+            yield interleave(read_by_code(routes, codes[run], messages[run]))
 
     def hint(self, message: Message) -> str:
         """Sentences on what a skipped message holds, and on which option or name would read it."""
@@ -185,10 +179,3 @@ def compile_readers(value_format: ValueFormat) -> None:
         is_csv = value_format == "csv"
         decoder = Decoder(Columns(("x",), "y"), MessageOptions.of(columns=["x", "y"] if is_csv else None))
         list(decoder.decode(Messages.of([Message(0, b"1,2" if is_csv else b'{"x": 1, "y": 2}')])))
-
-
-def _noted(rows: MessageBatch) -> MessageBatch:
-    """The note stays with the model, so that every later answer warns of the changes."""
-    if any(fault.reason in (UPDATE, DELETE) for fault in rows.batch.faults):
-        return rows._replace(batch=replace(rows.batch, notes=[CHANGES_NOTE]))
-    return rows

@@ -18,10 +18,6 @@ from iboss_stream.kafka._messages.logical import meaning
 
 UPDATE = "cdc_update"
 DELETE = "cdc_delete"
-CHANGES_NOTE = (
-    "The topic has change events that update or delete rows. A row cannot be taken out of a fit, so they "
-    "were skipped: this estimate is of the rows as they were first inserted, not of the table as it is now."
-)
 OP_HEADER = "__op"
 INSERTS = ("c", "r")
 """Debezium's `op` for a new row, and for a row of a snapshot."""

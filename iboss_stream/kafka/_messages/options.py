@@ -31,6 +31,7 @@ class MessageOptions:
         delimiter: str | None = None,
         schema_registry: str | SchemaRegistry | None = None,
         topic: str | None = None,
+        allow_plaintext: bool = False,
     ) -> MessageOptions:
         """From the options as a user gives them, once they are found to fit together."""
         if value_format not in (formats := get_args(ValueFormat)):
@@ -55,7 +56,7 @@ class MessageOptions:
             for name, modules in _CODECS.items():  # now, and not at the first message of that kind
                 for module in modules if value_format in ("auto", name) else ():
                     require(module, "registry")
-        registry = SchemaRegistry(schema_registry) if isinstance(schema_registry, str) else schema_registry
-        return cls(
-            value_format, None if columns is None else tuple(columns), delimiter or ",", registry, topic
-        )
+        if isinstance(schema_registry, str):
+            schema_registry = SchemaRegistry(schema_registry, allow_plaintext=allow_plaintext)
+        names = None if columns is None else tuple(columns)
+        return cls(value_format, names, delimiter or ",", schema_registry, topic)

@@ -9,7 +9,7 @@ from urllib.parse import quote, unquote, urlsplit
 
 from iboss_stream._errors import IBOSSError, OptionError
 from iboss_stream._options import Path
-from iboss_stream.kafka._web import Answer, ask, basic_login, tls_context
+from iboss_stream.kafka._web import Answer, ask, basic_login, refuse_plaintext, tls_context
 
 MAX_SCHEMA_BYTES = 2**20
 """A schema travels escaped, inside a JSON string, so an answer may be three times as large."""
@@ -58,11 +58,14 @@ class SchemaRegistry:
         A PEM file of the authorities to trust, in place of the system's.
     cert, key
         PEM files of a client certificate, and of its private key if that is not in the same file.
+    allow_plaintext
+        Send a password or a token to an `http://` address that is not on loopback.
 
     Raises
     ------
     OptionError
-        If the URL is not one, the ways to log in conflict, or a file cannot be loaded.
+        If the URL is not one or would expose a secret, the ways to log in conflict, or a file cannot be
+        loaded.
 
     Examples
     --------
@@ -80,6 +83,7 @@ class SchemaRegistry:
         ca: Path | None = None,
         cert: Path | None = None,
         key: Path | None = None,
+        allow_plaintext: bool = False,
     ) -> None:
         replicas = [_split_url(each) for each in (url.split(",") if isinstance(url, str) else url)]
         if not replicas:
@@ -91,6 +95,8 @@ class SchemaRegistry:
             raise OptionError("the schema registry needs both a user name and a password, or neither")
         if username and token:
             raise OptionError("give the schema registry only one of a password and a token")
+        if (username or token) and not allow_plaintext:
+            refuse_plaintext("the schema registry", self._urls)
         self._login = basic_login(username, password) if username else None
         if token and isinstance(token, str):
             self._login = _bearer(token)

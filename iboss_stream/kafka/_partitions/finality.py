@@ -62,11 +62,3 @@ def window_sizes(partitions: Iterable[Progress]) -> dict[Span, int]:
             span = Span(edge_number(start), edge_number(end))
             found[span] = found.get(span, 0) + rows
     return dict(sorted(found.items()))
-
-
-def sealed_until(spans: Iterable[Span], watermark: float) -> float:
-    """Windows that end here or earlier take no more rows from a stream with this watermark.
-
-    A closed window still takes rows while a later one that shares a pane with it is open.
-    """
-    return max((span.start for span in spans if span.end <= watermark), default=-math.inf)

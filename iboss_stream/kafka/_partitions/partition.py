@@ -15,9 +15,10 @@ from iboss_stream._api.kinds import AnyModel
 from iboss_stream.kafka._checkpoints.frames import Checkpoint, pack
 from iboss_stream.kafka._client.splitter import LastRecord, LogSlice
 from iboss_stream.kafka._log import log
-from iboss_stream.kafka._messages.debezium import SECOND_SNAPSHOT_NOTE, SnapshotProgress
+from iboss_stream.kafka._messages.debezium import SnapshotProgress
 from iboss_stream.kafka._messages.rows import MessageBatch
 from iboss_stream.kafka._messages.table import Messages
+from iboss_stream.kafka._partitions.changes import changes_in, refuse_changes
 from iboss_stream.kafka._partitions.windows import uses_timestamps, watermark
 
 _RECORD_BYTES = 100  # a replay costs this much for each record, besides its value
@@ -26,7 +27,7 @@ _RECORD_BYTES = 100  # a replay costs this much for each record, besides its val
 class Partition:
     """Its fields are named as those of a `Checkpoint`, so either can tell how far counting has come."""
 
-    def __init__(self, start: Checkpoint, model: AnyModel) -> None:
+    def __init__(self, start: Checkpoint, model: AnyModel, accepts_changes: bool) -> None:
         self.partition = start.partition
         self.offset = start.offset
         """Of the first record not yet counted."""
@@ -43,6 +44,7 @@ class Partition:
         self.read_at: float | None = None
         """When this member last counted a record of it."""
         self._start = replace(start, packed=b"")
+        self._accepts_changes = accepts_changes
         self._uses_timestamps = uses_timestamps(model)
 
     @property
@@ -65,7 +67,12 @@ class Partition:
         messages = fetched.messages
         self.replay_bytes += messages.values.total_length() + _RECORD_BYTES * len(messages)
         for rows in (each for each in decoded if each.batch.size):
-            batch = replace(rows.batch, locate=partial(rows.locate, self.partition), unattended=True)
+            changes = changes_in((fault.reason for fault in rows.batch.faults), debezium)
+            if not self._accepts_changes:
+                refuse_changes(changes, f"offset {self.offset} of partition {self.partition}")
+            # The notes stay with the model, so that every later answer warns of the changes.
+            locate = partial(rows.locate, self.partition)
+            batch = replace(rows.batch, locate=locate, notes=changes, unattended=True)
             if self._uses_timestamps:
                 batch = replace(batch, time=_timestamps(messages, rows))
             skips: list[Skip] = []
@@ -73,7 +80,7 @@ class Partition:
                 before = self.model.n
                 self.model.update(batch, position=rows.offset, item=rows.item, on_skip=skips.append)
                 self._move_past(fetched.position(messages.index_of(rows.offset[-1])))
-                self._follow_debezium(debezium)  # with the offset, since change events come as one batch
+                self.debezium = debezium  # with the offset, since change events come as one batch
                 report(messages, rows, skips, self.model.n - before)
         with self.lock:
             if len(messages):  # the last of them may have held no rows
@@ -84,12 +91,6 @@ class Partition:
         self.read_at = time.monotonic()
         self.offset = record.offset + 1
         self.last = record if record.epoch >= 0 else None
-
-    def _follow_debezium(self, progress: SnapshotProgress | None) -> None:
-        if progress is not None and progress != self.debezium and progress.phase == "repeated":
-            self.model.note(SECOND_SNAPSHOT_NOTE)
-            log.warning("partition %d: %s", self.partition, SECOND_SNAPSHOT_NOTE)
-        self.debezium = progress
 
     def accept_gap(self, offset: int, remark: str | None) -> None:
         """Give up the records before `offset`. The remark is logged, and stays with the model."""

@@ -12,14 +12,17 @@ from typing import Any
 from kafka import errors
 
 from iboss_stream import Windowed
+from iboss_stream._api.base import make_discreet
 from iboss_stream._api.kinds import AnyModel
+from iboss_stream._api.segments import assigner
+from iboss_stream._api.windowed import set_patience
 from iboss_stream._batches.spelling import fold
 from iboss_stream._daemon_options import DaemonOptions
 from iboss_stream._errors import NoDataError, OptionError, StateError, option
 from iboss_stream.kafka._checkpoints.frames import START, Checkpoint, GroupMark, pack
 from iboss_stream.kafka._checkpoints.state_file import StateFile
 from iboss_stream.kafka._checkpoints.state_topic import StateTopic
-from iboss_stream.kafka._client.cluster import Cluster, Topic
+from iboss_stream.kafka._client.cluster import NO_ID, Cluster, Topic
 from iboss_stream.kafka._partitions.partition import Partition
 from iboss_stream.kafka._partitions.windows import has_row_windows
 from iboss_stream.kafka._snapshot import Snapshot
@@ -30,16 +33,20 @@ Progress = Partition | Checkpoint
 _SLOW_MERGE_SECONDS = 0.1
 _REUSE_FACTOR = 4  # a slow snapshot serves this many times as long as it took, counted from its start
 _LIMITS = ("max_groups", "max_panes", "max_memory", "on_limit")
-_MAY_CHANGE = (*_LIMITS, "refine", "on_invalid")  # older states have no refined sums, and another default
+MAY_CHANGE = (*_LIMITS, "refine", "on_invalid")  # older states have no refined sums, and another default
 
 
 class PartitionStates:
     """All parts of a running daemon share this, and find its options and its cluster here too."""
 
-    def __init__(self, options: DaemonOptions, template: AnyModel, cluster: Cluster, topic: Topic) -> None:
+    def __init__(
+        self, options: DaemonOptions, template: AnyModel, cluster: Cluster, topic: Topic, holds_all: bool
+    ) -> None:
         self.options = options
         self.template = template
         """An empty model, of which each partition gets a clone."""
+        self.holds_all = holds_all
+        """Whether windows stay open until the end of the topic, as they do until the end of a file."""
         self.cluster = cluster
         self.topic = topic
         self.store = (
@@ -66,7 +73,8 @@ class PartitionStates:
         start = self.store.marks.get(START)
         if start is not None:
             self._check_origin(start)
-        self.starts = {} if start is None else {int(n): offset for n, offset in start.content.items()}
+        offsets = {} if start is None else start.content
+        self.starts = {int(n): offset for n, offset in offsets.items() if n.isdecimal()}
 
     def current_topic(self) -> Topic:
         """The topic as it is now, if it is the one that counting began with."""
@@ -88,13 +96,9 @@ class PartitionStates:
     def check(self, checkpoint: Checkpoint) -> None:
         """Refuse a checkpoint that was made from other records, or for another model."""
         self._check_origin(checkpoint)
-        saved = checkpoint.model.options
-        asked = self.template.options
-        if changed := [name for name in _differences(saved, asked) if name not in _MAY_CHANGE]:
-            was = ", ".join(f"{name}={saved.get(name)!r}" for name in changed)
-            now = ", ".join(f"{name}={asked.get(name)!r}" for name in changed)
+        if other := contrast(checkpoint.model.options, self.template.options):
             raise StateError(
-                f"{self.store.where} was made with {was}, not {now}; "
+                f"{self.store.where} was made with {other}; "
                 f"resume with the same options, or to start afresh, {self.store.afresh}"
             )
         self._check_csv_fields(checkpoint)
@@ -121,7 +125,7 @@ class PartitionStates:
         self._check_topic_id(saved.topic_id)
 
     def _check_topic_id(self, other: str) -> None:
-        if other != self.topic.id:
+        if other != self.topic.id and NO_ID not in (other, self.topic.id):
             raise StateError(
                 f"topic {self.topic.name!r} was deleted and created again, so the offsets in "
                 f"{self.store.where} refer to other records; to start afresh, {self.store.afresh}"
@@ -138,8 +142,11 @@ class PartitionStates:
         if set(_differences(model.options, self.template.options)).intersection(_LIMITS):
             model = self._clone(checkpoint.partition) + model  # a sum has the limits of its left side
         model.threads = self.template.threads
-        start = replace(checkpoint, csv_fields=self._csv_fields or checkpoint.csv_fields)
-        return Partition(start, model)
+        if isinstance(model, Windowed):
+            set_patience(model, assigner(self.template).patience)
+        topic_id = self.topic.id if checkpoint.topic_id == NO_ID else checkpoint.topic_id
+        start = replace(checkpoint, topic_id=topic_id, csv_fields=self._csv_fields or checkpoint.csv_fields)
+        return Partition(start, model, self.options.accept_changes)
 
     def _clone(self, number: int) -> AnyModel:
         """Each partition is a stream of its own, so a row is known by its partition, offset and item."""
@@ -179,6 +186,7 @@ class PartitionStates:
                     gaps[number] = each.gaps
         for note in self.notes:
             total.note(note)
+        make_discreet(total)
         return Snapshot(total, self.topic.name, offsets, gaps)
 
     def _unchanging(self, progress: Progress) -> contextlib.AbstractContextManager[Any]:
@@ -217,6 +225,13 @@ def _fields_used(model: AnyModel, csv_columns: Sequence[str]) -> dict[str, int]:
     folded = {fold(name): place for place, name in enumerate(csv_columns)}
     exact = {name: place for place, name in enumerate(csv_columns)}
     return {name: exact.get(name, folded[fold(name)]) for name in model.wanted.names if fold(name) in folded}
+
+
+def contrast(saved: dict[str, Any], asked: dict[str, Any]) -> str | None:
+    """In words, the options that differ and must not."""
+    changed = [name for name in _differences(saved, asked) if name not in MAY_CHANGE]
+    sides = (", ".join(f"{name}={side.get(name)!r}" for name in changed) for side in (saved, asked))
+    return ", not ".join(sides) if changed else None
 
 
 def _differences(saved: dict[str, Any], asked: dict[str, Any]) -> list[str]:

@@ -19,8 +19,10 @@ def validate(states: PartitionStates, topic: Topic, partitions: Iterable[Progres
     lasts = {number: last for number, (_, last) in counted.items() if last is not None}
     epochs = {number: leader.epoch for number, leader in topic.leaders.items()}
 
-    # A leader that is older than the record has been replaced, and does not know it yet.
-    askable = [n for n in counted.keys() & epochs if n not in lasts or lasts[n].epoch <= epochs[n]]
+    # A leader that is older than the record has been replaced, and does not know it yet. A negative
+    # epoch is only unknown.
+    stale = {n for n in lasts.keys() & epochs if 0 <= epochs[n] < lasts[n].epoch}
+    askable = (counted.keys() & epochs) - stale
     ends = states.cluster.end_offsets(topic, askable, committed=False, partial=True)
     lost = [number for number, end in ends.items() if end < counted[number][0]]
 

@@ -9,6 +9,7 @@ from typing import cast
 from iboss_stream import Windowed
 from iboss_stream._api.kinds import AnyModel, model_of
 from iboss_stream._api.segments import assigner
+from iboss_stream._api.windowed import set_patience
 from iboss_stream._windows.timegrid import Length, duration, microseconds
 
 GRACE = "1m"
@@ -52,13 +53,36 @@ def forget(model: Windowed, before: float) -> None:
         model.forget(to_edge(model, before))
 
 
+def sealed_until(model: Windowed, watermark: float) -> float:
+    """Windows that end here or earlier take no more rows from a stream with this watermark.
+
+    A closed window takes rows while a later one that shares a pane with it does, and while patience lasts.
+    """
+    windows = assigner(model)
+    if watermark == -math.inf or windows.patience is None:
+        return -math.inf
+    pane, _ = windows.pane_at(to_edge(model, watermark))
+    try:
+        return edge_number(windows.edge(pane - windows.panes + 1 - windows.patience))
+    except (OverflowError, ValueError):  # before the year 1
+        return -math.inf
+
+
+def lacks_grace(model: AnyModel) -> bool:
+    return isinstance(model.options.get("step"), str) and model.options["grace"] is None
+
+
 def with_default_grace(model: AnyModel) -> AnyModel:
-    """An empty model like this one, whose windows of time are sure to close."""
-    options = model.options
-    step = options.get("step")
-    if not isinstance(step, str) or options["grace"] is not None:
+    """An empty model like this one, whose windows of time are sure to close.
+
+    Nobody has asked for rows to be dropped then, so a window takes them for as long as it is kept.
+    """
+    if not lacks_grace(model):
         return model.clone()
+    options = model.options
+    step = options["step"]
     grace = step if Length.of("step", step).microseconds < duration("grace", GRACE) else GRACE
     graced = cast(Windowed, model_of(options | {"grace": grace, "threads": model.threads}))
     graced.keep = cast(Windowed, model).keep
+    set_patience(graced, graced.keep)
     return graced

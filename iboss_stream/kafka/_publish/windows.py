@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple, cast
@@ -13,9 +14,9 @@ from iboss_stream._errors import option
 from iboss_stream.kafka._checkpoints.frames import Checkpoint
 from iboss_stream.kafka._log import Throttle
 from iboss_stream.kafka._partitions import finality
-from iboss_stream.kafka._partitions.finality import SentMark, Span, sealed_until, window_sizes
+from iboss_stream.kafka._partitions.finality import SentMark, Span, window_sizes
 from iboss_stream.kafka._partitions.states import PartitionStates
-from iboss_stream.kafka._partitions.windows import to_edge
+from iboss_stream.kafka._partitions.windows import sealed_until, to_edge
 from iboss_stream.kafka._publish.outbox import Outbox
 from iboss_stream.kafka._publish.publisher import Publisher
 from iboss_stream.kafka._snapshot import Snapshot
@@ -46,12 +47,26 @@ class WindowPublisher(Publisher):
     ) -> None:
         super().__init__(states, outbox)
         self.interval = min(self.interval, _LONGEST_INTERVAL)
+        self._template = cast(Windowed, states.template)
         self._on_window = on_window
+        self._revised_at = -math.inf
         self._throttle = Throttle(3600)
         self._target = -math.inf
         self._target_offsets: dict[int, int] = {}
         self._given: dict[Span, int] | None = None
         """The rows that each window had when `on_window` got it. None until we publish."""
+        if states.holds_all:
+            self._given = self._given_before()
+
+    def publish(self, ended: bool = False) -> None:
+        if ended or not self._states.holds_all:
+            super().publish(ended)
+
+    def _given_before(self) -> dict[Span, int]:
+        """Whoever published before us has given the final windows, with the rows that were saved."""
+        final = SentMark.of(self._states).final
+        sizes = window_sizes(self._states.store.latest.values())
+        return {span: rows for span, rows in sizes.items() if span.end <= final}
 
     def _stand_by(self) -> None:
         super()._stand_by()
@@ -70,15 +85,26 @@ class WindowPublisher(Publisher):
         # The partitions have moved on since `saved` and `clocks`, so these hold at least their rows.
         sizes = window_sizes(partitions.values())
         held = {span: rows for span, rows in sizes.items() if span.start >= before.horizon}
-        if self._given is None:  # whoever published before us has given the final ones
-            self._given = {span: rows for span, rows in held.items() if span.end <= before.final}
-        sealed = sealed_until(held, min(clock.watermark for clock in clocks.values()))
+        if self._given is None:
+            self._given = self._given_before()
+        closed = [span for span in held if span.end <= final]
+        quiet = [n for n, clock in clocks.items() if clock.watermark < final]
+        horizon = self._horizon(closed, clocks, saved, quiet)
+        sealed = sealed_until(self._template, min(clock.watermark for clock in clocks.values()))
         statuses = {
             span: _WindowStatus(rows, span.end <= sealed)
             for span, rows in held.items()
             if ended or span.end <= final
         }
+        # A slow device brings rows for a window one by one, so revisions go out only as often as estimates.
+        if not ended and time.monotonic() < self._revised_at + self._states.options.every:
+            may_wait = (
+                span for span, status in statuses.items() if not status.sealed and span.start >= horizon
+            )
+            statuses |= {span: self._published[span] for span in may_wait if span in self._published}
         due = [span for span, status in statuses.items() if status != self._published.get(span)]
+        if any(span in self._published and statuses[span].rows != self._published[span].rows for span in due):
+            self._revised_at = time.monotonic()
         if due and (self._outbox or self._on_window):
             snapshot = self._states.shared_snapshot(fresh=True)
             if any(snapshot.offsets.get(n, -1) < clock.offset for n, clock in clocks.items()):
@@ -86,10 +112,6 @@ class WindowPublisher(Publisher):
             self._send(snapshot, due, final, self._given)
         self._published = statuses
         self._given = {span: rows for span, rows in self._given.items() if span in held}
-
-        closed = [span for span in held if span.end <= final]
-        quiet = [n for n, clock in clocks.items() if clock.watermark < final]
-        horizon = self._horizon(closed, clocks, saved, quiet)
         self._write_mark(SentMark(final, max(before.horizon, horizon)))
 
     def _final_until(self, clocks: Mapping[int, _Clock], before: float, ended: bool) -> float:
@@ -136,7 +158,7 @@ class WindowPublisher(Publisher):
         self, closed: list[Span], partitions: Iterable[int], saved: Mapping[int, Checkpoint], quiet: list[int]
     ) -> float:
         """The start of the oldest window to hold. No row before it can come, even in a replay."""
-        keep = cast(Windowed, self._states.template).keep
+        keep = self._template.keep
         if keep is None or len(closed) <= keep:
             return -math.inf
         oldest_kept = closed[-max(keep, 1)]
@@ -144,7 +166,7 @@ class WindowPublisher(Publisher):
         durable = {n: saved[n].watermark if n in saved else -math.inf for n in partitions}
 
         def first_needed(watermarks: Iterable[float]) -> int:
-            sealed = sealed_until(closed, min(watermarks, default=-math.inf))
+            sealed = sealed_until(self._template, min(watermarks, default=-math.inf))
             return next(span.start for span in closed if span.end > sealed or span == oldest_kept)
 
         horizon = first_needed(durable.values())

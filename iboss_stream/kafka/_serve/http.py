@@ -14,16 +14,26 @@ from typing import Any
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from iboss_stream._errors import IBOSSError, InputError, MissingExtraError, NoDataError, OptionError, listing
+from iboss_stream._errors import (
+    IBOSSError,
+    InputError,
+    MissingExtraError,
+    NoDataError,
+    OptionError,
+    listing,
+    option,
+)
 from iboss_stream.kafka._consume.health import Health
 from iboss_stream.kafka._partitions.states import PartitionStates
 from iboss_stream.kafka._serve.metrics import scrape
 from iboss_stream.kafka._serve.page import report_page, waiting_page
 from iboss_stream.kafka._serve.routes import Query, Routes
 from iboss_stream.kafka._serve.view import NotFoundError
+from iboss_stream.kafka._web import is_loopback
 
 MAX_BODY_BYTES = 2**20
 
+_WITH_ROWS = ("/subdata", "/diagnostics", "/state")
 _STATUS = {NotFoundError: 404, NoDataError: 503, MissingExtraError: 501, OptionError: 400, InputError: 400}
 
 
@@ -35,7 +45,19 @@ def serve(
     lanes = [ThreadPoolExecutor(1, "iboss-http") for _ in range(3)]
     for lane in lanes:
         stack.callback(lane.shutdown, wait=False, cancel_futures=True)
-    app = web.Application(client_max_size=MAX_BODY_BYTES, middlewares=[_errors_as_json])
+
+    @web.middleware
+    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+        # Any site can have its own name resolve to loopback, and so read the answers through a browser.
+        host = request.headers.get("Host", address[0])
+        is_foreign = not is_loopback(host) and host.partition(":")[0] != address[0]
+        if is_foreign and all(is_loopback(bound[0]) for bound in runner.addresses):
+            return _error("this server is on loopback, so the Host header must be too, as in localhost", 403)
+        if request.path in _WITH_ROWS and not states.options.http_rows:
+            return _error(f"{request.path} holds raw rows, so it needs {option('http_rows', True)}", 403)
+        return await handler(request)
+
+    app = web.Application(client_max_size=MAX_BODY_BYTES, middlewares=[guard, _errors_as_json])
     app.add_routes(_paths(states, health, *lanes))
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5, handler_cancellation=True)
 

@@ -52,7 +52,13 @@ def report_page(states: PartitionStates, health: Health, view: View) -> str:
 
     if view.page is None:
         options = states.options
-        view.page = render(view.snapshot.model, method=options.method, cov=options.cov, refresh=options.every)
+        view.page = render(
+            view.snapshot.model,
+            method=options.method,
+            cov=options.cov,
+            refresh=options.every,
+            rows=options.http_rows,
+        )
     return _with_status(view.page, states, health)
 
 
