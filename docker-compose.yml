@@ -51,6 +51,7 @@ services:
   daemon:
     build: .
     # Inside the container it listens on all interfaces. `ports` decides who can reach it.
+    # It serves no raw row, unless you add --http-rows.
     command: ["consume", "--target", "y", "--features", "z1,z2,z3,z4,z5", "--http", "0.0.0.0:8080"]
     environment: &with-registry
       <<: *connection

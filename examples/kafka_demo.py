@@ -27,6 +27,7 @@ def finish(process):
 
 def wait_for_reader(port):
     time.sleep(6)  # for the daemon's last estimate, which would scroll the prompt away
+    print("\nThe daemon serves no raw row. With --http-rows its report would plot them too.", end="")
     input(f"\nThe daemon's live report is at http://127.0.0.1:{port}. Press Enter to kill it and go on. ")
 
 

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
-import os
 import signal
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -20,10 +17,9 @@ from iboss_stream._cli.options import split_names
 from iboss_stream._cli.read_flags import ReadFlags
 from iboss_stream._cli.terminal import say
 from iboss_stream._daemon_options import check_topic_name
-from iboss_stream._errors import InputError, OptionError
+from iboss_stream._errors import OptionError
 
 if TYPE_CHECKING:
-    from iboss_stream._batches.batch import Batch, Remarks
     from iboss_stream.kafka._produce.encode import ColumnArrays
 
 
@@ -66,9 +62,7 @@ def produce(
     topic: Annotated[str, Option(help="Created if it is not there.", metavar="NAME", show_default=False)],
     text: Annotated[
         str | None,
-        Option(
-            help="Columns to send as text. Default: those that hold text, except from a pipe.", metavar="A,B"
-        ),
+        Option(help="Further columns to send as text, though they hold numbers.", metavar="A,B"),
     ] = None,
     send: SendFlags,
     simulation: SimulationFlags,
@@ -121,56 +115,8 @@ def _simulated(flags: SimulationFlags) -> Iterator[ColumnArrays]:
 
 
 def _from_files(files: list[str], text: list[str] | None, flags: ReadFlags) -> Iterator[ColumnArrays]:
-    """Opens the first file at once, so that a wrong path creates no topic."""
-    from iboss_stream._batches.batch import Columns
-    from iboss_stream._batches.files_read import FilesRead
-    from iboss_stream._read.files.columns import UNNAMED
     from iboss_stream._read.files.options import ReadOptions
-    from iboss_stream._read.files.paths import expand
-    from iboss_stream._read.files.read import read_files
+    from iboss_stream.kafka._produce.tables import read_tables
 
     options = ReadOptions(**flags.read_options())
-    if text is None and all(map(os.path.isfile, expand(files)[0])):  # a pipe can be read only once
-        with contextlib.closing(read_files(files, Columns(None, None), options)) as preview:  # type: ignore[type-var]
-            text = [name for name, why in next(preview).left_out.items() if why != UNNAMED]
-    return _readable(read_files(files, Columns(None, None, tuple(text or ())), options, read=FilesRead()))
-
-
-def _readable(batches: Iterator[Batch | Remarks]) -> Iterator[ColumnArrays]:
-    """The rows without the broken ones. What could not be read is reported on stderr."""
-    import numpy as np
-
-    from iboss_stream._batches.batch import Remarks
-    from iboss_stream._batches.files_read import passed_note
-
-    counts: Counter[str] = Counter()
-    firsts: dict[str, str] = {}
-    try:
-        for batch in batches:
-            for note in (
-                *batch.notes,
-                *(f"not sent: column {n!r} {why}" for n, why in batch.left_out.items()),
-            ):
-                say(f"warning: {note}")
-            if isinstance(batch, Remarks):
-                if batch.passed:
-                    say(f"warning: {passed_note(batch.passed)}")
-                continue
-            keep = np.ones(batch.size, bool)
-            for fault in batch.faults:
-                if fault.column is None:
-                    keep[fault.rows] = False
-                    kind = "rows could not be read and were not sent"
-                else:
-                    kind = f"cells of {fault.column!r} are not numbers and were sent as null"
-                counts[kind] += len(fault.rows)
-                if kind not in firsts and batch.locate is not None:
-                    firsts[kind] = f" (first at {batch.locate(int(fault.rows[0]))}: {fault.values[0]!r:.120})"
-            columns = {name: batch.column(index) for index, name in enumerate(batch.features)}
-            columns |= {name: np.array(each.tolist(), object) for name, each in batch.labels.items()}
-            if not columns:
-                raise InputError("the data have no numeric column; name the columns to send with --text")
-            yield {name: column[keep] for name, column in columns.items()}
-    finally:
-        for kind, count in counts.items():
-            say(f"warning: {count:,} {kind}{firsts.get(kind, '')}")
+    return read_tables(files, text or (), options, lambda remark: say(f"warning: {remark}"))

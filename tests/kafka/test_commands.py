@@ -1,5 +1,6 @@
 """`produce` and `consume` from the command line, and the commands of docker-compose.yml."""
 
+import io
 import json
 import re
 import subprocess
@@ -7,13 +8,17 @@ import sys
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import fastavro
 import numpy as np
+import polars as pl
 import pyarrow as pa
 import pytest
 import yaml
 
 import iboss_stream as ib
-from iboss_stream.kafka._produce.encode import arrow_messages, json_messages
+from iboss_stream._read.files.options import ReadOptions
+from iboss_stream.kafka._produce.encode import _avro_messages, arrow_messages, json_messages
+from iboss_stream.kafka._produce.tables import read_tables
 from tests.kafka.broker import Broker, free_ports
 from tests.kafka.support import PATIENCE, Feed, Process, cli, wait_for
 
@@ -48,17 +53,50 @@ def test_a_file_is_sent_with_its_text_and_what_cannot_be_read_is_reported(new_fe
     done = produce(feed, tmp_path / "data.csv")
     assert "Sent 32 rows in 32 messages" in done.stdout
     assert re.search(r"1 rows could not be read and were not sent \(first at .*line 32", done.stderr)
-    assert re.search(r"1 cells of 'a' are not numbers .*line 33", done.stderr)
     records = [json.loads(each.value) for each in feed.read(feed.topic)]
     assert records[3] == {"a": 3, "y": 1.5, "g": "g1"}
-    assert records[30:] == [{"a": None, "y": 5, "g": "g1"}, {"a": "inf", "y": 6, "g": None}]
+    assert records[30:] == [{"a": "tall", "y": 5, "g": "g1"}, {"a": "inf", "y": 6, "g": None}]
 
 
 def test_a_pipe_is_sent_as_json_lines(new_feed):
     feed = new_feed(partitions=1)
-    done = produce(feed, "-", "--rows-per-message", 2, "--text", "g", input="a,g,h\n1,u,x\n2,v,x\n3,w,x\n")
-    assert "not sent: column 'h'" in done.stderr
-    assert [len(each.value.splitlines()) for each in feed.read(feed.topic)] == [2, 1]
+    done = produce(
+        feed, "-", "--rows-per-message", 2, "--text", "g", input="a,g,h,zip\n1,7,x,01\n2,8,x,02\n3,9,x,03\n"
+    )
+    messages = [each.value for each in feed.read(feed.topic)]
+    assert [len(each.splitlines()) for each in messages] == [2, 1] and "warning" not in done.stderr
+    assert messages[1] == b'{"a":3,"zip":"03","g":"9","h":"x"}'
+
+
+IDS = [9007199254740993, None, 7, -(2**62) - 1]
+ZIPS = ["01234", "98765", None, "00501"]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "jsonl", "parquet"])
+def test_long_ids_and_zip_codes_are_encoded_exactly(tmp_path, suffix):
+    table = pl.DataFrame({"id": IDS, "zip": ZIPS, "x": [0.1, 2.0, None, 1e300], "huge": ["1" * 25] * 4})
+    path = str(tmp_path / f"data.{suffix}")
+    {"csv": table.write_csv, "jsonl": table.write_ndjson, "parquet": table.write_parquet}[suffix](path)
+    (columns,) = read_tables([path], (), ReadOptions(), pytest.fail)
+    schemas = []
+    avro = list(_avro_messages(columns, lambda schema: schemas.append(json.loads(schema)) or 1))
+    decoded = {
+        "json": [json.loads(value) for value, _ in json_messages(columns, 1)],
+        "arrow": pa.ipc.open_stream(next(arrow_messages(columns, 10))[0]).read_all().to_pylist(),
+        "avro": [fastavro.schemaless_reader(io.BytesIO(value[5:]), schemas[0]) for value, _ in avro],
+    }
+    assert decoded == dict.fromkeys(decoded, table.to_dicts())
+
+
+def test_ids_that_differ_past_a_floats_digits_reach_the_daemon_apart(new_feed, tmp_path):
+    feed = new_feed(partitions=1)
+    keys = [(9007199254740993, "01234"), (9007199254740992, "01234"), (9007199254740993, "1234")]
+    lines = (f"{row[0]},{row[1]},{key},{code}\n" for key, code in keys for row in feed.draw(5))
+    (tmp_path / "data.csv").write_text("z1,y,id,zip\n" + "".join(lines))
+    produce(feed, tmp_path / "data.csv")
+    assert b'"id":9007199254740993,"zip":"01234"' in feed.read(feed.topic)[0].value
+    model = feed.drain(ib.Grouped(feed.model(features=["z1"]), ["id", "zip"])).model
+    assert model.sizes() == dict.fromkeys(keys, 5)
 
 
 def test_messages_that_the_broker_refuses_fail_the_command(feed):

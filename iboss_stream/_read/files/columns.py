@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from urllib.parse import unquote
 
@@ -126,7 +126,15 @@ class Plan:
 class Choice:
     """What the files of one reading share: the options, and the features of the first file with rows."""
 
-    def __init__(self, wanted: Columns, options: ReadOptions, total_bytes: int = 0) -> None:
+    def __init__(
+        self,
+        wanted: Columns,
+        options: ReadOptions,
+        total_bytes: int = 0,
+        as_label: Callable[[str], bool] | None = None,
+    ) -> None:
+        """With `as_label`, every named column that is no feature comes as labels, as do those it picks."""
+        self._as_label = as_label
         self.wanted = wanted
         self.discovers = wanted.features is None
         self.is_predicting = wanted.target is None and not self.discovers
@@ -167,6 +175,11 @@ class Choice:
         features, reasons = rule.choose_features(profile, named)
 
         wanted = replace(self.wanted, features=features)
+        if self._as_label:
+            reasons = {name: why for name, why in reasons.items() if why == UNNAMED}
+            unnamed_or_plain = {*reasons, *(name for name in features if not self._as_label(name))}
+            labels = (name for name in candidates if name not in unnamed_or_plain)
+            wanted = replace(wanted, labels=(*wanted.labels, *labels))
         if profile.rows or types is not None:  # a header alone settles nothing
             self.wanted = wanted
             self._known = set(map(fold, names))

@@ -70,6 +70,8 @@ def read_files(
     options: ReadOptions = _DEFAULTS,
     progress: Callable[[int, int | None], None] | None = None,
     read: FilesRead | None = None,
+    *,
+    as_label: Callable[[str], bool] | None = None,
 ) -> Iterator[Batch | Remarks]:
     """The rows of files, folders, globs and standard input ("-"), or of open files, in order.
 
@@ -89,7 +91,7 @@ def read_files(
     sources = [source_of(each.path) if are_open else open_source(each.path) for each in fresh]
     known_bytes = sum(source.size or 0 for source in sources)
     total = known_bytes if all(source.size is not None for source in sources) else None
-    choice = Choice(wanted, options, known_bytes)
+    choice = Choice(wanted, options, known_bytes, as_label)
     progress = progress or (lambda done, total: None)
     told: set[str] = set()
     done = 0

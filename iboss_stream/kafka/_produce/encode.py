@@ -17,7 +17,7 @@ from iboss_stream._errors import InputError, OptionError, listing, option, requi
 from iboss_stream.kafka._messages.registry import SchemaRegistry
 
 ColumnArrays = Mapping[str, np.ndarray]
-"""Equally long columns: numbers with NaN for an empty cell, or objects (text or None)."""
+"""Equally long columns: numbers with NaN for an empty cell, or objects (text, numbers or None)."""
 
 _MESSAGE_BYTES = 900_000  # a broker's default limit is a little over 1,000,000
 _SLICE_ROWS = 4096  # only about so many rows are Python objects at a time
@@ -58,12 +58,12 @@ def arrow_messages(columns: ColumnArrays, size: int) -> Iterator[tuple[bytes, in
     """Arrow IPC streams of one batch, of `size` rows or as many as fit in a message."""
     import pyarrow as pa
 
-    table = pa.table(
-        {
-            name: pa.array(column, pa.string() if column.dtype == object else None, from_pandas=True)
-            for name, column in columns.items()
-        }
-    )
+    def array(column: np.ndarray) -> pa.Array:
+        if column.dtype != object or _kinds(column) == {int}:
+            return pa.array(column, from_pandas=True)
+        return pa.array([None if cell is None else str(cell) for cell in column], pa.string())
+
+    table = pa.table({name: array(column) for name, column in columns.items()})
     start = 0
     while start < table.num_rows:
         part = table.slice(start, size)
@@ -89,7 +89,7 @@ def _avro_messages(columns: ColumnArrays, register: Callable[[str], int]) -> Ite
             f"{listing(unfit)} cannot be sent; rename with {option('columns')}, or send JSON"
         )
     fields = [
-        {"name": name, "type": ["null", "string" if column.dtype == object else "double"], "default": None}
+        {"name": name, "type": ["null", *_avro_types(column)], "default": None}
         for name, column in columns.items()
     ]
     schema = {"type": "record", "name": "Row", "namespace": "iboss_stream", "fields": fields}
@@ -106,13 +106,30 @@ def _avro_messages(columns: ColumnArrays, register: Callable[[str], int]) -> Ite
             yield frame + out.getvalue(), 1
 
 
+def _avro_types(column: np.ndarray) -> list[str]:
+    if column.dtype != object:
+        return ["double"]
+    return ["string"] if _kinds(column) <= {str} else ["long", "double", "string"]
+
+
+def _kinds(column: np.ndarray) -> set[type]:
+    return set(map(type, column)) - {type(None)}
+
+
 def _length(columns: ColumnArrays) -> int:
     return len(next(iter(columns.values())))
 
 
 def _cells(column: np.ndarray) -> list[Any]:
-    """NaN is written as null. JSON has no infinity either, so that goes as text."""
+    """NaN is written as null."""
     cells = column.tolist()
-    if column.dtype.kind == "f" and np.isinf(column).any():
-        return [str(cell) if math.isinf(cell) else cell for cell in cells]
+    if column.dtype.kind == "f" and (column == np.trunc(column)).any():
+        return list(map(plain, cells))
     return cells
+
+
+def plain(cell: float) -> float | int | str:
+    """JSON has no infinity, so that goes as text. A whole number loses its point if it is surely exact."""
+    if math.isinf(cell):
+        return str(cell)
+    return int(cell) if cell.is_integer() and abs(cell) < 2**53 else cell
