@@ -343,7 +343,7 @@ def test_an_idle_partition_is_written_again_after_the_state_topic_was_emptied(ne
 def test_a_size_limit_that_no_checkpoint_fits_fails_the_command_and_is_named(feed):
     feed.create(feed.state_topic, configs=NEEDED_SETTINGS | {"max.message.bytes": "6000"})
     feed.send(900)
-    done = cli(*feed.flags(), "--k", 1000, "--until-end")
+    done = cli(*feed.flags(), "--k", 1000, "--group", feed.group, "--until-end")
     assert done.returncode == 1
     assert "raise its max.message.bytes from 6000 to 1048576" in done.stderr.splitlines()[-1]
 

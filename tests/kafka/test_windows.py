@@ -63,7 +63,7 @@ def test_the_last_value_under_each_key_is_the_offline_result_through_kills_and_r
         wait_for(lambda: all(each.partitions() for each in members))
         send(feed, range(5 * turn, 5 * turn + 5), keys=STORES)
         send(feed, [5 * turn - 3, 5 * turn + 2], rows=9, keys=STORES)  # late, and late for one window of two
-        speaker = next(each for each in members if 0 in each.partitions())
+        speaker = wait_for(lambda: [each for each in members if 0 in each.partitions()])[0]
         if turn == 1:  # it wakes after another has taken over
             speaker.process.send_signal(signal.SIGSTOP)
             send(feed, [5 * turn + 3], keys=STORES)
