@@ -14,7 +14,7 @@ from iboss_stream._cli.kafka_flags import ConnectionFlags, RegistryFlags, pairs
 from iboss_stream._cli.kafka_log import logging_to_stderr
 from iboss_stream._cli.options import EstimateFlags, JsonFlag, ModelFlags, split_names
 from iboss_stream._cli.output import DetailFlags, Printer
-from iboss_stream._cli.overwriting import check_outputs
+from iboss_stream._cli.overwriting import OverwriteFlag, StateOutput, check_outputs
 from iboss_stream._cli.split_flags import SplitFlags
 from iboss_stream._daemon_options import DaemonOptions
 
@@ -46,6 +46,7 @@ def consume(
     save: Annotated[
         Path | None, flag("Output", "On exit, save the merged state for `show` and `report`.", "FILE")
     ] = None,
+    overwrite: OverwriteFlag = False,
     connection: ConnectionFlags,
 ) -> None:
     """Fit a model to a Kafka topic, counting every record exactly once.
@@ -59,6 +60,8 @@ def consume(
     from iboss_stream.kafka import Daemon
 
     check_outputs([flags.state], [], save)
+    if saving := save and StateOutput(save, overwrite, []):
+        saving.check_topic(topic)
     template = model_of(
         {**implied_options(answer.method), **model.selector_options(), **split.split_options()}
     )
@@ -85,9 +88,9 @@ def consume(
     )
     with logging_to_stderr():
         last = daemon.run(until_end=until_end)
-    if save is not None:
-        last.model.save(save)
+    if until_end and not last.model.n:
+        last.model.estimate()  # raises, and says why there are no rows
+    if saving:
+        saving.save_topic(last.model)
     if last.model.n:
         display.finish(last)
-    elif until_end:
-        last.model.estimate()  # raises, and says why there are no rows

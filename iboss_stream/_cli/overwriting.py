@@ -91,6 +91,24 @@ class StateOutput:
                 f"--resume {self._path}, and to drop them --overwrite"
             )
 
+    def check_topic(self, topic: str) -> None:
+        """Before a daemon reads it."""
+        if self._old and not all(str(each.name).startswith(f"{topic}/") for each in self._old.streams):
+            raise OptionError(
+                f"{self._path} has rows that are not from {topic!r}; to drop them, give --overwrite"
+            )
+
+    def save_topic(self, model: Model) -> None:
+        """The rows of a topic are known by their partitions and offsets."""
+        from iboss_stream._api.base import state_of
+
+        ours = {each.name: each for each in state_of(model).streams}
+        self._is_read_again = all(
+            each.name in ours and ours[each.name].start <= each.start and each.end <= ours[each.name].end
+            for each in (self._old.streams if self._old else ())
+        )
+        self.save(model)
+
     def check_merge(self, merged: Model) -> None:
         if not self._loses_nothing(merged):
             raise OptionError(

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import iboss_stream as ib
+from iboss_stream._cli import app
 from iboss_stream.kafka import Daemon
 from iboss_stream.kafka._checkpoints.frames import read_frames
 from tests.kafka.support import cli, request, wait_for
@@ -18,7 +19,7 @@ def test_the_default_group_follows_the_model_but_not_its_limits_and_is_the_same_
 
     plain = ib.Selector(features=["a", "b"], target="y")
     hourly = ib.Windowed(ib.Grouped(plain, "g"), "1h")
-    assert (group(plain), group(hourly)) == ("iboss-events-0b4e285b", "iboss-events-9d1123f0")
+    assert (group(plain), group(hourly)) == ("iboss-events-0b4e285b", "iboss-events-3e95ed15")
     assert group(ib.Windowed(ib.Grouped(plain, "g", max_groups=5), "60m", keep=3)) == group(hourly)
     assert group(ib.Selector(features=["a", "b"], target="y", where="a > 0")) != group(plain)
     assert len(Daemon(plain, "t" * 249).group) <= 249 - len("-state")
@@ -60,6 +61,38 @@ def test_a_later_start_that_an_earlier_release_fixed_is_not_inherited(new_feed, 
     with pytest.raises(ib.StateError, match="made with a later start, not start='earliest'"):
         feed.drain(state=state)
     feed.check(feed.drain(start="latest", state=state).selector)
+
+
+def test_the_zone_that_an_earlier_release_assumed_needs_no_new_option(new_feed):
+    feed = new_feed(partitions=1, configs=FOR_EVER)
+    feed.send(30, time=START)
+    options = {"window": "1d", "timezone": "Europe/Oslo"}
+    feed.drain(ib.Windowed(feed.model(), **options, assume_timezone="UTC"), group=f"iboss-{feed.topic}")
+    feed.expire(0, 30)
+    feed.send(30, time=START)
+    assert feed.drain(ib.Windowed(feed.model(), **options)).model.n == 60
+
+
+def test_a_saved_state_is_replaced_only_by_one_that_has_its_records(new_feed, tmp_path):
+    feed, path = new_feed(partitions=1), tmp_path / "saved.iboss"
+
+    def consume(*flags):
+        app([*map(str, (*feed.flags(), "--until-end", "--save", path, *flags))], standalone_mode=False)
+        return ib.load(path).n
+
+    other = ib.Selector(target="y")
+    other.update({"x": [1, 2, 3], "y": [1, 3, 2]})
+    other.save(path)
+    feed.send(30)
+    with pytest.raises(ib.OptionError, match="--overwrite"):
+        consume()
+    assert ib.load(path).n == 3 and consume("--overwrite") == 30
+    feed.send(30)
+    assert consume() == 60
+    feed.expire(0, 10)
+    with pytest.raises(ib.StateError, match="--overwrite"):
+        consume("--group", f"{feed.group}-later")
+    assert [ib.load(each).n for each in (path, *tmp_path.glob("*.new"))] == [60, 50]
 
 
 def test_a_rerun_with_the_right_format_does_not_pass_over_what_the_wrong_one_skipped(new_feed, state):

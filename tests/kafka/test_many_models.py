@@ -34,7 +34,7 @@ def test_each_response_is_served_and_published_under_its_own_key(served):
 
     last = wait_for(published)
     for target, column in (("y", 3), ("z3", 2)):
-        for answer in (member.get(f"/estimate?target={target}"), last[f"{feed.group}/{target}"]):
+        for answer in (member.get(f"/estimate?target={target}"), last[f"{member.daemon.group}/{target}"]):
             assert answer["target"] == target
             assert least_squares(rows[:, :2], rows[:, column]) == coefficients(answer)
     assert member.get("/estimate")["target"] == "y"

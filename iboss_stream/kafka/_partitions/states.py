@@ -229,6 +229,8 @@ def _fields_used(model: AnyModel, csv_columns: Sequence[str]) -> dict[str, int]:
 
 def contrast(saved: dict[str, Any], asked: dict[str, Any]) -> str | None:
     """In words, the options that differ and must not."""
+    if (saved.get("assume_timezone"), asked.get("assume_timezone")) == ("UTC", None):
+        saved = saved | {"assume_timezone": None}  # earlier releases assumed it unasked
     changed = [name for name in _differences(saved, asked) if name not in MAY_CHANGE]
     sides = (", ".join(f"{name}={side.get(name)!r}" for name in changed) for side in (saved, asked))
     return ", not ".join(sides) if changed else None
