@@ -668,9 +668,9 @@ class Estimate(Versioned):
         }
         return strict(stats.get(key))
 
-    def _block_fits(self) -> BlockFits:
-        """For the report. This must be the classic fit to all rows, of a state that has blocks."""
-        return block_fits(self._data.solved, self.stderr)
+    def _block_fits(self) -> BlockFits | None:
+        """For the report. This must be the classic fit to all rows. None if the state has no blocks."""
+        return None if self._data.solved.blocks is None else block_fits(self._data.solved, self.stderr)
 
     def _about_keys(self) -> dict[str, Any]:
         about: dict[str, Any] = {}

@@ -31,7 +31,8 @@ def along_stream(selector: Selector) -> AlongStream | None:
     except OptionError:
         return None
     classic = selector.estimate(REFINED.name, "classic")
-    blocks = classic._block_fits()
+    if (blocks := classic._block_fits()) is None:  # the robust errors of absorbed effects need none
+        return None
     has_robust_error = ~np.isin(robust.features, robust.classic_only)
     comparable = np.flatnonzero(has_robust_error & (np.isfinite(blocks.stderr).sum(axis=0) > 1))
     if not len(comparable):
