@@ -66,7 +66,7 @@ def test_a_later_start_that_an_earlier_release_fixed_is_not_inherited(new_feed, 
 def test_the_zone_that_an_earlier_release_assumed_needs_no_new_option(new_feed):
     feed = new_feed(partitions=1, configs=FOR_EVER)
     feed.send(30, time=START)
-    options = {"window": "1d", "timezone": "Europe/Oslo"}
+    options = {"window": "1d", "time": "_timestamp", "timezone": "Europe/Oslo"}
     feed.drain(ib.Windowed(feed.model(), **options, assume_timezone="UTC"), group=f"iboss-{feed.topic}")
     feed.expire(0, 30)
     feed.send(30, time=START)
