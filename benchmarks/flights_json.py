@@ -6,10 +6,10 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.flights import format_table
+from benchmarks.flights import format_tables
 from benchmarks.harness import Table
 
 
 def run() -> Iterator[Table]:
     with tempfile.TemporaryDirectory() as name:
-        yield format_table(Path(name), "jsonl", rounds=1)
+        yield from format_tables(Path(name), "jsonl", rounds=1)

@@ -68,7 +68,7 @@ TOPICS = {
     "lines": Topic("JSON Lines of 1,000 rows", "json", 600, 1000),
     "arrow": Topic("Arrow batches of 10,000 rows", "arrow", 300, 10_000),
 }
-AGAINST_CONFLUENT = {"json": 1, "avro": 1, "protobuf": 1, "lz4": 0.7, "zstd": 0.7, "stores": 0.7}
+AGAINST_CONFLUENT = {"json": 1, "avro": 1, "protobuf": 1, "lz4": 0.7, "zstd": 0.7, "stores": 0.8}
 RELEASE = "68a0ffe"
 """The last release that read through kafka-python's own records."""
 AGAINST_RELEASE = {"pairs": 3, "lines": 3}

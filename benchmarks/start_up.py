@@ -12,6 +12,7 @@ from benchmarks.harness import Table, against, process
 
 _FEW_ROWS = 100
 _ROUNDS = 5
+_FIRST_ROUNDS = 2
 
 
 def run() -> Iterator[Table]:
@@ -20,7 +21,7 @@ def run() -> Iterator[Table]:
 
     def first_run(*command: object) -> float:
         with tempfile.TemporaryDirectory() as caches:
-            empty = ({"NUMBA_CACHE_DIR": str(Path(caches, str(at)))} for at in range(_ROUNDS))
+            empty = ({"NUMBA_CACHE_DIR": str(Path(caches, str(at)))} for at in range(_FIRST_ROUNDS))
             return min(process(*command, env=env).seconds for env in empty)
 
     write_bytecode()
@@ -38,7 +39,7 @@ def run() -> Iterator[Table]:
             row("Only importing numba", numba),
             row("`--help`", least(sys.executable, "-m", "iboss_stream", "--help")),
             row(f"`fit` on {_FEW_ROWS} flights, first run", first_run(*on_few), 3),
-            row("`fit` on all flights, first run", first_run(*on_whole), 27),
-            row("`fit` on all flights, later runs", least(*on_whole), 3.5),
+            row("`fit` on all flights, first run", first_run(*on_whole), 30),
+            row("`fit` on all flights, later runs", least(*on_whole), 2.5),
         ]
     yield Table("Start-up", ["Process", "Seconds", "Ratio"], rows)
