@@ -12,10 +12,10 @@ from iboss_stream._errors import InputError
 from iboss_stream._read.files.columns import folder_keys
 from iboss_stream._read.files.source import open_source
 
-_MOST_FILES = 1_000_000  # 60 MB of marks
-# A file of up to 1 MiB is hashed whole, and a larger one at so many places, its start and end among them.
-_PLACES = 64
-_PLACE_BYTES = 2**14
+_MOST_FILES = 1_000_000  # 70 MB of saved marks
+_MOST_HASHED_WHOLE = 2**18  # bytes
+_PLACES = 16  # at which a larger file is hashed, its start and its end among them
+_PLACE_BYTES = 2**12
 _HEAD_BYTES = 2**12
 
 
@@ -84,7 +84,7 @@ def _continues(file: IO[bytes], mark: FileMark, earlier: FileMark, partition: by
 
 def _digest(file: IO[bytes], size: int, partition: bytes) -> str:
     """Of the first `size` bytes."""
-    if size <= _PLACES * _PLACE_BYTES:
+    if size <= _MOST_HASHED_WHOLE:
         spans = [(0, size)]
     else:
         spans = [(at * (size - _PLACE_BYTES) // (_PLACES - 1), _PLACE_BYTES) for at in range(_PLACES)]

@@ -96,7 +96,7 @@ def test_a_syntax_error_inside_an_array_names_its_line(tmp_path):
 def test_labels_and_times(tmp_path):
     text = '{"g": 3.0, "t": "1970-01-01T00:01:00Z", "y": 1}\n{"g": "\\ud83d", "t": null, "y": 2}\n'
     got = read(save(tmp_path, text, "t.jsonl"), features=["t"], labels=["g"])
-    assert (got.rows, got.labels) == ([[60, 1], [None, 2]], {"g": ["3", "?"]})
+    assert (got.rows, got.labels) == ([[60, 1], [None, 2]], {"g": ["3", "\ud83d"]})
 
 
 @pytest.mark.parametrize(
