@@ -302,7 +302,7 @@ class Batch:
         """The rows of each combination of labels in some columns."""
         if not self.size:
             return
-        keys = [self.labels[name].as_keys() for name in names]
+        keys = [self.labels[name] for name in names]
         # Sort the rows by their codes, and split them wherever any code changes.
         order = np.lexsort([key.codes for key in keys])
         changes = np.any([np.diff(key.codes[order].astype(np.int64)) for key in keys], axis=0)

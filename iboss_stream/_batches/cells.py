@@ -26,6 +26,10 @@ _ISO_TIME = re.compile(
 )
 _PANDAS_DURATION = re.compile(r"(-?\d{1,8}) days \+?(\d\d):(\d\d):(\d\d(?:\.\d{6})?)")
 _FIRST_CHARACTERS = frozenset("0123456789+-.")  # of all that these patterns match
+# A shortcut for the usual labels: words, whole numbers, and short decimals that end in no zero.
+_IS_OWN_NAME = re.compile(
+    r"(?!(?i:true|false)\Z)[a-zA-Z].*(?<!\s)|[0-9]+|[1-9][0-9]{0,6}\.[0-9]{0,4}[1-9]"
+).fullmatch
 _SURE_DIGITS = 15  # a float holds any number of so many
 _WIDENED_LENGTH = 14  # 0.1 in 32 bits is 0.10000000149011612 in 64. Nobody types a label so long.
 _TIMES = (dt.date, dt.timedelta, np.datetime64, np.timedelta64)
@@ -111,7 +115,9 @@ def to_label(value: object) -> str | None:
 
     Saved state holds these names and their hashes, so to change this rule is to change the state format.
     """
-    return key_name(as_text(value))
+    if type(value) is str and _IS_OWN_NAME(value):
+        return value
+    return _float_name(value) if type(value) is float and math.isfinite(value) else key_name(as_text(value))
 
 
 def key_name(text: str | None) -> str | None:
@@ -149,6 +155,10 @@ def _number_name(text: str) -> str:
         if is_long_id or exact not in map(decimal.Decimal, (repr(value), f"{value:.{digits - 1}e}")):
             plain = f"{exact:f}"
             return plain.rstrip("0").rstrip(".") if "." in plain else plain
+    return _float_name(value)
+
+
+def _float_name(value: float) -> str:
     if value.is_integer():
         return str(int(value))
     name = repr(value)

@@ -265,9 +265,5 @@ class Labels:
         cells, names = ([each[code] for code in used.tolist()] for each in (self.cells, self.names))
         return replace(self, codes=codes, cells=cells, names=names)
 
-    def as_keys(self) -> Labels:
-        """With the names that these cells have as keys of groups."""
-        return self
-
     def tolist(self) -> list[str | None]:
         return list(map(self.names.__getitem__, self.codes.tolist()))

@@ -12,7 +12,7 @@ from iboss_stream._errors import InputError, listing, option
 DIRT = (NOT_NUMERIC, AMBIGUOUS, NO_ZONE, MIXED_DATES)
 """The reasons for a cell that is neither a number nor a gap."""
 _MAX_DIRT_SHARE = 0.01
-_FEW_ROWS = 10  # so many may be lost from a table of any size
+_FEW_ROWS = 9  # so many may be lost from a table of any size
 
 
 def check_losses(

@@ -93,7 +93,11 @@ class Packer:
     def has_dirt(self, row: Sequence[Any]) -> bool:
         """Whether a cell that should be a number is neither one nor a gap."""
         numbers = (*row[: len(self._numbers)], row[-1])
-        return None in [read_written(cell) for cell in numbers if type(cell) is not float]
+        try:
+            sum(map(float, filter(None, numbers)))  # plain numbers and empty cells, also as text
+        except (TypeError, ValueError, OverflowError):
+            return None in map(read_written, numbers)
+        return False
 
     def pack(self, records: Iterable[Any]) -> list[Any]:
         """The cells of many records."""
@@ -177,7 +181,7 @@ def _pop_unreadable(responses: list[Any]) -> list[Fault]:
 def _plain_floats(cells: list[Any]) -> np.ndarray | None:
     """The cells as floats, if all are real numbers."""
     with contextlib.suppress(TypeError, ValueError, OverflowError, RecursionError, struct.error):
-        if set(map(type, cells[:_SAMPLE_CELLS])) == {float} and (floats := _only_floats(cells)) is not None:
+        if (floats := only_floats(cells)) is not None:
             return floats
         # Packing alone would take a NumPy time for its count of ticks. Adding up is the cheapest check.
         with np.errstate(all="ignore"):
@@ -189,11 +193,13 @@ def _plain_floats(cells: list[Any]) -> np.ndarray | None:
     return None
 
 
-def _only_floats(cells: list[Any]) -> np.ndarray | None:
+def only_floats(cells: Sequence[Any]) -> np.ndarray | None:
     """MessagePack writes a float as a tag and eight bytes, so one quick pass both checks and packs."""
+    if set(map(type, cells[:_SAMPLE_CELLS])) != {float}:
+        return None
     try:
         packed = msgspec.msgpack.encode(cells)
-    except TypeError:
+    except (TypeError, ValueError, OverflowError, RecursionError):
         return None
     header = _ARRAY_HEADER_BYTES.get(packed[0], 1)
     if len(packed) != header + _TAGGED.itemsize * len(cells):

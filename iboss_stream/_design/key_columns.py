@@ -84,7 +84,7 @@ def _labels_of(batch: Batch, name: str) -> Labels:
     codes = index.number(np.column_stack([labels.codes for labels in columns]))
     parts = []
     for labels, own in zip(columns, index.keys.T.astype(np.int64).tolist(), strict=True):
-        texts = labels.as_keys().names
+        texts = labels.names
         # Escaped, so that ("a^", "b") and ("a", "^b") stay apart.
         parts.append([texts[code] and texts[code].replace("\\", "\\\\").replace("^", "\\^") for code in own])
     names = ["^".join(each) if all(each) else None for each in zip(*parts, strict=True)]
@@ -97,7 +97,7 @@ class _HashedLabels:
     def __init__(self, labels: Labels) -> None:
         labels = labels.compact() if len(labels.names) > len(labels) else labels
         self.codes = labels.codes
-        self.texts = encode(labels.as_keys().names)
+        self.texts = encode(labels.names)
         self.hashes = hash_texts(self.texts)
         self.is_empty = np.fromiter(map(operator.not_, self.texts), bool, len(self.texts))
 

@@ -64,12 +64,16 @@ class RowBuffer:
         try:
             if type(x) is dict and (self._usual_length is None or len(x) == self._usual_length):
                 cells = self.packer.pick(x) if y is None else (*self.packer.pick_x(x), y)
-                self._pack(*cells)
+                try:
+                    self._pack(*cells)
+                except (struct.error, ValueError, TypeError):
+                    if self.packer.has_dirt(cells):
+                        return False
             elif type(x) is np.ndarray and x.shape == (self._p,) and x.dtype.kind == "f":
                 cells = (*x.tolist(), y)
             else:
                 return False
-        except (KeyError, struct.error, ValueError, TypeError):
+        except KeyError:
             return False
         if self._has_mutable_cells or type(cells[-1]) not in _PLAIN:
             return False

@@ -11,6 +11,7 @@ import numpy as np
 
 from iboss_stream._batches.batch import Batch, Columns
 from iboss_stream._batches.column import NumberColumn
+from iboss_stream._batches.records import only_floats
 from iboss_stream._errors import InputError, listing
 
 
@@ -32,15 +33,19 @@ def as_array(values: Any, what: str) -> np.ndarray:
 
 def _from_list(values: Sequence[Any]) -> np.ndarray:
     """Left to itself, NumPy would pad each cell to the longest text, and make durations of numbers."""
-    is_nested = bool(values) and isinstance(values[0], list | tuple)
-    if is_nested and len({len(row) if hasattr(row, "__len__") else None for row in values}) > 1:
-        raise ValueError
-    kinds = set(map(type, chain.from_iterable(values) if is_nested else values))
-    if any(issubclass(kind, str | bytes | memoryview | np.timedelta64) for kind in kinds):
-        return np.array(values, object) if is_nested else np.fromiter(values, object, len(values))
-    array = np.asarray(values)
-    is_rounded = int in kinds and array.dtype.kind == "f" and not _fit_floats(array)
-    return np.array(values, object) if is_rounded else array
+    shape: tuple[int, ...] = (len(values),)
+    if values and set(map(type, values)) <= {list, tuple}:
+        (width,) = set(map(len, values))  # a ValueError if they differ
+        shape += (width,)
+        values = list(chain.from_iterable(values))
+    if (floats := only_floats(values)) is not None:
+        return floats.reshape(shape)
+    kinds = set(map(type, values))
+    if not any(issubclass(kind, str | bytes | memoryview | np.timedelta64) for kind in kinds):
+        array = np.asarray(values)
+        if int not in kinds or array.dtype.kind != "f" or _fit_floats(array):
+            return array.reshape(*shape, *array.shape[1:])
+    return np.fromiter(values, object, len(values)).reshape(shape)
 
 
 def _fit_floats(numbers: np.ndarray) -> bool:

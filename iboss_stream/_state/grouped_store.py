@@ -216,7 +216,7 @@ class GroupedStore(Store, Generic[W]):
         Rows past a limit are added to `rejected`. The group of a rejected row is None.
         """
         assert self.config
-        keys = [batch.labels[name].as_keys() for name in self.grouping.by]
+        keys = [batch.labels[name] for name in self.grouping.by]
         out_of_memory = self.table.nbytes > max_bytes
         is_simple = len(keys) == 1 and isinstance(panes, int) and not out_of_memory
         if is_simple and (known := self._known_groups(keys[0], int(panes), rejected)):

@@ -54,9 +54,14 @@ def test_dirt_in_over_a_hundredth_of_a_column_stops_unless_it_is_accepted(route,
 
 
 @pytest.mark.parametrize("route", WHOLE)
-@pytest.mark.parametrize(("size", "dirty"), [(3000, 30), (40, 10)])
+@pytest.mark.parametrize(("size", "dirty"), [(3000, 30), (40, 9)])
 def test_rarer_dirt_is_counted_even_if_it_all_comes_first(route, size, dirty):
     assert route(records(size, range(dirty))).skipped == {"not_numeric": dirty}
+
+
+def test_ten_dirty_rows_stop_a_small_table():
+    with pytest.raises(ib.InputError, match="10 of 30 rows"):
+        ib.fit(records(30, range(10)))
 
 
 @pytest.mark.parametrize("route", [*WHOLE, row_by_row])
