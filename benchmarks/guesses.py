@@ -43,7 +43,9 @@ def stops(path: Path) -> Iterator[Table]:
                 has_target = frame[names[-1]].notna()
                 is_costly = (numbers.isna().any(axis=1) & has_target).sum() > has_target.sum() / 2
                 is_dirty = ((numbers.isna() & cells.notna()).mean() > 0.01).any()
-                outcome = "Stopped for dirt" if is_dirty else "Stopped for gaps" if is_costly else "False stop"
+                outcome = (
+                    "Stopped for dirt" if is_dirty else "Stopped for gaps" if is_costly else "False stop"
+                )
             found[route, outcome].append(name)
     outcomes = ["Fitted", "Stopped for gaps", "Stopped for dirt", "False stop"]
     yield Table(

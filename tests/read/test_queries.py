@@ -151,7 +151,7 @@ def test_lists_of_rows_that_know_their_columns_are_batches(folder, size):
 
 
 def test_rows_below_a_header_are_no_pairs_of_x_and_y():
-    with pytest.raises(ib.InputError, match="DictReader"):
+    with pytest.raises(ib.InputError, match="two values with no names"):
         ib.fit(csv.reader(["y,x", "2,1", "4,2", "6,3"]), target="y", features=["x"])
     assert ib.fit(csv.reader(["1,2", "2,4", "3,6"])).coef == pytest.approx([2])
 

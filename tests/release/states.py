@@ -54,6 +54,7 @@ MODELS = {
     "windows-merged": lambda: ib.Windowed(narrow(), "8h", "4h", time="t"),
     "windows-of-groups": lambda: ib.Windowed(ib.Grouped(narrow(), "g"), "8h", time="t", grace="1h"),
     "windows-clustered": lambda: ib.Windowed(narrow(cluster="firm"), "8h", "4h", time="t"),
+    "lookalikes": lambda: narrow(cluster="w", where="firm != 'NÉ 1'"),
     "day-first": lambda: narrow(where="day >= 2024-01-03", timezone="Europe/Oslo"),
     "file": lambda: narrow(on_limit="skip"),
     "windows-all-kept": lambda: ib.Windowed(narrow(), "1h", time="t", grace="1h"),
