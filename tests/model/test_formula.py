@@ -88,7 +88,7 @@ def test_rows_a_formula_cannot_use_are_counted_by_reason():
 
 
 def test_a_bare_text_column_points_to_c():
-    with pytest.raises(ib.NoDataError, match=r"'cut'.*inside C\(\)"):
+    with pytest.raises(ib.InputError, match=r"'cut'.*use C\(\)"):
         ib.fit(diamonds()[:50], formula="price ~ cut")
 
 
