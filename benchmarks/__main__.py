@@ -28,6 +28,7 @@ DEFAULT = [
     "intervals",
     "placebos",
     "merges",
+    "merge_cost",
     "looks",
     "peers",
     "scaling",

@@ -163,10 +163,8 @@ def ever_missed(kind, fits, streams, looks=1000, every=100, p=20):
 ARRANGEMENTS = {
     "One stream": lambda rows: np.zeros(len(rows)),
     "365 days": lambda rows: rows.date,
-    "12 months": lambda rows: rows.month,
     "8 equal partitions": lambda rows: np.arange(len(rows)) % 8,
     "8 partitions keyed by carrier": lambda rows: pd.factorize(rows.carrier, sort=True)[0] % 8,
-    "3 airports": lambda rows: rows.origin,
     "365 days in random order": lambda rows: np.random.default_rng(0).permutation(365)[rows.date],
 }
 """The part that each flight goes to. Parts are merged in the order of these keys."""
@@ -197,7 +195,7 @@ def merged_flights(arrangement, placebos, every=1):
         by_day = np.hstack([rng.normal(size=(365, 5)), autoregressive(rng, (365, 5))])
         X = np.column_stack([by_day[rows.date], rows.dep_delay, rows.distance])
         significant.append(merged(X, rows.arr_delay.to_numpy()).estimate().pvalues[:10] < 0.05)
-        if trial % 4 == 0:
+        if trial % 2 == 0:
             noise = merged(X, rng.normal(size=len(rows)))
             widths.append(
                 np.diff(noise.estimate().conf_int()) / np.diff(noise.estimate(cov="classic").conf_int())

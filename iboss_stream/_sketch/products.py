@@ -30,6 +30,7 @@ from iboss_stream._sketch.kernels.pages import (
     new_page,
 )
 from iboss_stream._sketch.kernels.pinned import address
+from iboss_stream._sketch.lazy_cells import LazyCells
 from iboss_stream._sketch.table import Table
 
 
@@ -44,13 +45,13 @@ class Order(enum.Enum):
 class Products:
     """Of one stream, or of one group in one pane."""
 
-    __slots__ = ("_beside", "_page", "address", "cells", "config", "epochs")
+    __slots__ = ("_beside", "_cells", "_page", "address", "config", "epochs")
 
     def __init__(self, config: SketchConfig) -> None:
         self.config = config
         self._begin_page()
         self._beside: Beside | None = None  # only after a merge in an unknown order
-        self.cells = KeyedCells(config) if config.keys else None
+        self._cells = LazyCells(KeyedCells(config)) if config.keys else None
         self.epochs: Epochs | None = None  # only a long, wide stream has them
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -63,7 +64,14 @@ class Products:
     @property
     def nbytes(self) -> int:
         beside = self._beside.page.nbytes if self._beside else 0
-        return self._page.nbytes + beside + sum(part.nbytes for part in (self.cells, self.epochs) if part)
+        return self._page.nbytes + beside + sum(part.nbytes for part in (self._cells, self.epochs) if part)
+
+    @property
+    def cells(self) -> KeyedCells | None:
+        return self._cells.current() if self._cells else None
+
+    def has_more_cells_than(self, count: int) -> bool:
+        return self._cells is not None and self._cells.exceeds(count)
 
     @property
     def has_blocks(self) -> bool:
@@ -144,17 +152,17 @@ class Products:
             self.epochs = other.epochs.copy()
         elif self.epochs:
             self.epochs.end = 0
-        if self.cells and other.cells:
-            added = other.cells
+        if self._cells and other._cells:
+            added = other._cells
             if order is Order.BEFORE:
-                self.cells, added = added.copy(), self.cells
-            self.cells.add(added.value(), is_beside=order is Order.UNKNOWN)
+                self._cells, added = added.copy(), self._cells
+            self._cells.add(added, is_beside=order is Order.UNKNOWN)
 
     def copy(self) -> Products:
         twin = Products(self.config)
         twin._page[:] = self._page
         twin._beside = self._beside
-        twin.cells = self.cells and self.cells.copy()
+        twin._cells = self._cells and self._cells.copy()
         twin.epochs = self.epochs and self.epochs.copy()
         return twin
 

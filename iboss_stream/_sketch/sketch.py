@@ -159,6 +159,10 @@ class Sketch:
             return self._statistics.products.cells.keys
         return self.subdata().rows[:, -1 - self.config.keys : -1]
 
+    def has_more_cells_than(self, count: int) -> bool:
+        # The rows are counted sooner.
+        return self.n > count and self.products.has_more_cells_than(count)
+
     def past_cell_limit(self, rows: RowBlock, bounds: np.ndarray, text_bytes: int) -> np.ndarray:
         """The indices of the valid rows whose cells of absorbed levels would be too many."""
         config = self.config

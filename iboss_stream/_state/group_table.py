@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -125,6 +125,17 @@ class GroupTable:
         table = GroupTable()
         for pane, name, group in self:
             table.add(pane, name, GroupState(group.key, change(group.sketch), group.skips))
+        return table
+
+    def copy_to_merge(self, other: GroupTable) -> GroupTable:
+        """Another table, which shares with this one the groups that the other lacks."""
+        table = GroupTable()
+        table.index = self.panes.copy()
+        table.nbytes = self.nbytes
+        for pane, theirs in other.panes.items():
+            groups = table.index[pane] = table.index.get(pane, {}).copy()
+            for name in filter(groups.__contains__, theirs):
+                groups[name] = replace(groups[name], sketch=groups[name].sketch.copy())
         return table
 
     def with_columns(self, config: SketchConfig, old: Sequence[int], salts: np.ndarray) -> GroupTable:

@@ -175,6 +175,9 @@ class GroupedStore(Store, Generic[W]):
     def copy(self) -> Self:
         return replace(self, table=self.table.mapped(Sketch.copy))
 
+    def copy_to_merge(self, other: Self) -> Self:
+        return replace(self, table=self.table.copy_to_merge(other.table))
+
     def empty(self) -> Self:
         return type(self)(self.grouping, self.windows.empty(), self.max_bytes)
 

@@ -31,7 +31,7 @@ from iboss_stream._state.onset import Onset, Token
 from iboss_stream._state.options import Options
 from iboss_stream._state.roles import Roles
 from iboss_stream._state.store import Store
-from iboss_stream._state.streams import Stream, fingerprint, merge_streams, order_of, salts_of
+from iboss_stream._state.streams import Stream, fingerprint, hashes_of, merge_streams, order_of, salts_of
 from iboss_stream._windows.date_orders import OrderInDoubt, Orders, Undated, merged_orders
 from iboss_stream._windows.time_rule import with_event_times
 from iboss_stream._windows.time_units import as_times
@@ -62,6 +62,8 @@ class State(Generic[S]):
     streams: tuple[Stream, ...] = ()
     salts: np.ndarray = field(default_factory=lambda: np.zeros((2, 0), np.int64))
     """For each stream, what makes the hashes of its rows differ from those of the others."""
+    hashes: np.ndarray = field(default_factory=lambda: hashes_of([]))
+    """Of the streams up to the last merge, so that the next need not look at each. They are not saved."""
     own: int | None = None
     """The index of the stream that new rows extend, once it has any."""
     skips: SkipCounts = field(default_factory=SkipCounts)
@@ -191,7 +193,7 @@ class State(Generic[S]):
             check_losses(skips or self.skips, self.n + self.skips.total + more_rows, self.chosen, self._dated)
 
     def merged(self, other: Self, siblings: bool = False) -> Self:
-        """The state with the rows of both, neither of which is changed.
+        """The state with the rows of both, which takes this one's place. The merge changes neither.
 
         `siblings` are parts of one collection, so they differ even if their contents are equal.
         """
@@ -205,13 +207,18 @@ class State(Generic[S]):
                 f"cannot merge: both have read a file among {listing(sorted(mine & theirs or theirs))}, "
                 "and its rows would count twice"
             )
+        hashes = np.vstack([self.hashes, hashes_of(self.streams[len(self.hashes) :])])
+        if self.own is not None:  # it may have had more rows
+            hashes[self.own] = hashes_of([self.streams[self.own]])
+        suspects = np.nonzero(np.isin(hashes, hashes_of(other.streams)))[0].tolist()
         streams, numbers = merge_streams(
-            self.streams, other.streams, self.store.retained_ids, other.store.retained_ids, siblings
+            self.streams, other.streams, self.store.retained_ids, other.store.retained_ids, siblings, suspects
         )
 
         draft: Self = self.with_remarks(other.notes, other.left_out)
         draft.options = options
         draft.streams = streams
+        draft.hashes = hashes
         draft.salts = np.hstack([self.salts, other.salts[:, numbers >= len(self.streams)]])
         draft.skips = self.skips.plus(other.skips.tallies)
         draft.filtered = self.filtered + other.filtered
@@ -219,14 +226,14 @@ class State(Generic[S]):
         draft.files = self.files.merged(other.files)
         draft.orders = other.orders | self.orders
         draft.label_facts = self.label_facts.merged(other.label_facts)
-        if self.name is not None:  # the other side may have been the first to see our own stream
-            draft.own = next((at for at, stream in enumerate(streams) if stream.name == self.name), None)
+        if self.name is not None and self.own is None:  # the other may have been the first to see our stream
+            draft.own = next((at for at in numbers.tolist() if streams[at].name == self.name), None)
         if other.times is not None:
             draft.times = tuple(dict.fromkeys((*(self.times or ()), *other.times)))
             draft.dates = tuple(dict.fromkeys((*self.dates, *other.dates)))
 
         keeps_its_sketches = self.n and options.refine == self.options.refine
-        draft.store = self.store.copy()
+        draft.store = self.store.copy_to_merge(other.store)
         if not keeps_its_sketches and (self.design or other.design):
             draft._set_design(options.design(self.design.levels if self.design else None))
         draft = draft.with_levels_of(other)

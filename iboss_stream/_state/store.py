@@ -92,6 +92,10 @@ class Store(ABC):
         """The rows that lack a key or a time, though their numbers may be valid."""
         return []
 
+    def copy_to_merge(self, other: Self) -> Self:
+        """With its own copy of each sketch that merging the other would change. The rest may be shared."""
+        return self.copy()
+
     def keywords(self) -> dict[str, Any]:
         """Its options, as `Grouped` and `Windowed` take them."""
         return {}
@@ -151,7 +155,7 @@ class SingleStore(Store):
         if not (sketch and sketch.config.absorbed):
             return False
         room = most_cells(sketch.config, text_bytes) - (batch.size if batch else 1)
-        return sketch.n > room and len(sketch.cell_keys()) > room  # the rows are counted sooner
+        return sketch.has_more_cells_than(room)
 
     def rehearse(self, rows: DesignBatch, salts: np.ndarray) -> tuple[Self, list[Fault]]:
         assert self.sketch
@@ -164,7 +168,7 @@ class SingleStore(Store):
         if self.sketch and other.sketch:
             self.sketch.merge(other.sketch, salts, streams, order)
             config = self.sketch.config
-            if config.absorbed and len(self.sketch.cell_keys()) > most_cells(config):
+            if config.absorbed and self.sketch.has_more_cells_than(most_cells(config)):
                 raise MergeError(
                     f"together the two have more than {most_cells(config):,} combinations of absorbed "
                     "levels and cluster, which is the limit for so many features"

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -39,7 +38,7 @@ class Stream:
     split: bool = False
     """Whether the model has only the rows of one group or window, out of all that `spans` cover."""
 
-    @cached_property
+    @property
     def identities(self) -> tuple[tuple[str, str | None], ...]:
         """Two streams that share one are the same."""
         if self.onset:
@@ -94,17 +93,25 @@ def salts_of(streams: Sequence[Stream], seed: int) -> np.ndarray:
     )
 
 
+def hashes_of(streams: Sequence[Stream]) -> np.ndarray:
+    """A row for each stream, with the hashes of its first and its last identity. It has at most two."""
+    known_by = (stream.identities or (None,) for stream in streams)
+    return np.array([(hash(each[0]), hash(each[-1])) for each in known_by], np.int64).reshape(-1, 2)
+
+
 def merge_streams(
     mine: Sequence[Stream],
     theirs: Sequence[Stream],
     my_ids: RetainedIds,
     their_ids: RetainedIds,
     siblings: bool,
+    suspects: Iterable[int],
 ) -> tuple[tuple[Stream, ...], np.ndarray]:
-    """All streams, and the number that each of `theirs` has among them. Refuses rows that both have seen."""
-    wanted = {each for stream in theirs for each in stream.identities}
-    found = (number for number, stream in enumerate(mine) if not wanted.isdisjoint(stream.identities))
-    known = {each: number for number in found for each in mine[number].identities}
+    """All streams, and the number that each of `theirs` has among them. Refuses rows that both have seen.
+
+    Of `mine`, only the `suspects` are compared.
+    """
+    known = {each: number for number in suspects for each in mine[number].identities}
 
     streams = list(mine)
     numbers = []

@@ -1,5 +1,6 @@
 """The errors of merged states, whether their parts followed each other or ran side by side."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -88,3 +89,21 @@ def test_a_sum_leaves_its_terms_as_they_were():
     assert (first.n, total.n) == (100, 200)
     with pytest.raises(TypeError):
         1 + first
+
+
+@pytest.mark.parametrize("options", [{"absorb": "unit"}, {"absorb": "unit", "cluster": "day"}])
+def test_partial_sums_of_absorbed_shards_stay_apart_whenever_they_are_looked_at(options):
+    rows = shops()[::4].assign(unit=lambda rows: rows.index // 100)
+    shards = [ib.Selector(0, ["size"], "y", **options) for _ in range(40)]
+    for shard, (_, part) in zip(shards, rows.groupby("day"), strict=True):
+        shard.update(part)
+    partial = list(itertools.accumulate(shards))
+    partial[25].update(rows[:500])
+    looked_at = shards[0].clone()
+    for shard in shards:
+        looked_at.merge(shard)
+        latest = looked_at.estimate()
+    assert_allclose(partial[-1].estimate().conf_int(), latest.conf_int())
+    for days in (25, 27, 40):
+        whole = ib.fit(rows[rows.day < days], features=["size"], target="y", **options)
+        assert_allclose(partial[days - 1].estimate().coef, whole.coef)

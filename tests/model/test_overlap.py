@@ -57,6 +57,12 @@ def test_a_state_does_not_merge_with_its_copy_or_with_what_went_on_from_it(kind,
     assert_refused(earlier, fed(model.clone("other"), table(50, 3)) + successor)
 
 
+def test_rows_that_came_between_merges_are_known_at_the_next():
+    rows = table(1000)
+    model = fed(MODELS["sums"](), rows[:5]) + fed(MODELS["sums"](), table(100, 1))
+    assert_refused(fed(model, rows[5:]), fed(model.clone(), rows))
+
+
 def test_a_copy_is_known_also_if_its_positions_have_gaps_and_no_rows_are_kept():
     model = fed(MODELS["named"](), table(100), position=np.arange(0, 200, 2))
     assert_refused(model, fed(reopened(model), table(10)))
