@@ -5,11 +5,14 @@ import socket
 import urllib.request
 
 import pytest
+from kafka import errors
 
 import iboss_stream as ib
 from iboss_stream._cli.kafka_flags import ConnectionFlags, RegistryFlags
 from iboss_stream.kafka import ClientCredentials, Daemon, SchemaRegistry
 from iboss_stream.kafka._client.cluster import Cluster
+from iboss_stream.kafka._client.internals import NetClient
+from iboss_stream.kafka._web import is_loopback
 from tests.kafka.support import Feed, request, wait_for
 from tests.kafka.windows import FOR_EVER
 
@@ -125,3 +128,11 @@ def test_produce_is_held_to_the_same_and_no_secret_means_no_refusal(offline):
     with pytest.raises(ib.OptionError, match="in the clear"):
         Cluster("kafka.invalid:1", ConnectionFlags(**LOGIN).client())
     assert daemon(bootstrap_servers="kafka.invalid:1", schema_registry="http://registry.invalid")
+
+
+def test_a_broker_that_the_cluster_names_is_judged_before_any_connection(offline):
+    network = NetClient(is_loopback, bootstrap_servers="kafka.invalid:1")  # its loop is never started
+    (broker,) = network.cluster.bootstrap_brokers()
+    with pytest.raises(errors.NodeNotReadyError, match="in the clear"):
+        network._manager.get_connection(broker.node_id)
+    network.close()

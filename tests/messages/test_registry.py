@@ -2,6 +2,7 @@
 
 import base64
 import logging
+import socket
 import subprocess
 import sys
 import uuid
@@ -49,6 +50,16 @@ def test_each_way_to_log_in(stub, tmp_path):
         rows([later], renewing)
     file.write_text("two\n")
     assert rows([later], renewing) == [(1, 2)]
+
+
+def test_credentials_for_loopback_go_through_no_proxy(stub, monkeypatch):
+    stub.add(PAIR)
+    stub.login = BASIC
+    with socket.socket() as proxy:
+        proxy.bind(("127.0.0.1", 0))  # it does not listen, so a request through it would fail
+        monkeypatch.setenv("http_proxy", f"http://127.0.0.1:{proxy.getsockname()[1]}")
+        monkeypatch.setenv("no_proxy", "")
+        assert rows([GOOD], reader(stub.url, username="me", password=SECRET)) == [(1, 2)]
 
 
 def test_credentials_that_never_worked_are_an_error_that_does_not_quote_them(stub, caplog):
