@@ -397,9 +397,10 @@ def test_partitions_that_are_cheap_to_replay_take_turns_and_all_are_saved_in_the
     assert {len(each) for each in rounds} == {1}
 
 
-def test_absorbed_effects_and_clusters_merge_across_partitions_and_a_restart(feed):
+@pytest.mark.parametrize("cluster", [None, "_row", ["day", "store^kind"]])
+def test_absorbed_effects_and_clusters_merge_across_partitions_and_a_restart(feed, cluster):
     frame = sales(1500)
-    model = ib.Selector(formula="y ~ a + b | store + _partition", cluster="day")
+    model = ib.Selector(formula="y ~ a + b | store + _partition", cluster=cluster)
     frame["partition"] = frame.index % 3
     for half in (frame[:600], frame[600:]):
         for partition, rows in half.groupby("partition"):
@@ -407,7 +408,12 @@ def test_absorbed_effects_and_clusters_merge_across_partitions_and_a_restart(fee
                 rows.to_json(orient="records", lines=True, double_precision=15).encode(), partition=partition
             )
         found = feed.drain(model.clone(), group=feed.group).selector
-    assert_equal_to(found.estimate("refined"), with_dummies(frame, ["store", "partition"], cluster="day"))
+    assert_equal_to(found.estimate(cov="classic"), with_dummies(frame, ["store", "partition"]))
+    offline = ib.fit(frame, formula="y ~ a + b | store + partition", cluster=cluster or "store")
+    if cluster:
+        assert found.estimate().stderr == pytest.approx(offline.stderr)
+    else:  # the blocks depend on the partitions, but the levels do not
+        assert (found.estimate().stderr >= offline.stderr * (1 - 1e-9)).all()
 
 
 @pytest.mark.parametrize("limit", [{"max_groups": 3}, {"max_memory": 200_000}], ids=str)
