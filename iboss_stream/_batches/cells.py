@@ -26,9 +26,11 @@ _ISO_TIME = re.compile(
 )
 _PANDAS_DURATION = re.compile(r"(-?\d{1,8}) days \+?(\d\d):(\d\d):(\d\d(?:\.\d{6})?)")
 _FIRST_CHARACTERS = frozenset("0123456789+-.")  # of all that these patterns match
-# A shortcut for the usual labels: words, whole numbers, and short decimals that end in no zero.
+# A shortcut for the usual labels: words, whole numbers, short decimals that end in no zero, and other dates
+# than ISO's, which come as labels under a `time_format`.
 _IS_OWN_NAME = re.compile(
     r"(?!(?i:true|false)\Z)[a-zA-Z].*(?<!\s)|[0-9]+|[1-9][0-9]{0,6}\.[0-9]{0,4}[1-9]"
+    r"|(?:[0-9][0-9]?([-/.])\w+\1|[0-9]{4}/).*(?<!\s)"
 ).fullmatch
 _SURE_DIGITS = 15  # a float holds any number of so many
 _WIDENED_LENGTH = 14  # 0.1 in 32 bits is 0.10000000149011612 in 64. Nobody types a label so long.
