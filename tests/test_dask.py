@@ -393,3 +393,9 @@ def test_several_responses_and_any_formula_are_answered_from_one_pass(client):
     np.testing.assert_allclose(sel.estimate(target="c").coef, expected[1:])
     through_origin = np.linalg.lstsq(X[:, [2, 0]], Y)[0]
     np.testing.assert_allclose(sel.estimate(formula="y ~ 0 + c + a").coef, through_origin)
+
+
+def test_instruments_give_the_fit_of_one_pass(client):
+    formula = "y ~ a | b ~ c + I(b**3)"
+    est = select(dd.from_pandas(TABLE, npartitions=3), formula=formula, scheduler=client).estimate()
+    assert est.cov_type == "robust" and est.params == pytest.approx(ib.fit(TABLE, formula=formula).params)

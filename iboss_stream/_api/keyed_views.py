@@ -7,11 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from iboss_stream._batches.cells import to_number
-from iboss_stream._errors import OptionError
+from iboss_stream._design.continuous import refuse_continuous
 from iboss_stream._inference.fits.absorbed import Absorbed, WithinCells, absorb
 from iboss_stream._inference.fits.data import Clusters, FitData, KeptRows
-from iboss_stream._options import formula_parts
 from iboss_stream._sketch.cell_table import Way
 from iboss_stream._sketch.cells import Cells
 from iboss_stream._sketch.kernels.key_index import KEY_BITS
@@ -20,8 +18,6 @@ from iboss_stream._sketch.table import Table
 from iboss_stream._state.state import State
 
 _LEAST_LEVELS = 10  # of a factor whose levels stand in for clusters
-_MOST_ALONE = 0.2  # the share of rows whose fraction no other row has, in a column of levels
-_LEVELS_READ = 1000
 
 
 def with_keys(
@@ -34,7 +30,8 @@ def with_keys(
         places = np.array([keys.absorb.index(name) for name in effects])
         chosen = first if effects == keys.absorb else first._replace(keys=first.keys[:, places])
         absorbed, cross, within = absorb(chosen, effects, state.level_names.texts)
-        _refuse_instruments_as_effects(absorbed, state.options.formula)
+        for factor in absorbed.factors:
+            refuse_continuous(state.options.formula, factor.column, factor.names, factor.counts)
         # A retained row has the covariates, then its keys, then the response.
         levels = contents.subdata.rows.shape[1] - 1 - len(keys) + places
         data = replace(
@@ -62,24 +59,6 @@ def with_keys(
         return replace(data, clusters=tuple(found))
     usable = (way for way in found if not way.name or (way.name in effects and way.size >= _LEAST_LEVELS))
     return replace(data, stand_ins=tuple(usable))
-
-
-def _refuse_instruments_as_effects(absorbed: Absorbed, formula: str | None) -> None:
-    """In ivreg's "y ~ x | z", z is an instrument. Whole numbers, and fractions that recur, may be levels."""
-    parts = formula_parts(formula or "")
-    if not parts.effects or parts.instruments is not None or "C(" in parts.effects:
-        return
-    for factor in absorbed.factors:
-        alone = factor.names[factor.counts == 1]
-        if len(alone) < max(_LEAST_LEVELS, _MOST_ALONE * factor.counts.sum()):
-            continue
-        numbers = [to_number(name.decode()) for name in alone[:_LEVELS_READ]]  # their order is that of hashes
-        if sum(number is not None and number % 1 > 0 for number in numbers) > len(numbers) / 2:
-            raise OptionError(
-                f"{factor.column!r} holds continuous numbers, but what follows '|' is absorbed, with an "
-                "effect for each value. If z is an instrument for price, write 'y ~ x | price ~ z', or "
-                f"'y ~ 1 | price ~ z'. To absorb it after all, write C({factor.column})"
-            )
 
 
 def _as_they_are(heads: Table, has_intercept: bool) -> WithinCells:

@@ -171,9 +171,10 @@ def _parse(text: str, formulaic: Any, most_terms: int) -> Formula:
     if text.count("+") > 2 * MAX_FEATURES or _count_terms(root := parser.get_ast(spelt)) > most_terms:
         raise OptionError("it expands to too many terms")
     for base, exponent in lone_powers(root):
+        example = f"I({base if base.isidentifier() else 'x'}**{exponent.token})"
         raise OptionError(
             "a power crosses terms with each other, and leaves a single one as it is. For the power of a "
-            f"number, write I({base}**{exponent.token})"
+            f"number, put it inside I(), as in {example}"
         )
     parsed = formulaic.Formula(spelt)
     left = getattr(parsed, "lhs", None)
@@ -219,7 +220,7 @@ def _check_factors(formula: Formula) -> None:
 
 
 def lone_powers(root: Any) -> Iterator[tuple[str, Any]]:
-    """In formulaic's syntax tree, each single term that is raised to a power, and the exponent's token."""
+    """In formulaic's syntax tree, each single term that is raised to a power: its text and the exponent."""
     pending = [root]
     while pending:
         node = pending.pop()
@@ -227,9 +228,9 @@ def lone_powers(root: Any) -> Iterator[tuple[str, Any]]:
         if getattr(getattr(node, "operator", None), "symbol", None) in ("**", "^"):
             base, exponent = node.args
             is_short = _count_terms(base) <= 2  # such as (x - 1); a long one could be slow to expand
-            terms = [str(term) for term in base.to_terms() if term != "1"] if is_short else []
-            if len(terms) == 1 and getattr(exponent, "token", "1") != "1":
-                yield terms[0] if terms[0].isidentifier() else f"({terms[0].replace(':', '*')})", exponent
+            is_single = is_short and sum(term != "1" for term in base.to_terms()) == 1
+            if is_single and getattr(exponent, "token", "1") != "1":
+                yield getattr(base, "token", ""), exponent
 
 
 def _count_terms(root: Any) -> int:

@@ -19,6 +19,7 @@ from iboss_stream._batches.column import Fault, Labels, NumberColumn
 from iboss_stream._batches.files_read import FilesRead
 from iboss_stream._batches.losses import DIRT, check_losses, check_times
 from iboss_stream._batches.skips import SkipCounts, describe_first
+from iboss_stream._design.continuous import refuse_continuous_early
 from iboss_stream._design.design import Design
 from iboss_stream._design.design_batch import DesignBatch, shifted
 from iboss_stream._design.label_facts import GAP_WORDS, LabelFacts, quoted_in
@@ -164,6 +165,8 @@ class State(Generic[S]):
         if not batch.size:
             return draft, []
         draft._check_batch(batch)
+        if not self.n:
+            refuse_continuous_early(self.options.formula, self.options.key_columns.absorb, batch)
         if batch.reading:
             draft.files = self.files.with_batch(batch.reading, batch.size)
         batch = draft._extend_stream(draft._read_labels(batch) if batch.labels else batch)

@@ -36,7 +36,7 @@ class Content:
         self.lines = slicer.windows(model) if isinstance(model, Windowed) else []
         self.fits = _selector_plots.fits_beside(self.answer, self.selector)
         self.along_stream = _stream_plot.along_stream(self.selector)
-        self.diagnostics = self.selector.diagnostics() if rows and self.selector.k else None
+        self.diagnostics = self.selector.diagnostics() if rows and "iboss" in self.fits else None
 
     def draw(self) -> dict[str, Figure]:
         drawn = {}

@@ -6,6 +6,7 @@ import pty
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -193,3 +194,15 @@ def test_a_state_of_several_responses_answers_for_each_and_for_any_formula():
     FRAME[["b"]].to_csv("new.csv", index=False)
     run("predict s.iboss new.csv --formula y~b -o predicted.csv")
     assert_allclose(pd.read_csv("predicted.csv").prediction, np.polyval(line, FRAME.b))
+
+
+def test_instruments_are_fitted_shown_predicted_from_and_reported():
+    slope = np.cov(FRAME.y, FRAME.b)[0, 1] / np.cov(FRAME.a, FRAME.b)[0, 1]
+    found = answer("fit all.csv --formula y~1|a~b --json --save s.iboss")
+    assert found["coef"] == {"a": pytest.approx(slope)} and list(found["first_stage"]) == ["a"]
+    assert "Two-stage least squares" in run("show s.iboss").stdout
+    FRAME[["a"]].to_csv("new.csv", index=False)
+    run("predict s.iboss new.csv -o predicted.csv")
+    assert_allclose(pd.read_csv("predicted.csv").prediction, found["intercept"] + slope * FRAME.a)
+    run("report s.iboss -o report.html")
+    assert "First-stage F of a" in Path("report.html").read_text("utf-8")

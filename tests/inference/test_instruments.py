@@ -153,6 +153,14 @@ def test_instruments_can_be_chosen_after_the_pass(options):
     assert after.first_stage["price"].params == pytest.approx(alone.first_stage["price"].params)
 
 
+def test_after_the_pass_absorbed_effects_can_be_left_out():
+    sel = ib.Selector(formula="y ~ x | store | price ~ cost + tax", cluster="_row")
+    sel.update(market())
+    formula = "y ~ x | price ~ tax"
+    after, alone = sel.estimate(formula=formula), ib.fit(market(), formula=formula, cluster="_row")
+    assert_allclose([after.coef, after.stderr], [alone.coef, alone.stderr])
+
+
 def test_groups_windows_and_several_responses_get_the_fits_of_their_own_rows():
     rows = market().assign(z=lambda rows: rows.y**2)
     template = ib.Selector(formula="y + z ~ x | price ~ cost")
@@ -245,6 +253,11 @@ def test_a_watched_stream_answers_from_its_first_row():
 def test_other_spellings_are_refused_with_the_right_one(formula, message):
     with pytest.raises(ib.OptionError, match=message):
         ib.fit(market(), formula=formula)
+
+
+def test_a_long_source_of_continuous_levels_is_refused_at_its_first_batch():
+    with pytest.raises(ib.OptionError, match="continuous"):
+        ib.Selector(formula="y ~ x | cost").update(market(10_000))
 
 
 def test_levels_that_are_stored_as_floats_are_absorbed():

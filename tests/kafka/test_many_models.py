@@ -53,6 +53,14 @@ def test_any_formula_of_the_columns_kept_gives_estimates_and_predictions(served)
     assert json.loads(body)["prediction"] == pytest.approx([expected @ [1, 5, 2]])
 
 
+def test_instruments_are_served_with_their_first_stage(served):
+    _, member, rows = served
+    answer = member.get(f"/estimate?{urlencode({'formula': 'y ~ 1 | z1 ~ z2'})}")
+    moments = np.cov(rows.T)
+    assert answer["coef"] == {"z1": pytest.approx(moments[1, 3] / moments[1, 0])}
+    assert least_squares(rows[:, [1]], rows[:, 0]) == coefficients(answer["first_stage"]["z1"])
+
+
 @pytest.mark.parametrize(
     ("query", "message"),
     [

@@ -189,7 +189,7 @@ def test_a_sum_of_too_many_terms_is_refused():
     [
         ("x + x^2 | g", "I(x**2)"),
         ("x + x**3", "I(x**3)"),
-        ("log(x)^2", "I((log(x))**2)"),
+        ("log(x)^2", "inside I()"),
         ("z | x^2 ~ w", "I(x**2)"),
     ],
 )

@@ -103,6 +103,7 @@ def objects(sketched):
     return made | {
         "robust": made["formula selector"].estimate("refined", "robust"),
         "asked": made["formula selector"].estimate(cov="classic", formula="y ~ 0 + b + C(g)"),
+        "instrumented": made["formula selector"].estimate(formula="y ~ 1 | b ~ C(g)"),
         "test": made["plain refined"].test("a = 1", "b = -1"),
         "grouped snapshot": Snapshot(made["grouped"], "events", {0: 600}, {}),
         "window": made["windowed groups"].latest(),

@@ -36,6 +36,7 @@ MODELS = {
     "formula": lambda: ib.Selector(k=20, formula="y ~ log(a)*b + C(g)"),
     "targets": lambda: ib.Selector(k=12, features=["a"], target=["y", "b"]),
     "responses-through-origin": lambda: ib.Selector(k=12, formula="I(y / a) + w ~ 0 + b"),
+    "instrumented": lambda: ib.Selector(k=12, formula="y ~ 1 | firm | a ~ b + w"),
     "clustered": lambda: narrow(cluster="firm", weight="w"),
     "clustered-joined": lambda: narrow(cluster="firm"),
     "absorbed": lambda: narrow(absorb="firm"),
