@@ -21,6 +21,7 @@ DEFAULT = [
     "flights",
     "flights_json",
     "many_models",
+    "instruments",
     "start_up",
     "kafka_speed",
     "kafka_state",
