@@ -259,6 +259,11 @@ class Labels:
         """The function of each row's name, called once for each distinct cell."""
         return np.fromiter(map(function, self.names), dtype, len(self.names))[self.codes]
 
+    def emptied(self, rows: np.ndarray) -> Labels:
+        codes = self.codes.astype(np.int64)
+        codes[rows] = len(self.cells)
+        return replace(self, codes=codes, cells=[*self.cells, None], names=[*self.names, None])
+
     def compact(self) -> Labels:
         """Without the cells that are in no row. A piece of a batch has all those of the batch."""
         used, codes = np.unique(self.codes, return_inverse=True)

@@ -20,9 +20,7 @@ def check_losses(
 ) -> None:
     """Of `rows`, used or skipped. `chosen` are the features, if nobody named them. `dated` hold times."""
     for tally in skips.tallies:
-        if (
-            tally.reason == AMBIGUOUS
-        ):  # all such numbers are above 1,000, or all below, so none is lost by chance
+        if tally.reason == AMBIGUOUS:  # one is enough, as such numbers may well be the largest
             raise InputError(
                 f"column {tally.column!r} holds text that is one number with a decimal point and another "
                 f"with a decimal comma (first at {tally.first}). Convert it to numbers, or {_accepting()}"
@@ -45,8 +43,8 @@ def check_losses(
     }
     if (lost := sum(gaps.values())) > max(rows / 2, _FEW_ROWS):
         raise InputError(
-            f"the features were chosen by default, and their gaps cost {lost:,} of {rows:,} rows, above all "
-            f"those in {listing(sorted(gaps, key=gaps.__getitem__, reverse=True), 3)}. Name the ones to use "
+            f"the features were chosen by default, and have gaps in {lost:,} of {rows:,} rows, above all "
+            f"in {listing(sorted(gaps, key=gaps.__getitem__, reverse=True), 3)}. Name the ones to use "
             f"with {option('features')}, or {_accepting()}"
         )
 

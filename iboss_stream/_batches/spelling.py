@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable
 
-from iboss_stream._batches.cells import MISSING_WORDS, to_number
+from iboss_stream._batches.cells import MISSING_WORDS, to_label, to_number
 from iboss_stream._batches.times import STARTS_WITH_DATE, parse_time
 
 # The kinds of cell.
@@ -37,7 +37,13 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_DECIMAL_COMMA = re.compile(r"-?(?:0|[1-9]\d*),\d+", re.A)
+# Labels with more groups of digits, or with plain spaces between them, are addresses and other codes.
+_PUNCTUATED = {
+    mark: re.compile(
+        rf"-?(?:0|[1-9]\d*|[1-9]\d{{0,2}}(?:[{group}\xa0\u202f]\d{{3}}){{1,2}})(?:[{mark}]\d+)?", re.A
+    )
+    for mark, group in (".,", ",.")
+}
 # The sign, by what stands before and after the digits. Accountants write -5 as 5- or (5).
 _SIGNS = {("", ""): "", ("+", ""): "", ("-", ""): "-", ("", "-"): "-", ("(", ")"): "-"}
 
@@ -63,9 +69,11 @@ def read_number(text: str, decimal: str) -> float | None:
     return float(f"{sign}{digits}e{power}")
 
 
-def with_decimal_point(text: str) -> str:
-    """0,5 as 0.5. Any other text stays as it is."""
-    return text.replace(",", ".") if "," in text and _DECIMAL_COMMA.fullmatch(text) else text
+def label_under(mark: str, text: str) -> str | None:
+    """The name of a label in a file with this decimal mark, where 0,5 or 1,030 may be a number."""
+    if _PUNCTUATED[mark].fullmatch(text.strip()):
+        text = re.sub(rf"[^-\d{mark}]", "", text).replace(",", ".")
+    return to_label(text)
 
 
 def read_time(text: str) -> float | None:

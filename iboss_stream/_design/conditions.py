@@ -20,7 +20,7 @@ import numpy as np
 
 from iboss_stream._batches.cells import to_label, to_number
 from iboss_stream._batches.column import Labels, NumberColumn
-from iboss_stream._batches.spelling import with_decimal_point
+from iboss_stream._batches.spelling import label_under
 from iboss_stream._design.expressions import OPERATORS, column_name, translate
 from iboss_stream._errors import OptionError
 
@@ -136,8 +136,10 @@ class Translator:
             return functools.partial(_test_dates, _use(node, self.dates, "a date"), test, np.array(moments))
         if any(isinstance(value, str) or (op is ast.Eq and _is_long_integer(value)) for value in values):
             texts = set(map(to_label, values))  # as cells that held them would be named
-            if op is ast.Eq:  # in a file with decimal commas too
-                texts |= {to_label(with_decimal_point(str(text))) for text in texts}
+            if op is ast.Eq:  # also in a file, under either decimal mark
+                texts |= {
+                    label_under(mark, each) for each in values if isinstance(each, str) for mark in ".,"
+                }
             passes = texts.__contains__ if op is ast.Eq else _alphabetical(op, *texts)
             return functools.partial(_test_texts, _use(node, self.texts, "text"), passes)
         number = self._number(node)

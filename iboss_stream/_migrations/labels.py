@@ -12,7 +12,7 @@ import numpy as np
 from iboss_stream._batches.batch import Batch
 from iboss_stream._batches.cells import as_text, key_name
 from iboss_stream._batches.column import Labels
-from iboss_stream._batches.spelling import with_decimal_point
+from iboss_stream._batches.spelling import label_under
 from iboss_stream._design.key_columns import KeyColumns
 from iboss_stream._design.label_facts import GAP_WORDS, LabelFacts
 from iboss_stream._design.level_names import encode
@@ -29,16 +29,19 @@ def old_name(text: str) -> str:
     return str(key_name(text)) if " days " in text else text
 
 
-def with_old_names(batch: Batch, columns: Collection[str]) -> Batch:
-    """The batch with the names that these columns' cells used to have."""
+def with_old_names(batch: Batch, columns: Collection[str], by: Collection[str] = ()) -> Batch:
+    """The batch with the names that these columns' cells used to have. Groups are named by their cells."""
 
-    def renamed(labels: Labels) -> Labels:
+    def renamed(column: str, labels: Labels) -> Labels:
+        respell = key_name if column in by else old_name
         pairs = zip(labels.cells, labels.names, strict=True)
-        return replace(labels, names=[name and old_name(str(as_text(cell))) for cell, name in pairs])
+        return replace(labels, names=[name and respell(str(as_text(cell))) for cell, name in pairs])
 
     return replace(
         batch,
-        labels={name: renamed(each) if name in columns else each for name, each in batch.labels.items()},
+        labels={
+            name: renamed(name, each) if name in columns else each for name, each in batch.labels.items()
+        },
     )
 
 
@@ -58,7 +61,7 @@ def version_4_labels(
     named = {**dict.fromkeys(keys.absorbed_columns, absorbed), **levels}
     old = {name for name, each in named.items() if len(set(map(key_name, each))) < len(each)}
     named |= {name: [cell for cell in cells if isinstance(cell, str)] for name, cells in groups.items()}
-    old |= {name for name, each in named.items() if any(with_decimal_point(text) != text for text in each)}
+    old |= {name for name, each in named.items() if any(map(_depends_on_the_mark, each))}
     # A cluster that is also absorbed has the same keys, and those are converted with it.
     clusters = {column for name in keys.cluster if name not in keys.absorb for column in columns_in(name)}
     old |= clusters.difference(groups)
@@ -66,6 +69,10 @@ def version_4_labels(
         old.update(keys.absorbed_columns)
     has_gap_words = {name for name, each in named.items() if not GAP_WORDS.isdisjoint(each)}
     return LabelFacts(dict.fromkeys(sorted(has_gap_words | clusters), False), {}, tuple(sorted(old)))
+
+
+def _depends_on_the_mark(text: str) -> bool:
+    return len({key_name(text), label_under(".", text), label_under(",", text)}) > 1
 
 
 def version_4_levels(levels: Mapping[str, Sequence[str]], old: Collection[str]) -> dict[str, tuple[str, ...]]:

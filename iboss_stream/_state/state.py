@@ -443,7 +443,7 @@ class State(Generic[S]):
     def _prepare(self, batch: Batch) -> tuple[Batch, list[np.ndarray]]:
         """Let the store settle what the batch implies, and make the keys of `absorb` and `cluster`."""
         if self.label_facts.old_names:
-            batch = with_old_names(batch, self.label_facts.old_names)
+            batch = with_old_names(batch, self.label_facts.old_names, self.store.wanted(_NO_COLUMNS).labels)
         self.store = self.store.prepare(batch)
         keys: list[np.ndarray] = []
         if key_columns := self.options.key_columns:

@@ -81,6 +81,16 @@ def test_levels_read_from_text_are_found_by_their_numbers(tmp_path, formula, sty
         np.testing.assert_allclose(est.predict(new), expected)
 
 
+@pytest.mark.parametrize(("store", "half"), [("1,030", "0.5"), ("1.030", "0,5"), ("1\xa0030", "0,5")])
+def test_a_files_labels_follow_its_decimal_mark_and_a_total_is_no_group(tmp_path, store, half):
+    lines = [f"{label};{x};{half}" for label in (store, "1030", "7") for x in (1, 2)]
+    (tmp_path / "t.csv").write_text("\n".join(["g;x;y", *lines, "Total;9;3"]), "utf-8")
+    model = ib.Grouped(ib.Selector(formula="y ~ x"), by="g")
+    model.consume(tmp_path / "t.csv")
+    assert (len(model), model[1030].n) == (2, 4)
+    assert ib.fit(tmp_path / "t.csv", formula="y ~ x", where=f"g == '{store}'").n == 4
+
+
 @pytest.mark.parametrize("gap", ["NA", "NULL", "\\N", "#N/A"])
 @pytest.mark.parametrize("model", [{"formula": "y ~ x | unit"}, {"formula": "y ~ x + C(unit)"}])
 def test_a_word_for_a_gap_is_one_among_numbers(gap, model):

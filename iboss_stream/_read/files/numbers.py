@@ -12,16 +12,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from iboss_stream._batches.cells import key_name, to_number
+from iboss_stream._batches.cells import to_number
 from iboss_stream._batches.choice import HEAD_ROWS, census
 from iboss_stream._batches.column import Labels, NumberColumn
 from iboss_stream._batches.spelling import (
     CURRENCY,
     decimal_of,
     kind_of_cell,
+    label_under,
     read_number,
     read_time,
-    with_decimal_point,
 )
 from iboss_stream._errors import InputError, option
 from iboss_stream._read.files.missing import Missing
@@ -62,11 +62,16 @@ class Numbers:
         }
 
     def labels(self, labels: Labels) -> Labels:
-        """Under a decimal comma, the label 0,50 is the number 0.5."""
-        has_comma = self.mark == "," if self.mark else not self._has_points
-        if not has_comma or "," not in "".join(filter(None, labels.names)):
+        """Under a decimal comma, the label 0,50 is the number 0.5. Under a point, 1,030 is 1030."""
+        mark = self.mark or ("." if self._has_points else ",")
+        written = "".join(filter(None, labels.names))
+        if not (self.mark == "," or any(each in written for each in ",\xa0\u202f")):
             return labels
-        return replace(labels, names=[name and key_name(with_decimal_point(name)) for name in labels.names])
+        names = [
+            label_under(mark, cell) if name and type(cell) is str and self._is_punctuated(cell) else name
+            for cell, name in zip(labels.cells, labels.names, strict=True)
+        ]
+        return replace(labels, names=names)
 
     def accepts(self, scan: Scan) -> bool:
         """Whether the scanner assumed the right mark. If that is in doubt, `read` must see the cells."""
@@ -85,6 +90,10 @@ class Numbers:
             if not self._missing.matches(cell, self.mark):
                 counts[kind_of_cell(cell)] += times
         return counts
+
+    def _is_punctuated(self, cell: str) -> bool:
+        """Whether it may be a number that Python would not read, or would read as another."""
+        return "," in cell or not cell.isascii() or (self.mark == "," and "." in cell)
 
     def _mark_of(self, cell: object) -> str | None:
         """The mark that a cell shows, if any, or '?' if it is a different number under each."""

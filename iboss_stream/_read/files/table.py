@@ -149,7 +149,8 @@ class FileTable(Preview):
         def labels(found: str) -> Labels:
             if found in keys:
                 return Labels.encoded(np.zeros(size, np.int64), [keys[found]])
-            return self.numbers.labels(missing.labels(rows.labels[found], self.numbers.mark))
+            read = self.numbers.labels(missing.labels(rows.labels[found], self.numbers.mark))
+            return read.emptied(broken) if len(broken) else read  # or a total would found a group
 
         problems = [rows.broken[row] for row in broken.tolist()]
         return Batch.of(
