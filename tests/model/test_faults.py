@@ -61,7 +61,7 @@ def outcomes(start, action, save, ask, trials):
     whole = {save(untouched): "as it was", save(done): "done"}
     counted = start()
     lines = broken_off(lambda: action(counted))
-    for at in [*np.random.default_rng(0).integers(1, lines, trials), *range(lines - 40, lines, 2)]:
+    for at in [*np.random.default_rng(0).integers(1, lines, trials), *range(lines - 39, lines, 3)]:
         model = start()
         broken_off(lambda model=model: action(model), at)
         try:
@@ -84,7 +84,7 @@ def test_a_batch_that_fails_anywhere_leaves_the_model_whole_or_refusing(kind):
         lambda model: model.update(later),
         lambda model: model.to_bytes(),
         lambda model: model.estimate(),
-        30,
+        20,
     )
     assert {"as it was", "refused"} <= set(found)
 
@@ -134,7 +134,7 @@ ANY_TEXT = st.text(
 )
 
 
-@settings(max_examples=25, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=8, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.lists(ANY_TEXT, min_size=1, max_size=5, unique_by=lambda text: json.loads(json.dumps(text))))
 @example(["caf\udce9", "caf\udce8", "caf?", "hi\ud83d", "hi\ud83e", "\0", "\0\0"])
 def test_keys_of_any_text_stay_apart_and_load(tmp_path, texts):

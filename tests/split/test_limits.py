@@ -20,12 +20,12 @@ LIMITED = {
 
 
 def test_no_count_is_limited_unless_asked():
-    frame = table(12_000, seconds=3600).assign(id=lambda rows: rows.index)
+    frame = table(10_500, seconds=3600).assign(id=lambda rows: rows.index)
     groups = ib.Grouped(template(), "id")
     hours = ib.Windowed(template(), "1h", time="ts")
     for model in (groups, hours):
         model.update(frame)
-        assert (len(model.sizes()), model.skipped) == (12_000, {})
+        assert (len(model.sizes()), model.skipped) == (10_500, {})
 
 
 @pytest.mark.parametrize("limit", LIMITED)

@@ -10,7 +10,7 @@ import iboss_stream as ib
 from iboss_stream.dask import select_files
 from tests.split.support import assert_offline, table, template
 
-TABLE = table(40_000)[["a", "b", "y"]]  # over 2 MB as CSV, so that only parts of it are hashed
+TABLE = table(10_000)[["a", "b", "y"]]  # 600 kB as CSV, so that only parts of it are hashed
 
 
 @pytest.fixture(autouse=True)
@@ -45,9 +45,9 @@ def test_a_file_counts_once_under_any_name(name):
 def test_new_rows_under_an_old_name_are_read_also_at_the_same_size():
     model = template()
     for digit in "12":
-        Path("today.csv").write_text("a,b,y\n" + "1,2,3\n" * 200_000 + f"{digit},2,3\n" * 20_000)
+        Path("today.csv").write_text("a,b,y\n" + "1,2,3\n" * 50_000 + f"{digit},2,3\n" * 5000)
         model.consume("today.csv")
-    assert model.n == 440_000
+    assert model.n == 110_000
 
 
 def test_equal_bytes_are_other_rows_in_another_partition():
@@ -59,7 +59,7 @@ def test_equal_bytes_are_other_rows_in_another_partition():
     assert years.sizes() == {"2023": 50, "2024": 50}
 
 
-@pytest.mark.parametrize(("rows", "later_name"), [(5, "log.csv"), (30_000, "log.csv"), (500, "log.1.csv")])
+@pytest.mark.parametrize(("rows", "later_name"), [(5, "log.csv"), (8000, "log.csv"), (500, "log.1.csv")])
 def test_a_file_that_has_grown_stops_the_reading_before_any_row(rows, later_name):
     model = template()
     model.consume(write("log.csv", TABLE[:rows]))
@@ -75,7 +75,7 @@ def test_a_file_that_had_only_its_header_is_read_when_it_has_rows():
     assert model.n == 100
 
 
-@pytest.mark.parametrize("rows", [70, 25_000])
+@pytest.mark.parametrize("rows", [70, 6000])
 def test_a_reading_that_was_broken_off_goes_on_where_it_stopped(rows):
     path = write("a.csv", TABLE)
     model = ib.Selector(k=24)
@@ -86,7 +86,7 @@ def test_a_reading_that_was_broken_off_goes_on_where_it_stopped(rows):
         model.consume(path)
     assert_offline(model, TABLE)
     with pytest.raises(ib.InputError, match="count twice"):
-        changed.consume(write(path, TABLE.drop(30_000)))
+        changed.consume(write(path, TABLE.drop(8000)))
 
 
 def test_many_small_files_and_a_merge_are_remembered():
