@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,7 +19,7 @@ from iboss_stream._cli.read_flags import ReadFlags
 from iboss_stream._cli.reading import Files, Stopper, opened
 from iboss_stream._cli.split_flags import SplitFlags
 from iboss_stream._cli.terminal import say
-from iboss_stream._errors import MergeError, OptionError
+from iboss_stream._errors import MergeError, OptionError, listing
 
 if TYPE_CHECKING:
     from iboss_stream._api.kinds import AnyModel
@@ -80,6 +81,8 @@ def fit(
         options["k"] = 0
     fitted = _resumed(run.resume, options) if run.resume else _new_model(options)
     check_outputs([details.subdata, details.output], fitted.files)
+    if run.resume:
+        _recognise_by_name(state_of(fitted), run.resume, inputs)
     start = state_of(fitted)
     read_options = _remembered(start.files.options, fitted.files, inputs) | reading.read_options()
     if saving:
@@ -149,6 +152,23 @@ def _read_windows(model: Any, batches: Iterator[Batch], run: RunFlags, printer: 
             window = replace(window, final=clock.is_closed(clock.pane_at(window.start)[0]))
         printer.show(window, model)
     return True
+
+
+def _recognise_by_name(state: State, path: Path, files: list[str]) -> None:
+    """A state of an earlier release knows only the names of its files. Those that are older than it are read.
+
+    A lone file is more likely a nightly one with new rows, whatever a copy has done to its time.
+    """
+    from iboss_stream._read.files.marks import sightings
+
+    names = set() if state.files.marks else set(map(os.path.abspath, state.file_names))
+    again = [name for name in files if os.path.abspath(name) in names]
+    older = [name for name in again if len(files) > 1 and os.path.getmtime(name) <= path.stat().st_mtime]
+    for seen in sightings(older, state.files, None):
+        if seen.mark:
+            state.files = state.files.with_progress(seen.mark, whole=True)
+    if doubtful := sorted(set(again).difference(older)):
+        say(f"warning: the state has rows from {listing(doubtful)}; any that come again will count twice")
 
 
 def _remembered(options: Mapping[str, Any], earlier: list[str], files: list[str]) -> dict[str, Any]:

@@ -162,6 +162,18 @@ def test_a_state_of_an_earlier_release_is_replaced_only_on_request():
     refused("fit in --target y --save m", "--overwrite")
 
 
+def test_a_state_that_knows_only_the_names_of_its_files_resumes_a_growing_folder():
+    model = ib.Selector()
+    with open("in/a.csv", "rb") as a, open("in/b.csv", "rb") as b:  # which leaves what earlier releases did
+        model.consume([a, b])
+    model.save("m")
+    assert "will count twice" in run("fit in/a.csv --resume m").stderr
+    write("in/c.csv", 700, 1200)
+    for _ in range(2):
+        run("fit in --resume m --save m")
+    assert ib.load("m").n == 1200
+
+
 def test_resume_and_predict_read_files_as_the_first_run_did():
     coded = TABLE.assign(a=TABLE.a.mask(TABLE.index % 10 == 0, -9999))
     for name, rows in (("one.csv", coded[:600]), ("two.csv", coded[600:])):

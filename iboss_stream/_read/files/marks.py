@@ -61,7 +61,7 @@ def unread(paths: Sequence[str], read: FilesRead, sheet: str | None) -> tuple[li
         path, mark, earlier = seen
         if mark and earlier and earlier.digest != mark.digest:
             raise InputError(
-                f"{path} begins like a file whose first {earlier.rows:,} rows the model has, and they would "
+                f"{path} begins like a file whose rows the model has, and they would "
                 "count twice; give the new rows as a file of their own, or fit all the files afresh"
             )
         if mark and (mark.digest in digests or (earlier and earlier.whole)):

@@ -64,7 +64,7 @@ def test_a_file_that_has_grown_stops_the_reading_before_any_row(rows, later_name
     model = template()
     model.consume(write("log.csv", TABLE[:rows]))
     files = [write("new.csv", TABLE[-9:]), write(later_name, TABLE[: rows + 10])]
-    with pytest.raises(ib.InputError, match=f"{later_name} begins like a file whose first {rows:,} rows"):
+    with pytest.raises(ib.InputError, match=f"{later_name} begins like a file whose rows the model has"):
         reopened(model).consume(files)
 
 
