@@ -208,6 +208,8 @@ def _is_deep(value: Any) -> bool:
 
 def to_key(value: Any, name: str | None) -> Any:
     """The cell as the key of the group of that name: a plain number, truth value or date, or else text."""
+    if type(value) is int:  # the commonest key of all, and the rest takes ten times as long
+        return value
     key: Any = as_text(value)
     if hasattr(value, "to_pydatetime"):
         value = value.to_pydatetime()

@@ -31,6 +31,7 @@ MAX_BYTES = 2**32
 _CHUNK_ROWS = 2**17  # routed at a time, so that the work arrays stay small and old panes go as new ones come
 _CHUNK_CELLS = 2**21  # fewer, if they are so wide
 _LEAST_CHUNK = 2**12
+_ROWS_PER_LABEL = 2
 
 
 @dataclass
@@ -112,6 +113,10 @@ class GroupedStore(Store, Generic[W]):
         store: Self = self
         faults = []
         most = min(_CHUNK_ROWS, max(_CHUNK_CELLS // rows.design.bounds.shape[1], _LEAST_CHUNK))
+        # Every chunk looks through all the labels of its batch.
+        most = max(
+            [most, *(_ROWS_PER_LABEL * len(rows.batch.labels[name].names) for name in self.grouping.by)]
+        )
         max_bytes = math.inf if rows.text_bytes is None else self.max_bytes - rows.text_bytes
         start = 0
         length = most
