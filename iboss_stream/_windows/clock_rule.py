@@ -324,5 +324,5 @@ def follow(
                 clock.stragglers = 0
                 _end_run(ahead)
                 _end_run(behind)
-                rewound = row + 1
+                rewound = int(row) + 1
     return rewound
