@@ -51,7 +51,8 @@ class Selector(Model):
     full
         Keep exact cross-products, at O(p^2) a row, for `estimate(method="full")`.
     formula
-        In place of `features` and `target`, such as "log(price) ~ log(carat) + C(cut)".
+        In place of `features` and `target`, such as "log(price) ~ log(carat) + C(cut)". Instruments come
+        last, as in "y ~ x | store | price ~ cost + tax", and make the fit two-stage least squares.
     refine
         Keep the sums behind the default fit, against which every other fit is checked. They
         are exact until rows x p^2 passes 5e9, and then cost O(p) a row. False gives the paper's bare

@@ -108,7 +108,7 @@ def test_the_tidy_table_equals_statsmodels(backend):
     assert type(frame).__module__.startswith(backend)
     frame = frame if backend == "pandas" else frame.to_pandas()
     oracle = smf.ols("y ~ a + b", table()).fit().summary2(alpha=0.1).tables[1]
-    assert " ".join(frame) == "term estimate stderr t pvalue lower upper n note method cov_type"
+    assert " ".join(frame) == "term estimate stderr t pvalue lower upper n note method cov_type target"
     assert (set(frame.method), set(frame.cov_type)) == ({"refined"}, {"classic"})
     assert list(frame.term) == ["intercept", "a", "b", "I(2 * a)"]
     assert_allclose(frame.iloc[:3, 1:7], oracle, rtol=1e-8)
