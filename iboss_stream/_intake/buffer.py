@@ -26,6 +26,7 @@ _ARRAY_CELLS = 2**17
 _LARGEST_WAITING_ARRAY = _ARRAY_CELLS // 4  # a larger one gains too little to pay for its copy
 _MAX_SEEN_FIELDS = 2**16  # bounds the memory when every record brings keys of its own
 _PLAIN = (float, int, np.float64)
+_PLAIN_OR_TEXT = (*_PLAIN, str)
 
 
 class RowBuffer:
@@ -64,20 +65,22 @@ class RowBuffer:
         try:
             if type(x) is dict and (self._usual_length is None or len(x) == self._usual_length):
                 cells = self.packer.pick(x) if y is None else (*self.packer.pick_x(x), y)
+                if type(cells[-1]) not in _PLAIN_OR_TEXT:  # as in a dict of columns
+                    return False
                 try:
                     self._pack(*cells)
                 except (struct.error, ValueError, TypeError):
                     if self.packer.has_dirt(cells):
                         return False
-            elif type(x) is np.ndarray and x.shape == (self._p,) and x.dtype.kind == "f":
+            elif (
+                type(x) is np.ndarray and x.shape == (self._p,) and x.dtype.kind == "f" and type(y) in _PLAIN
+            ):
                 cells = (*x.tolist(), y)
             else:
                 return False
         except KeyError:
             return False
-        if self._has_mutable_cells or type(cells[-1]) not in _PLAIN:
-            return False
-        if self.screen is not None and not self.screen(cells):
+        if self._has_mutable_cells or (self.screen is not None and not self.screen(cells)):
             return False
         self.cells += cells
         return True
