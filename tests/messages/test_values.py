@@ -236,7 +236,8 @@ def test_the_hint_says_what_would_read_a_message(value, said):
 
 
 def test_no_depth_of_nesting_costs_more_than_its_message():
-    reader, groups = decoder(labels=["g"]), ib.Grouped(ib.Selector(features=["a"], target="y"), by="g")
+    reader = decoder(labels=["g"])
+    groups = ib.Grouped(ib.Selector(features=["a"], target="y", on_invalid="skip"), by="g")
     for depth in range(sys.getrecursionlimit() - 150, sys.getrecursionlimit()):
         deep = b"[" * depth + b"]" * depth
         values = [b'{"a": %b, "y": 2, "g": 1}' % deep, b'{"a": 1, "y": 2, "g": %b}' % deep, GOOD]

@@ -45,7 +45,9 @@ def build(name, stop=2800):
 
 
 def assert_same(a, b, methods):
-    assert (type(a), a.n, a.skipped, a.options) == (type(b), b.n, b.skipped, b.options)
+    skipping = {"on_invalid": "skip"}  # the default of earlier releases, which their states keep
+    assert (type(a), a.n, a.skipped) == (type(b), b.n, b.skipped)
+    assert a.options | skipping == b.options | skipping
     for method in methods:
         cov = "cluster" if a.options["cluster"] and method == "refined" else "classic"
         if isinstance(a, ib.Selector):

@@ -198,5 +198,5 @@ def test_long_columns_of_text_give_their_times_and_keys(tmp_path, format, odd):
     expected = seconds.tolist()
     expected[7] = 17 if odd == "17" else None
     assert [row[0] for row in got.rows] == expected
-    assert got.labels["t"] == [cell or None for cell in cells]
+    assert got.labels["t"] == [cell.replace("T", " ").rstrip("Z") if cell else None for cell in cells]
     assert [fault[-1] for fault in got.faults] == [odd] * (odd in ("soon", '"2024-01-01"'))
