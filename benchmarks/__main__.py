@@ -17,6 +17,7 @@ DEFAULT = [
     "effects",
     "panels",
     "river_model",
+    "rolling",
     "files",
     "flights",
     "flights_json",

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from iboss_stream._api.grouped import Grouped
     from iboss_stream._api.kinds import load
     from iboss_stream._api.oneshot import fit, watch
+    from iboss_stream._api.rolling import rolling
     from iboss_stream._api.segments import Window
     from iboss_stream._api.selector import Selector
     from iboss_stream._api.windowed import Windowed
@@ -54,6 +55,7 @@ __all__ = [
     "Windowed",
     "fit",
     "load",
+    "rolling",
     "watch",
 ]
 
@@ -73,6 +75,7 @@ _HOMES = {
     "Windowed": "_api.windowed",
     "fit": "_api.oneshot",
     "load": "_api.kinds",
+    "rolling": "_api.rolling",
     "watch": "_api.oneshot",
 }
 

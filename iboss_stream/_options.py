@@ -74,6 +74,21 @@ class FitKeywords(ModelKeywords, ReadKeywords, total=False):
     """For the functions that both make a selector and read a source."""
 
 
+class RollingKeywords(ReadKeywords, total=False):
+    """The options of a model that `rolling` takes."""
+
+    formula: str | None
+    features: Sequence[str] | None
+    target: str | None
+    weight: str | None
+    where: str | None
+    bounds: Bounds | None
+    on_invalid: OnInvalid
+    time_format: str | None
+    timezone: str
+    assume_timezone: str | None
+
+
 class SplitKeywords(TypedDict, total=False):
     """The arguments of `Grouped` and `Windowed`."""
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,19 +63,19 @@ def tidy_frame(
 
     # The user's key columns keep their names, and ours give way.
     by = state.store.grouping.by
-    span_names = [_unused(name, by) for name in ("start", "end") if "window" in model.options]
+    span_names = [unused_name(name, by) for name in ("start", "end") if "window" in model.options]
     terms = ["intercept", *features][shown]
     rows_each = len(targets) * len(terms)
     columns: dict[str, Any] = {
-        name: _repeated(_of_one_type([place[at] for place in places]), rows_each)
+        name: _repeated(of_one_type([place[at] for place in places]), rows_each)
         for at, name in enumerate([*span_names, *by])
     }
     own: dict[str, Any] = {"term": terms * (len(places) * len(targets))}
     own |= zip(MEASURES, np.hstack(tables), strict=True)
     own["n"] = np.repeat(np.array(counts, np.int64), rows_each)
     own |= zip(TIDY_TEXTS, (*texts, _repeated(targets, len(terms)) * len(places)), strict=True)
-    columns |= {_unused(name, by): column for name, column in own.items()}
-    return to_native(columns, backend, tuple(_unused(name, by) for name in TIDY_TEXTS))
+    columns |= {unused_name(name, by): column for name, column in own.items()}
+    return to_native(columns, backend, tuple(unused_name(name, by) for name in TIDY_TEXTS))
 
 
 def _parts_of(source: Any) -> Iterator[_Part]:
@@ -129,7 +129,7 @@ def _repeated(cells: Sequence[Any], times: int) -> list[Any]:
     return list(np.fromiter(cells, object, len(cells)).repeat(times))
 
 
-def _of_one_type(cells: list[Any]) -> list[Any]:
+def of_one_type(cells: list[Any]) -> list[Any]:
     """A frame's column has one type, though the data's keys need not have."""
     kinds = set(map(type, cells))
     if kinds == {int, float}:
@@ -137,7 +137,7 @@ def _of_one_type(cells: list[Any]) -> list[Any]:
     return cells if len(kinds) < 2 else list(map(str, cells))
 
 
-def _unused(name: str, taken: Sequence[str]) -> str:
+def unused_name(name: str, taken: Container[str]) -> str:
     while name in taken:
         name += "_"
     return name
