@@ -1,6 +1,6 @@
 """The arrays of saved states before version 4, which had a layout for each kind of cross-products.
 
-docs/state.md describes the versions.
+docs/formats.md describes the versions.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """The envelope of saved state: magic, version, a header, named arrays and a checksum.
 
-docs/state.md describes the format.
+docs/formats.md describes the format.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""State to bytes and back. docs/state.md describes the format."""
+"""State to bytes and back. docs/formats.md describes the format."""
 
 from __future__ import annotations
 

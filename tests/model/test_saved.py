@@ -99,7 +99,7 @@ DATA = (FIXTURES / "v1-everything.iboss").read_bytes()
 
 
 def resealed(header=None, body=None):
-    """State with a valid checksum, made as docs/state.md describes."""
+    """State with a valid checksum, made as docs/formats.md describes."""
     length = struct.unpack_from("<I", DATA, 12)[0]
     text = DATA[24 : 24 + length] if header is None else json.dumps(header).encode()
     arrays = DATA[24 + length : -32] if body is None else body
@@ -258,7 +258,7 @@ def wide(n):
 
 
 def parts_of(data):
-    """The header and the named arrays, read as docs/state.md describes."""
+    """The header and the named arrays, read as docs/formats.md describes."""
     at = 24 + struct.unpack_from("<I", data, 12)[0]
     start = at + 8 + struct.unpack_from("<Q", data, at)[0]
     head, arrays = data[24:at], {}
