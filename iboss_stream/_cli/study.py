@@ -31,7 +31,8 @@ def study(
     only: Annotated[
         list[str] | None,
         Option(
-            help="cases, interactions, elastic-net, long-stream, largest-k or cpu-time. Repeatable.",
+            help="cases, interactions, elastic-net, long-stream, largest-k, cpu-time or column-order. "
+            "Repeatable.",
             metavar="NAME",
         ),
     ] = None,

@@ -72,6 +72,18 @@ def simulate(
     )
 
 
+def unlike_columns(n: int, p: int, rng: np.random.Generator) -> np.ndarray:
+    """Case 5 on the covariance with which the paper tests the order of columns. No two are exchangeable."""
+    i = np.arange(math.ceil(2 * p / 5))
+    covariance = 0.5 ** np.abs(i[:, None] - i) + np.diag(3 * i / p)
+    return _with_products(rng.multivariate_normal(np.zeros(len(i)), covariance, n, method="cholesky"), p)
+
+
+def _with_products(v: np.ndarray, p: int) -> np.ndarray:
+    d = v.shape[1]
+    return np.hstack([v, v[:, :1] * v[:, : p - d], v[:, 1:2] * v[:, 3 * d - p :]])
+
+
 def _batches(
     case: int, n: int | None, p: int, seed: int, size: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -87,9 +99,7 @@ def _batches(
 
     def covariates(start: int, rows: int) -> np.ndarray:
         if case == 5:
-            d = math.ceil(2 * p / 5)
-            v = normal(rows, d)
-            return np.hstack([v, v[:, :1] * v[:, : p - d], v[:, 1:2] * v[:, 3 * d - p :]])
+            return _with_products(normal(rows, math.ceil(2 * p / 5)), p)
         Z = normal(rows, p)
         if case == 2:
             np.exp(Z, out=Z)

@@ -157,6 +157,13 @@ class _Claims:
             lambda case: mean(np.mean([self.values("coverage", "IBOSS", case, n) for n in sizes], axis=0)),
             _cases(1, 4),
         )
+        yield _claim(
+            "(Our check) those intervals are shorter than a sampler's",
+            "IBOSS / the best of the four samplers",
+            BELOW_1,
+            lambda case: self.over(SAMPLERS, "interval length", case),
+            _cases(1, 4),
+        )
 
     def intercept_and_prediction(self) -> Iterator[Claim]:
         yield _claim(
@@ -196,13 +203,19 @@ class _Claims:
 
     def variations(self) -> Iterator[Claim]:
         best = "IBOSS / the best of the four samplers"
-        yield _claim(
-            "Permuting the columns changes little",
-            "permuted / original",
-            ALIKE,
-            lambda case: ratio(self.values("permuted", "IBOSS", case), self.values("slopes", "IBOSS", case)),
-            _cases(1, 2, 3, 4, 5, 6),
-        )
+        for order, says in (
+            ("permuted", "Permuting the columns"),
+            ("reversed", "(Our check) reversing them"),
+        ):
+            yield _claim(
+                f"{says} changes little",
+                f"{order} / original",
+                ALIKE,
+                lambda n, order=order: ratio(  # type: ignore[misc]
+                    *(self.values("slopes", each, 5, n, "column order") for each in (order, "original"))
+                ),
+                _each("n", self.settings.sizes),
+            )
         yield _claim(
             "With interactions IBOSS still leads",
             best,

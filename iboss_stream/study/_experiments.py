@@ -14,7 +14,7 @@ from scipy import special
 
 import iboss_stream as ib
 from iboss_stream.study._baselines import SAMPLERS, Baselines, BlocksFit, RowsFit, elastic_net_slopes, gram
-from iboss_stream.study._cases import NOISE_VARIANCE, simulate
+from iboss_stream.study._cases import NOISE_VARIANCE, simulate, unlike_columns
 from iboss_stream.study._presets import Settings
 from iboss_stream.study._results import Key
 
@@ -77,14 +77,21 @@ def cases(case: int, settings: Settings, draw: Draw) -> Measured:
             for method, measures in errors.items():
                 found[method] |= {f"{name} {measure}": value for measure, value in measures.items()}
         yield from _keyed("cases", found, case, n, k, p)
-    order = [f"x{j}" for j in draw.rng.permutation(p)]
-    permuted = ib.Selector(k, order, sample_size=0, refine=False)
-    permuted.update({f"x{j}": X[:, j] for j in range(p)}, y)
-    yield Key("cases", "permuted", "IBOSS", case, n, k, p), _slope_error(permuted)
     for size in settings.subdata_sizes if case == 4 else ():
         ((_, selector),) = _growing(X, y, [n], size)
         found = {m: _errors(fit, rivals, new) for m, fit in _subsamples(X, selector, rivals, size).items()}
         yield from _keyed("subdata sizes", found, case, n, size, p)
+
+
+def column_order(n: int, settings: Settings, draw: Draw) -> Measured:
+    """The same rows, with their columns taking their turns in other orders."""
+    p = settings.p
+    X = unlike_columns(n, p, draw.rng)
+    y = draw.rng.standard_normal(n)  # the exact error does not depend on it
+    orders = {"original": np.arange(p), "permuted": draw.rng.permutation(p), "reversed": np.arange(p)[::-1]}
+    for name, order in orders.items():
+        ((_, selector),) = _growing(X.take(order, axis=1), y, [n], settings.k)
+        yield Key("column order", "slopes", name, 5, n, settings.k, p), _slope_error(selector)
 
 
 def interactions(case: int, settings: Settings, draw: Draw) -> Measured:
@@ -194,13 +201,17 @@ def _slope_error(selector: ib.Selector) -> float:
 
 
 def _errors(fit: RowsFit | BlocksFit, rivals: Baselines, new: np.ndarray) -> dict[str, float]:
-    """Exact mean squared errors. mean(y) is uncorrelated with the slopes of any fit with an intercept."""
+    """Exact mean squared errors, and the length of the first slope's 95% interval at the true variance.
+
+    mean(y) is uncorrelated with the slopes of any fit with an intercept.
+    """
     cov = NOISE_VARIANCE * fit.covariance()
     of_mean = NOISE_VARIANCE / len(rivals.X)
     V = cov[1:, 1:]
     centred = new - rivals.means
     return {
         "slopes": np.trace(V),
+        "interval length": 2 * special.ndtri(0.975) * math.sqrt(V[0, 0]),
         "plain intercept": cov[0, 0],
         "adjusted intercept": of_mean + rivals.means @ V @ rivals.means,
         "prediction": of_mean + np.vdot(centred @ V, centred) / len(new),
@@ -226,7 +237,7 @@ def _refined_errors(
         "adjusted intercept": (rivals.means @ gap) ** 2,
         "prediction": np.mean(((new - rivals.means) @ gap) ** 2),
     }
-    return {measure: error + excess[measure] for measure, error in of_full.items()}
+    return {measure: error + excess.get(measure, 0) for measure, error in of_full.items()}
 
 
 def _under(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-EXPERIMENTS = ("cases", "interactions", "elastic-net", "long-stream", "largest-k", "cpu-time")
+EXPERIMENTS = ("cases", "interactions", "elastic-net", "long-stream", "largest-k", "cpu-time", "column-order")
 _SIZES = (5_000, 10_000, 100_000, 1_000_000)
 
 
@@ -33,7 +33,7 @@ def _times(*counts: int) -> dict[str, int]:
 
 
 PRESETS = {
-    "quick": Settings(_times(4, 3, 3, 2, 0, 2), noise_draws=50, penalised_sizes=(100_000,)),
-    "standard": Settings(_times(35, 20, 20, 20, 2, 2), noise_draws=50, penalised_sizes=(100_000,)),
-    "full": Settings(_times(1000, 1000, 1000, 1000, 1000, 10)),
+    "quick": Settings(_times(4, 3, 3, 2, 0, 2, 4), noise_draws=50, penalised_sizes=(100_000,)),
+    "standard": Settings(_times(35, 20, 20, 20, 2, 2, 4), noise_draws=50, penalised_sizes=(100_000,)),
+    "full": Settings(_times(1000, 1000, 1000, 1000, 1000, 10, 1000)),
 }

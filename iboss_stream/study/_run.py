@@ -35,6 +35,7 @@ def measure(step: Step, settings: Settings, seed: int) -> list[tuple[Key, float]
         "long-stream": (experiments.long_stream, [settings.long_sizes]),
         "largest-k": (experiments.long_stream, [[settings.largest_k]]),
         "cpu-time": (experiments.cpu_time, settings.timed_widths),
+        "column-order": (experiments.column_order, settings.sizes),
     }
     experiment, variants = parts[step.experiment]
     rng = np.random.default_rng([seed, EXPERIMENTS.index(step.experiment), step.repetition])
