@@ -13,7 +13,7 @@ theme:
 nav:
   - Home: index.md
   - tutorial.md
-  - Guides: [choosing.md, intervals.md, effects.md, instruments.md, predictions.md, inputs.md, files.md, formulas.md, ab-test.md, windows.md, state.md]
+  - Guides: [choosing.md, intervals.md, effects.md, instruments.md, predictions.md, select.md, inputs.md, files.md, formulas.md, ab-test.md, windows.md, state.md]
   - Ways in: [cli.md, kafka.md, messages.md, river.md, sklearn.md, dask.md]
   - Background: [method.md, performance.md, paper.md, CHANGELOG.md, internals.md, formats.md]
   - glossary.md

@@ -32,6 +32,7 @@ DEFAULT = [
     "merges",
     "merge_cost",
     "looks",
+    "selection",
     "peers",
     "scaling",
 ]

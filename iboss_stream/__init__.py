@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from iboss_stream._api.oneshot import fit, watch
     from iboss_stream._api.rolling import rolling
     from iboss_stream._api.segments import Window
+    from iboss_stream._api.selection import select_rows
     from iboss_stream._api.selector import Selector
     from iboss_stream._api.windowed import Windowed
     from iboss_stream._batches.skips import Skip
@@ -56,6 +57,7 @@ __all__ = [
     "fit",
     "load",
     "rolling",
+    "select_rows",
     "watch",
 ]
 
@@ -76,6 +78,7 @@ _HOMES = {
     "fit": "_api.oneshot",
     "load": "_api.kinds",
     "rolling": "_api.rolling",
+    "select_rows": "_api.selection",
     "watch": "_api.oneshot",
 }
 

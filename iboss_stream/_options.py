@@ -89,6 +89,18 @@ class RollingKeywords(ReadKeywords, total=False):
     assume_timezone: str | None
 
 
+class SelectKeywords(ReadKeywords, total=False):
+    """Those of models that bear on `select_rows`, and those for files."""
+
+    on_invalid: OnInvalid
+    on_limit: OnLimit
+    max_memory: int
+    time_format: str | None
+    timezone: str
+    assume_timezone: str | None
+    threads: int | None
+
+
 class SplitKeywords(TypedDict, total=False):
     """The arguments of `Grouped` and `Windowed`."""
 

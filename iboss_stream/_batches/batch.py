@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,6 +74,8 @@ class Columns(Versioned):
     """Numeric columns that the model keeps and a prediction does not need: more responses, instruments."""
     extra_labels: tuple[str, ...] = ()
     """Those of `labels` of which the same holds."""
+    whole: bool = False
+    """Whether all other columns are wanted too, for a few of the rows. See `Batch.originals`."""
 
     @property
     def numbers(self) -> tuple[str, ...]:
@@ -109,6 +111,17 @@ class Remarks:
     """A file that has been read to its end."""
     passed: Sequence[str] = ()
     """Files that are not read, since the model has their rows."""
+
+
+class Originals(NamedTuple):
+    """A batch's rows as its source has them, with every column."""
+
+    take: Callable[[np.ndarray], Any]
+    """Gives some of them as a frame, a dict of columns or a list of records."""
+    written: Mapping[str, str] = MappingProxyType({})
+    """The columns that are text only because their file has no types, each with its decimal mark if known."""
+    keys: Mapping[str, str] = MappingProxyType({})
+    """The values that the file's folders give to all rows."""
 
 
 @dataclass(frozen=True)
@@ -148,6 +161,8 @@ class Batch:
     reading: ReadWith | None = None
     finite: bool = False
     """Whether its source is sure to end."""
+    originals: Originals | None = None
+    """If `Columns.whole` asked for them. They are those of the reader's batch, and do not follow a cut."""
 
     @classmethod
     def of(

@@ -14,6 +14,7 @@ import iboss_stream
 from iboss_stream._cli.fit import fit
 from iboss_stream._cli.kafka_consume import consume
 from iboss_stream._cli.kafka_produce import produce
+from iboss_stream._cli.select import select
 from iboss_stream._cli.states import merge, predict, report, show
 from iboss_stream._cli.study import study
 from iboss_stream._cli.terminal import say
@@ -25,7 +26,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (fit, show, merge, predict, report, study, consume, produce):
+for _command in (fit, select, show, merge, predict, report, study, consume, produce):
     app.command()(_command)
 
 

@@ -61,7 +61,7 @@ class ModelFlags:
                 "absorb": split_names(self.absorb),
                 "select_on": split_names(self.select_on),
                 "bounds": dict(map(_bound, self.bounds)) if self.bounds else None,
-                "where": _all_of(self.where) if self.where else None,
+                "where": all_of(self.where),
                 "full": self.full or None,
                 "no_refine": None,
                 "refine": False if self.no_refine else None,
@@ -117,7 +117,9 @@ def split_names(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
 
 
-def _all_of(conditions: list[str]) -> str:
+def all_of(conditions: list[str] | None) -> str | None:
+    if not conditions:
+        return None
     return conditions[0] if len(conditions) == 1 else " and ".join(f"({each})" for each in conditions)
 
 

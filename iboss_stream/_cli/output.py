@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import json
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -107,7 +108,7 @@ class Printer:
         try:
             if self.details.subdata:
                 rows = model.diagnostics() if self.details.diagnostics else model.subdata()
-                _write_table(rows.to_frame(), self.details.subdata)
+                write_table(rows.to_frame(), self.details.subdata)
         finally:
             if not shown:
                 self.show(model, model)
@@ -123,7 +124,7 @@ class Printer:
             import polars as pl
 
             whole = pl.concat(self._tables.values(), how="vertical_relaxed")
-            _write_table(whole, self.details.output)
+            write_table(whole, self.details.output)
             noted = whole.select(pl.col("^note_*$")).to_series(-1).count()  # a key may have the plain name
             with_notes = f", {noted:,} with a note" if noted else ""
             say(f"wrote {self.details.output}: {len(whole):,} rows{with_notes}")
@@ -154,15 +155,21 @@ class Printer:
         return estimate.warnings
 
 
-def _write_table(frame: Any, path: Path) -> None:
+def write_table(frame: Any, path: Path | None) -> None:
+    """As Parquet if the path ends so, or else as CSV. With no path, to standard output."""
     import polars as pl
 
     from iboss_stream._atomic import replacing
     from iboss_stream._read.files.write import write_csv
 
-    if path.suffix.lower() == ".parquet":
+    if path and path.suffix.lower() == ".parquet":
         with replacing(path) as file:
             frame.write_parquet(file)
     else:
         frame = frame.with_columns(pl.selectors.temporal().dt.to_string("iso:strict"))
-        write_csv([{column.name: column.to_numpy() for column in frame}], path)
+        # NumPy would round whole numbers that have gaps, and cut a list short.
+        columns = {
+            column.name: column.to_numpy() if column.dtype.is_float() else column.to_list()
+            for column in frame
+        }
+        write_csv([columns], path or sys.stdout.buffer)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Siz
 from time import monotonic
 from typing import Any
 
-from iboss_stream._batches.batch import Batch, Remarks
+from iboss_stream._batches.batch import Batch, Columns, Remarks
 from iboss_stream._batches.cells import is_scalar
 from iboss_stream._batches.choice import HEAD_ROWS
 from iboss_stream._batches.records import IN_RECORD, Packer, Unreadable
@@ -29,6 +29,32 @@ _MANY_SKIPS = 100_000
 
 class _Results(itertools.chain):
     """The batches of a query, which unlike other iterators are sure to end."""
+
+
+def items_of(
+    source: Any, columns: Columns, read_options: Mapping[str, Any], read: Callable[..., Iterable[Any]]
+) -> Iterable[Any]:
+    """Any source as an iterable of rows, batches, paths and remarks. `read` takes files and the options."""
+    check_keywords(read_options, ReadKeywords)
+    files = source if isinstance(source, list | tuple) else [source]
+    if files and (
+        all(isinstance(file, str | os.PathLike) for file in files) or all(map(is_open_file, files))
+    ):
+        return read(files, read_options)
+    if read_options:
+        raise OptionError(f"{listing(read_options)} can only be used when the source is a file")
+    if (batches := query_batches(source, columns)) is not None:
+        return _Results(batches)
+    if is_whole(source, 1 + len(columns.extra)):
+        return [source]
+    if hasattr(source, "fs") and hasattr(source, "open"):
+        raise InputError("this file of fsspec is not open yet: write `with fsspec.open(url) as file:`")
+    if not isinstance(source, Iterable):
+        raise InputError(
+            f"cannot consume a {type(source).__name__}: pass a path, an open file, a query's result, "
+            "or an iterable of rows or batches"
+        )
+    return source
 
 
 class Feed:
@@ -89,30 +115,10 @@ class Feed:
                 return
 
     def _items(self, source: Any, read_options: Mapping[str, Any]) -> Iterable[Any]:
-        """Any source as an iterable of rows, batches, paths and remarks."""
-        check_keywords(read_options, ReadKeywords)
-        columns = self._intake.flushed().columns
-        files = source if isinstance(source, list | tuple) else [source]
-        if files and (
-            all(isinstance(file, str | os.PathLike) for file in files) or all(map(is_open_file, files))
-        ):
-            return self._files(files, read_options)
-        if read_options:
-            raise OptionError(f"{listing(read_options)} can only be used when the source is a file")
-        if (batches := query_batches(source, columns)) is not None:
-            return _Results(batches)
-        if is_whole(source, 1 + len(columns.extra)):
-            return [source]
-        if hasattr(source, "fs") and hasattr(source, "open"):
-            raise InputError("this file of fsspec is not open yet: write `with fsspec.open(url) as file:`")
-        if not isinstance(source, Iterable):
-            raise InputError(
-                f"cannot consume a {type(source).__name__}: pass a path, an open file, a query's result, "
-                "or an iterable of rows or batches"
-            )
-        if isinstance(source, list) and not self._intake.flushed().n:
+        items = items_of(source, self._intake.flushed().columns, read_options, self._files)
+        if items is source and isinstance(source, list) and not self._intake.flushed().n:
             self._look_ahead(source)
-        return source
+        return items
 
     def _files(self, files: Sequence[Any], read_options: Mapping[str, Any]) -> Iterator[Batch | Remarks]:
         """Codes for a missing value belong to the data, so they hold on. Other options describe one file."""

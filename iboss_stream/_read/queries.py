@@ -110,7 +110,7 @@ def _places(names: Sequence[str], wanted: Columns) -> list[int]:
         return {name for name in names if path == name or path.startswith(f"{name}.")}
 
     found = list(map(holders, wanted.names))
-    used = set(names) if wanted.features is None else set().union(*found)
+    used = set(names) if wanted.features is None or wanted.whole else set().union(*found)
     times = Counter(names)
     if twice := [name for name in times if times[name] > 1 and name in used]:
         raise InputError(f"the source has several columns named {listing(twice)}; rename them, as with AS")

@@ -137,7 +137,7 @@ class Choice:
         self._as_label = as_label
         self.wanted = wanted
         self.discovers = wanted.features is None
-        self.is_predicting = wanted.target is None and not self.discovers
+        self.is_predicting = wanted.target is None and not (self.discovers or wanted.whole)
         """Then each row is owed a line of the output, whatever it holds."""
         self.options = options
         self.total_bytes = total_bytes

@@ -49,6 +49,11 @@ class Numbers:
         self._missing = missing
         self._currencies: dict[str, str] = {}
 
+    @property
+    def known_mark(self) -> str:
+        """Empty while nothing has shown it."""
+        return self.mark or ("." if self._has_points else "")
+
     def read(self, columns: Mapping[str, Cells], locate: Locator) -> dict[str, NumberColumn]:
         written = {
             name: cells

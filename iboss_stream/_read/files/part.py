@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from iboss_stream._batches.batch import Originals
 from iboss_stream._batches.column import Labels, NumberColumn
 from iboss_stream._read.files.numbers import Cells
 from iboss_stream._read.scan.result import Scan
@@ -25,7 +26,8 @@ class Rows:
     broken: dict[int, str]
     """What is wrong with each row that is to be skipped as malformed."""
     cells_of: Callable[[int], Iterable[object]]
-    """A row's cells, in use or not, or at least those with text. It is called rarely, so it may be slow."""
+    """A row's cells, in use or not, or at least those with text; a dict for a record. It may be slow."""
+    originals: Originals | None = None
 
 
 @dataclass(frozen=True)
@@ -54,9 +56,13 @@ class Scanned:
         odd_rows = np.flatnonzero(~scan.plain[places])
         numbers, labels = scan.patched(places, odd_rows, odd.numbers, odd.labels)
         broken = {int(odd_rows[row]): problem for row, problem in odd.broken.items()}
-        return Rows(
-            places + self.first_line, numbers, labels, broken, lambda row: self.split(self._line(places[row]))
-        )
+
+        def cells_of(row: int) -> Iterable[object]:
+            if scan.plain[places[row]]:
+                return self.split(self._line(places[row]))
+            return odd.cells_of(int(np.searchsorted(odd_rows, row)))
+
+        return Rows(places + self.first_line, numbers, labels, broken, cells_of)
 
     def _line(self, at: int) -> bytes:
         return self.block[self.scan.starts[at] : self.scan.starts[at + 1]]

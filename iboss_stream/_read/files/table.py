@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import functools
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from iboss_stream._batches.batch import MALFORMED, Batch
+from iboss_stream._batches.batch import MALFORMED, Batch, Originals
 from iboss_stream._batches.choice import CellCounts, Preview, PreviewBlock
 from iboss_stream._batches.column import Fault, Labels, NumberColumn
 from iboss_stream._batches.spelling import read_written
@@ -43,6 +43,8 @@ class FileTable(Preview):
     """What `Part.lines` counts."""
     batches_ahead = 1
     may_have_totals = True
+    is_written = False
+    """Whether every cell is text, whatever it holds."""
     kinds: Mapping[str, str] | None = None
     """Of each column, if the format declares them."""
 
@@ -56,6 +58,10 @@ class FileTable(Preview):
     @abstractmethod
     def parts(self, request: Request) -> Iterator[Part]:
         """From the first row. Previews come before the reading itself."""
+
+    def original_rows(self, part: Any, cells_of: Callable[[int], Any], rows: np.ndarray) -> Any:
+        """Some of a part's rows with all their columns, as `Originals.take` gives them."""
+        return list(map(cells_of, rows.tolist()))
 
     def plan(self) -> Plan:
         return self.choice.plan(self.header, self, self.kinds)
@@ -126,6 +132,12 @@ class FileTable(Preview):
         rows = part.scanned.around(rows) if part.scanned else rows
         missing = self.choice.missing
         rows.numbers = {name: missing.numbers(each, self.numbers.mark) for name, each in rows.numbers.items()}
+        if plan.wanted.whole:
+            take = functools.partial(self.original_rows, part, rows.cells_of)
+            written = self.header.names if self.is_written else ()
+            rows.originals = Originals(
+                take, dict.fromkeys(written, self.numbers.known_mark), self.header.keys
+            )
         return rows
 
     def batch(self, rows: Rows, plan: Plan) -> Batch:
@@ -161,6 +173,7 @@ class FileTable(Preview):
             [Fault(MALFORMED, None, broken, problems)] if problems else [],
             left_out=plan.left_out,
             locate=self._locator(rows),
+            originals=rows.originals,
         )
 
     def _locator(self, rows: Part | Rows) -> Locator:

@@ -38,7 +38,8 @@ class _Row(NamedTuple):
     values: np.ndarray
 
     def label(self, above: int = 0) -> re.Match[str] | None:
-        cells = (cell for cell in self.rows.cells_of(self.at - above) if isinstance(cell, str))
+        row = self.rows.cells_of(self.at - above)
+        cells = (cell for cell in (row.values() if isinstance(row, dict) else row) if isinstance(cell, str))
         return next(filter(None, (_LABEL.fullmatch(cell.strip().lower()) for cell in cells)), None)
 
     def is_level(self, label: str) -> bool:

@@ -15,7 +15,7 @@ from iboss_stream._errors import IBOSSError
 
 # The start of a cell, or a place where a spreadsheet set to another delimiter would start one.
 _BEFORE_FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[ "]*+[-=+@\uff1d\uff0b\uff0d\uff20])|^(?=[\t\r])')
-_NEGATIVE = re.compile(r"-\d+(\.\d+)?")  # a spreadsheet reads it as the number that it is
+_SIGNED = re.compile(r" *[-+][\d.,]*\d([eE][-+]?\d+)?")  # a spreadsheet reads it as the number that it is
 
 
 def write_csv(chunks: Iterable[Mapping[str, Any]], out: str | os.PathLike[str] | IO[bytes]) -> None:
@@ -47,7 +47,7 @@ def _as_csv(columns: list[Any]) -> bytes:
 
     table = {}
     for at, column in enumerate(columns):
-        values = np.asarray(column)
+        values = np.fromiter(column, object, len(column)) if isinstance(column, list) else np.asarray(column)
         if values.dtype.kind == "f":
             table[str(at)] = pl.Series(values.astype(np.float64, copy=False), nan_to_null=True)
         elif values.dtype.kind in "iub":
@@ -61,7 +61,7 @@ def _as_csv(columns: list[Any]) -> bytes:
 
 def _inert(cell: object) -> str | None:
     """Text that a spreadsheet would run gets a leading apostrophe, as it would when typed."""
-    if cell is None or cell != cell:
+    if cell is None or cell != cell or cell == "":
         return None
     text = str(cell).encode(errors="backslashreplace").decode()
-    return _BEFORE_FORMULA.sub("'", text) if isinstance(cell, str) and not _NEGATIVE.fullmatch(text) else text
+    return _BEFORE_FORMULA.sub("'", text) if isinstance(cell, str) and not _SIGNED.fullmatch(text) else text

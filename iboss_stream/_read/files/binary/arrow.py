@@ -9,7 +9,7 @@ import io
 import itertools
 import os
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -110,6 +110,8 @@ class _Columnar(FileTable):
     first_row = 0
     time: str | None = None
     """The column of event times."""
+    _encoded: Sequence[str] = ()
+    """Columns of plain text that are read as dictionaries."""
 
     def __init__(self, source: Source, choice: Choice, schema: Any) -> None:
         paths, types = zip(*_leaves(schema, ()), strict=True)
@@ -141,8 +143,20 @@ class _Columnar(FileTable):
         self.time = plan.found.get(plan.wanted.time or "")
         return plan
 
+    def original_rows(self, part: Any, cells_of: Callable[[int], Any], rows: Any) -> Any:
+        import polars as pl
+
+        try:
+            taken = pl.DataFrame(part.batch.take(rows))
+        except pa.ArrowNotImplementedError:  # as for string views. This way converts the whole batch
+            taken = pl.DataFrame(part.batch)[rows]
+        taken = taken.cast(dict.fromkeys(self._encoded, pl.String))
+        return taken.rename({path[0]: name for name, path in self.paths.items() if len(path) == 1})
+
     def parts(self, request: Request) -> Iterator[Part]:
         names = dict.fromkeys([*request.numbers, *request.labels] or self.header.names[:1])
+        if self.choice.wanted.whole and not request.preview:
+            names = dict.fromkeys(self.header.names)
         done = self.first_row
         for batch, text_of in self.record_batches([self.paths[name] for name in names], request.preview):
             yield _RecordBatch(self, batch, text_of, lines=range(done + 1, done + 1 + batch.num_rows))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -31,13 +32,13 @@ class _Slice(Part):
     header: Header
 
     def column(self, name: str, most: int | None = None) -> Cells:
-        cells = self._cells(name)[:most]
+        cells = self.cells(name)[:most]
         return cells.tolist() if cells.dtype.kind == "U" else NumberColumn.of(cells, name)
 
     def labels(self, name: str) -> Labels:
-        return Labels.of(self._cells(name))
+        return Labels.of(self.cells(name))
 
-    def _cells(self, name: str) -> np.ndarray:
+    def cells(self, name: str) -> np.ndarray:
         at = self.header.places[name]
         fields = self.array.dtype.names
         cells = self.array[fields[at]] if fields else self.array[:, at]
@@ -75,6 +76,10 @@ class _NpyTable(FileTable):
             stop = start + len(self._array)
             self.source.meter.done = row_bytes * stop
             yield _Slice(self._array, self.header, lines=range(start + 1, stop + 1))
+
+    def original_rows(self, part: Any, cells_of: Callable[[int], Any], rows: np.ndarray) -> Any:
+        some = _Slice(part.array[rows], self.header)
+        return {name: some.cells(name) for name in self.header.names}
 
     def batch(self, rows: Rows, plan: Plan) -> Batch:
         """Features that lie side by side are handed over as one matrix, which is quicker to sweep."""

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from iboss_stream._batches.spelling import TEXT, fold, kind_of_cell
 from iboss_stream._errors import InputError, option
@@ -26,6 +29,8 @@ _REMARK = re.compile(r"##?(?: |$)|```")
 class GridPart(Part):
     places: dict[str, int]
     rows: list[Sequence[Any]] = field(default_factory=list)
+    as_stored: dict[int, Sequence[Any]] = field(default_factory=dict)
+    """A sheet's cells by line, before they were made plain."""
 
     def column(self, name: str, most: int | None = None) -> list[object]:
         at = self.places[name]
@@ -67,6 +72,12 @@ class CellGrid(FileTable):
                     f"with {option('columns')}, or name both in {option('features')} as {first},{later}"
                 )
         return plan
+
+    def original_rows(self, part: Any, cells_of: Callable[[int], Any], rows: np.ndarray) -> Any:
+        columns = itertools.zip_longest(*map(cells_of, rows.tolist()))
+        named = zip(self.header.names, self.layout.names, columns, strict=False)
+        # A delimiter at the end of each line makes no column.
+        return {name: cells for name, given, cells in named if given or any(cells)}
 
     def part_of(self, records: Iterable[tuple[int, Sequence[Any]]], request: Request) -> GridPart:
         """The rows among some records, each of which comes with the number of its line."""

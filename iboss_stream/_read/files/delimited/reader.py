@@ -88,6 +88,7 @@ def _find_layout(head: bytes, most: int, choice: Choice, where: str) -> Layout |
 
 class _DelimitedTable(CellGrid, LineTable):
     batches_ahead = 4  # groups take their rows in bursts, through which reading should go on
+    is_written = True
 
     def __init__(self, text: Text, choice: Choice, layout: Layout) -> None:
         super().__init__(text.source, choice, layout, layout.delimiter == "," or len(layout.names) == 1)

@@ -6,9 +6,11 @@ import datetime as dt
 import itertools
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from iboss_stream._batches.batch import Batch
 from iboss_stream._batches.spelling import fold
@@ -97,9 +99,14 @@ class _Sheet(CellGrid):
 
     def parts(self, request: Request) -> Iterator[Part]:
         rows = self._sheet.iter_rows(self.first_line, max_col=len(self.layout.names), values_only=True)
-        records = enumerate((list(map(_plain, row)) for row in rows), self.first_line)
-        while some := list(itertools.islice(records, _PART_ROWS)):
-            yield self.part_of(some, request)
+        records = enumerate(rows, self.first_line)
+        while some := dict(itertools.islice(records, _PART_ROWS)):
+            part = self.part_of(((line, list(map(_plain, row))) for line, row in some.items()), request)
+            part.as_stored = some
+            yield part
+
+    def original_rows(self, part: Any, cells_of: Callable[[int], Any], rows: np.ndarray) -> Any:
+        return super().original_rows(part, lambda row: part.as_stored[part.lines[row]], rows)
 
 
 def _plain(cell: object) -> object:

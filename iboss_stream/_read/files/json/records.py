@@ -42,8 +42,8 @@ class Records(Part):
     def column(self, name: str, most: int | None = None) -> list[object]:
         return self.packed[name][:most]
 
-    def cells_of(self, row: int) -> list[object]:
-        return [cell for _, cell in fields(self.objects[row])]
+    def cells_of(self, row: int) -> dict[str, object]:
+        return dict(fields(self.objects[row]))
 
 
 def is_document(text: Text) -> bool:
