@@ -10,7 +10,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple, TypedDict
 
-from iboss_stream._errors import OptionError, listing
+from iboss_stream._errors import OptionError, listing, option
 
 Penalty = Literal["ridge", "lasso", "elasticnet"]
 Method = Literal["iboss", "refined", "weighted", "uniform", "full", Penalty]
@@ -52,6 +52,9 @@ class ModelKeywords(TypedDict, total=False):
     time_format: str | None
     timezone: str
     assume_timezone: str | None
+    half_life: Duration | float | None
+    time: str | None
+    time_unit: TimeUnit | None
     threads: int | None
 
 
@@ -138,6 +141,14 @@ def check_keywords(options: Mapping[str, Any], known: type) -> None:
     if unknown := [name for name in options if name not in known.__annotations__]:
         raise OptionError(
             f"unknown option {unknown[0]!r}; the options are {listing(known.__annotations__, 40)}"
+        )
+
+
+def check_anytime(anytime: bool, has_half_life: bool) -> None:
+    if anytime and has_half_life:
+        raise OptionError(
+            f"{option('anytime', True)} is not available with {option('half_life')}: its errors never "
+            "shrink, so over endless looks any interval will miss"
         )
 
 

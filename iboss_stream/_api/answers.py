@@ -30,7 +30,7 @@ from iboss_stream._inference.solving import (
     implied_options,
     solve,
 )
-from iboss_stream._options import Cov, Method
+from iboss_stream._options import Cov, Method, check_anytime
 from iboss_stream._sketch.sketch import Sketch, stacked_blocks
 from iboss_stream._sketch.table import Table
 from iboss_stream._state.notes import no_data
@@ -55,12 +55,16 @@ __all__ = [
 ]
 
 
-def check_answerable(model: Any, method: str | None = None, cov: str | None = None) -> None:
+def check_answerable(
+    model: Any, method: str | None = None, cov: str | None = None, anytime: bool = False
+) -> None:
     """Refuse, from a model's `options` and before reading, what would be refused after.
 
     What None stands for depends on the rows too. Read it from the answer: `Estimate.method` and `cov_type`.
     """
-    check_request(method, cov, model.options)
+    options = model.options
+    check_anytime(anytime, "half_life" in options)
+    check_request(method, cov, options)
 
 
 def default_tables_of(
@@ -69,6 +73,8 @@ def default_tables_of(
     """For each of a model's targets, the default fits of some of its groups or windows, if they stack."""
     roles = state.roles
     config = sketches[0].config
+    if config.half_life:  # their errors need the decays too
+        return
     if config.keys or not config.has_scatter or not roles.design.has_intercept or roles.design.reduced_form:
         return
     blocks, is_plain, beside = stacked_blocks(sketches)

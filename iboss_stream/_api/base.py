@@ -18,6 +18,7 @@ from iboss_stream._intake.intake import Intake
 from iboss_stream._options import OnInvalid, Path, ReadKeywords, check_integer
 from iboss_stream._state import saved
 from iboss_stream._state.notes import no_data
+from iboss_stream._state.options import FADING
 from iboss_stream._state.state import State
 
 M = TypeVar("M", bound="Model")
@@ -101,6 +102,8 @@ class Model:
         """The arguments of `Selector`, as far as they are settled, then those of any groups and windows."""
         state = self._intake.current()
         options = dataclasses.asdict((state.asked or state).options)
+        if options["half_life"] is None:
+            options = {name: value for name, value in options.items() if name not in FADING}
         if options["bounds"]:
             options["bounds"] = {name: list(span) for name, span in options["bounds"].items()}
         plain = {name: list(value) if isinstance(value, tuple) else value for name, value in options.items()}

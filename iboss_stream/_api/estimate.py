@@ -57,6 +57,8 @@ class Estimate(Versioned):
         The degrees of freedom of the t tests and intervals.
     n, k : int
         Rows used from the stream, and rows in the subdata.
+    effective_n : int
+        With a half-life, how many rows that never fade would tell as much. Otherwise it is n.
     target : str
         The name of the response.
     method : str
@@ -98,6 +100,7 @@ class Estimate(Versioned):
     fallback: str | None
     target: str
     n: int
+    effective_n: int
     k: int
     df: int
     sigma2: float
@@ -138,6 +141,7 @@ class Estimate(Versioned):
             fallback=solution.fallback,
             target=data.target,
             n=data.n,
+            effective_n=data.effective_n,
             k=data.k,
             df=int(solution.t_df),
             sigma2=float(solution.sigma2),
@@ -592,6 +596,7 @@ class Estimate(Versioned):
                 "fallback": self.fallback,
                 "target": self.target,
                 "n": self.n,
+                **({"effective_n": self.effective_n} if self._data.decay else {}),
                 "k": self.k,
                 "skipped": self.skipped,
                 **({"where": where, "filtered": self.filtered} if where else {}),

@@ -12,6 +12,7 @@ from iboss_stream._api.windowed import Windowed
 from iboss_stream._errors import OptionError, option
 from iboss_stream._options import Path, SplitKeywords
 from iboss_stream._state import saved
+from iboss_stream._state.options import FADING
 from iboss_stream._state.state import State
 from iboss_stream._windows.windowing import check_time_options
 
@@ -51,8 +52,10 @@ def _model_around(state: State) -> AnyModel:
 
 def model_of(options: Mapping[str, Any]) -> AnyModel:
     """From the keywords of all three classes, as `options` gives them. One that is None is left out."""
-    own = {name: value for name, value in options.items() if name not in SplitKeywords.__annotations__}
-    split = {name: options[name] for name in SplitKeywords.__annotations__ if options.get(name) is not None}
+    fading = FADING if options.get("half_life") is not None else ()
+    names = [name for name in SplitKeywords.__annotations__ if name not in fading]
+    own = {name: value for name, value in options.items() if name not in names}
+    split = {name: options[name] for name in names if options.get(name) is not None}
     of_groups = {name: split[name] for name in ("by", "max_groups") if name in split}
     of_windows = {name: value for name, value in split.items() if name not in of_groups}
 
@@ -68,5 +71,7 @@ def model_of(options: Mapping[str, Any]) -> AnyModel:
         check_time_options(model.options)
         return model
     if "window" not in of_windows:
-        raise OptionError(f"{option(next(iter(of_windows)))} needs {option('window')}")
+        name = next(iter(of_windows))
+        other = f" or {option('half_life')}" if name in FADING else ""
+        raise OptionError(f"{option(name)} needs {option('window')}{other}")
     return Windowed(model, **of_windows)

@@ -81,7 +81,7 @@ class SegmentedModel(Model):
             doubt. The estimates themselves have further `warnings`.
         """
         with self._asked(target, formula) as model:
-            check_answerable(model, method, cov)
+            check_answerable(model, method, cov, anytime)
             self._check_complete()
             return tidy_frame(model, parts_of(model), method, cov, level, backend, anytime)
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from iboss_stream._api.answers import Answers, Diagnostics, Estimate, Subdata
 from iboss_stream._api.base import Model
 from iboss_stream._errors import OptionError
-from iboss_stream._options import Bounds, Cov, Method, OnInvalid, OnLimit
+from iboss_stream._options import Bounds, Cov, Duration, Method, OnInvalid, OnLimit, TimeUnit
 from iboss_stream._state.options import Options
 from iboss_stream._state.state import State
 from iboss_stream._state.store import SingleStore
@@ -71,7 +71,12 @@ class Selector(Model):
         Use only the rows that meet a condition, such as "kind == 'sale' and price > 0". It may name
         columns outside the model. The other rows are counted in `filtered`.
     time_format, timezone, assume_timezone
-        How `where` reads times, as for `Windowed`, which takes these as its defaults.
+        How `where` and `time` read times, as for `Windowed`, which takes these as its defaults.
+    half_life
+        Forget gradually: a row's weight halves with every so many usable rows after it, or with every such
+        duration, as "7d". No rows are kept. Models merge only if it is a duration.
+    time, time_unit
+        The column of event times for such a duration, and their unit if they are plain numbers.
     threads
         The most threads for one large batch. The default is all cores.
 
@@ -122,6 +127,9 @@ class Selector(Model):
         time_format: str | None = None,
         timezone: str = Options.timezone,
         assume_timezone: str | None = None,
+        half_life: Duration | float | None = None,
+        time: str | None = None,
+        time_unit: TimeUnit | None = None,
         threads: int | None = None,
     ) -> None:
         if not isinstance(stream, str | None):

@@ -88,10 +88,16 @@ def _view(
         seed=options.seed,
         skipped=state.skips.by_reason(),
         left_out=state.left_out,
-        notes=(*_reference_notes(roles.design, empty_levels), *notes_of(state), *_gap_notes(state, roles)),
+        notes=(
+            *_reference_notes(roles.design, empty_levels),
+            *notes_of(state),
+            *_gap_notes(state, roles),
+            *_wild_notes(sketch.n - int(total.n)),
+        ),
         where=options.where,
         filtered=state.filtered,
         discreet=state.discreet,
+        half_life=options.half_life,
     )
     blocks = contents.blocks
     beside = contents.beside
@@ -109,6 +115,7 @@ def _view(
         blocks=None if blocks is None else in_roles(blocks, index),
         has_intercept=roles.design.has_intercept,
         beside=None if beside is None else in_roles(beside, index),
+        decay=contents.decay,
     )
     if (cells := contents.cells) is not None and total.n:
         data = with_keys(data, state, contents, in_roles(cells, index), roles.options.key_columns.absorb)
@@ -146,6 +153,8 @@ def _signs_of_use(contents: Contents) -> np.ndarray:
 
 def _has_weights(contents: Contents, has_column: bool) -> bool:
     """Weights that average 1 add up to n, so the retained rows are looked at too, or else the blocks."""
+    if contents.decay:
+        return has_column or contents.decay.has_weights
     if contents.total.weight != contents.total.n:
         return True
     if len(contents.subdata.rows):
@@ -176,6 +185,14 @@ def _gap_notes(state: State, roles: Roles) -> Iterator[str]:
         yield (
             f"This model inherits the loss of {sum(tally.count for tally in tallies):,} row(s) that were "
             f"skipped for {columns}, which it does not use. Read on its own, it might have had them."
+        )
+
+
+def _wild_notes(count: int) -> Iterator[str]:
+    if count:
+        yield (
+            f"{count:,} row(s) are left out for now: their times lie so far ahead that they would wipe out "
+            "the others. They will count once more rows come near those times."
         )
 
 

@@ -110,6 +110,10 @@ class Windowed(SegmentedModel):
             raise OptionError(f"Windowed takes a Selector or a Grouped, not a {type(model).__name__}")
         arguments = locals()
         inherited = model.options
+        if "half_life" in inherited:
+            raise OptionError(
+                f"{option('window')} and {option('half_life')} are two ways to forget; give one"
+            )
         reading = {
             name: arguments[name]
             for name in ("time_format", "timezone", "assume_timezone")

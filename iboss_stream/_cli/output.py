@@ -58,7 +58,7 @@ class Printer:
     def __post_init__(self) -> None:
         from iboss_stream._api.answers import check_answerable
 
-        check_answerable(self.template, self.answer.method, self.answer.cov)
+        check_answerable(self.template, self.answer.method, self.answer.cov, self.answer.anytime)
         options = self.template.options
         self._is_single = not options.keys() & {"by", "window"}
         subdata, output = self.details.subdata, self.details.output

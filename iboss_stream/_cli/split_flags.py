@@ -20,6 +20,9 @@ class SplitFlags:
         str | None, _split("One model for each window: 1h, 1d, 1w, 1mo, or a number of rows.", "SIZE")
     ] = None
     step: Annotated[str | None, _split("How far apart windows begin. Default: their size.", "SIZE")] = None
+    half_life: Annotated[
+        str | None, _split("Forget gradually: weights halve every 7d, or every so many rows.", "SIZE")
+    ] = None
     time: Annotated[str | None, _split("The column of event times.", "COLUMN")] = None
     grace: Annotated[str | None, _split("Close a window this long after its end, such as 2m.", "TIME")] = None
     timezone: Annotated[str | None, _split("Of days, months and plain dates. Default: UTC.", "ZONE")] = None
@@ -37,13 +40,14 @@ class SplitFlags:
     max_memory: Annotated[int | None, _split("For all groups and windows. Default: 4 GiB.", "BYTES")] = None
 
     def split_options(self) -> dict[str, Any]:
-        """The keywords of `Grouped` and `Windowed` for the flags that were given."""
+        """The keywords of groups, windows and a half-life, for the flags that were given."""
         by = split_names(self.by)
         return given(
             {
                 **vars(self),
                 "by": by[0] if by and len(by) == 1 else by,
                 "window": _size(self.window),
+                "half_life": _size(self.half_life),
                 "step": _size(self.step),
             }
         )

@@ -102,7 +102,7 @@ NO_INSTRUMENTS = Need(
 KEPT_ROWS = Need(
     in_options=lambda options: options["k"] != 0,
     in_data=lambda data: data.k > 0,
-    refusal=lambda: f"needs kept rows, and {option('k', 0)} keeps none",
+    refusal=lambda: f"needs kept rows, and {option('k', 0)} keeps none, nor does a half-life",
 )
 UNIFORM_SAMPLE = Need(
     in_options=lambda options: options["sample_size"] != 0,

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, get_args
 
 from iboss_stream._errors import OptionError, listing, option, require
+from iboss_stream._inference.covariances.faded import with_decay
 from iboss_stream._inference.covariances.table import (
     CLASSIC,
     CLUSTER,
@@ -57,6 +58,10 @@ def _penalised(name: Method, title: str) -> MethodSpec:
     )
 
 
+def _fit_all_rows(data: FitData, method: str) -> Regression:
+    return with_decay(data, solvers.fit_all_rows(data, method))
+
+
 # Advice and reports speak of these three in particular.
 IBOSS = MethodSpec(
     name="iboss",
@@ -69,7 +74,7 @@ REFINED = MethodSpec(
     name="refined",
     title="Refined least squares on all rows",
     rows=RowSet.ALL,
-    solver=solvers.fit_all_rows,
+    solver=_fit_all_rows,
     covariances=(CLUSTER, ROBUST, CLASSIC),
     needs=(CROSS_PRODUCTS,),
 )
@@ -97,7 +102,7 @@ _TABLE = (
         name="full",
         title="Least squares on all rows",
         rows=RowSet.ALL,
-        solver=solvers.fit_all_rows,
+        solver=_fit_all_rows,
         covariances=(CLUSTER, ROBUST, CLASSIC),
         needs=(EXACT_CROSS_PRODUCTS,),
     ),

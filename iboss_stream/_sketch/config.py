@@ -23,6 +23,8 @@ class SketchConfig(NamedTuple):
     absorbed: int = 0
     clustered: int = 0
     each_row: bool = False  # whether each row is a cluster, whatever its key
+    half_life: float = 0.0  # after which a row counts half; with 0, rows never fade
+    is_timed: bool = False  # whether that is in microseconds, and not in rows
 
     @property
     def keys(self) -> int:
@@ -41,7 +43,7 @@ class SketchConfig(NamedTuple):
     @property
     def blocks(self) -> int:
         """The most blocks. They are halved if they would take more memory than a small k's rows do."""
-        if not self.has_scatter:
+        if self.half_life or not self.has_scatter:  # each pane of a half-life is one block
             return 1
         kept_cells = max((self.k + self.sample_size) * (self.width + 3), _NEGLIGIBLE_CELLS)
         block_cells = 2 + self.width * (self.width + 3) // 2

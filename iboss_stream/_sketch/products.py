@@ -223,6 +223,13 @@ class Products:
             self.epochs = Epochs(self.config.width)
             self.epochs.restore(arrays)
 
+    def restore_block(self, line: np.ndarray) -> None:
+        """For a page of one block."""
+        block = Table(line, self.config.width)
+        expect(0 < block.counts < ENDLESS and block.weights > 0, "weight to go with its rows")
+        self.blocks.lines[0] = line
+        self._page[[COUNT, NEXT_ROW]] = block.counts
+
     def by_fraction(self) -> Beside:
         """All rows in slots, also if they are of one part."""
         if self._beside:

@@ -28,7 +28,7 @@ class RowBlock(NamedTuple):
     stream: int
     first: int  # the position of the first row; the others follow on, unless `positions` is given
     positions: np.ndarray = NO_ROWS
-    items: np.ndarray = NO_ROWS  # tell apart the rows of one position
+    items: np.ndarray = NO_ROWS  # tell apart the rows of one position; with a half-life, they are the times
     weights: np.ndarray | None = None
 
     def cut(self, start: int, stop: int) -> RowBlock:

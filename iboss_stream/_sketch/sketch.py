@@ -14,6 +14,7 @@ from iboss_stream._sketch.container import Arrays, expect
 from iboss_stream._sketch.crossproducts import CrossProducts
 from iboss_stream._sketch.driver import Statistics, update_statistics
 from iboss_stream._sketch.epochs import LEAST_WARM_UP
+from iboss_stream._sketch.fading import Decay, FadingProducts
 from iboss_stream._sketch.kernels.heaps import Heaps, RetainedRows, within
 from iboss_stream._sketch.kernels.pages import ENDLESS, lines_of, new_page
 from iboss_stream._sketch.kernels.pinned import address
@@ -54,6 +55,8 @@ class Contents(NamedTuple):
     sample: RetainedRows
     beside: Table | None = None
     """After a merge in an unknown order, `blocks` have the parts end to end, and these side by side."""
+    decay: Decay | None = None
+    """With a half-life, which the weights of `total` and `blocks` then include."""
 
 
 class Sketch:
@@ -135,6 +138,7 @@ class Sketch:
             products.cells.value() if products.cells else None,
             *retained.rows(),
             None if beside is None else _used(beside),
+            products.decay if isinstance(products, FadingProducts) else None,
         )
 
     def listed_rows(self) -> np.ndarray | None:
@@ -181,7 +185,7 @@ class Sketch:
     def update(self, rows: RowBlock, salts: np.ndarray, threads: int | None = 1) -> np.ndarray:
         """Add the valid rows, and return the indices of the others."""
         if not self._can_list(len(rows.y)):
-            return update_statistics(self._stop_listing(), rows, salts, threads)
+            return self._add(rows, salts, threads)
         width = self.config.width
         table = tabulate(rows, width)
         valid = within(table[:, :width], table[:, width], self.config.bounds)
@@ -193,7 +197,7 @@ class Sketch:
         if self._can_list(len(table)):
             self._list(table, salts)
         else:
-            update_statistics(self._stop_listing(), as_row_block(table), salts, 1)
+            self._add(as_row_block(table), salts, 1)
 
     def merge(
         self,
@@ -258,6 +262,12 @@ class Sketch:
             products, retained = self._stop_listing()
             products.restore(arrays)
             retained.restore(arrays, self.config, products.n, salts)
+
+    def _add(self, rows: RowBlock, salts: np.ndarray, threads: int | None) -> np.ndarray:
+        statistics = self._stop_listing()
+        if isinstance(statistics.products, FadingProducts):
+            return statistics.products.update(rows, salts)
+        return update_statistics(statistics, rows, salts, threads)
 
     def _current(self) -> Statistics:
         """The statistics of all rows. Listed rows are replayed into new ones, and stay listed."""
@@ -328,7 +338,7 @@ def stacked_blocks(sketches: Sequence[Sketch]) -> tuple[Table, np.ndarray, dict[
 
 
 def _empty_statistics(config: SketchConfig) -> Statistics:
-    return Statistics(Products(config), Retained.new(config))
+    return Statistics((FadingProducts if config.half_life else Products)(config), Retained.new(config))
 
 
 def _used(blocks: Table) -> Table:

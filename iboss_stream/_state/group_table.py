@@ -187,7 +187,7 @@ class GroupTable:
             codes = RowCodes(codes.codes[edges[:-1]], edges)
         not_worth_a_flush = self._buffer is not None and size < _SHORTEST_RUN
         if codes.edges is None or len(codes.codes) > size // _SHORTEST_RUN + 2 or not_worth_a_flush:
-            if config.k or config.keys or config.width > _WIDEST_ROW_BY_ROW:
+            if config.k or config.keys or config.half_life or config.width > _WIDEST_ROW_BY_ROW:
                 return self._update_buffer(groups, codes.by_row(), rows, config.bounds, salts)
             return self._update_pages(groups, codes.by_row(), rows, config)
         self._flush()  # a sketch takes its rows in the order of the stream

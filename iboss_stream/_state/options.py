@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import Any, get_args
+
+import numpy as np
 
 from iboss_stream._batches.batch import Columns
 from iboss_stream._design.design import MAX_FEATURES, Design
@@ -19,17 +22,23 @@ from iboss_stream._options import (
     EACH_ROW,
     OnInvalid,
     OnLimit,
+    TimeUnit,
     check_integer,
     check_names,
     columns_in,
     combination,
 )
 from iboss_stream._sketch.config import SketchConfig
+from iboss_stream._windows.event_times import TimeReader
 from iboss_stream._windows.time_rule import TimeRule
+from iboss_stream._windows.timegrid import Length, duration
 
 MOST_CELLS = 2**29  # 4 GiB of rows and their bookkeeping
 _MOST_ABSORBED = 3
 _BOOKKEEPING = 7  # cells that a retained row takes beside its features: response, weight, identity, heap
+
+FADING = ("half_life", "time", "time_unit")
+"""The options that only a model with a half-life has. Windows have their own of the last two."""
 
 Span = tuple[float | None, float | None]
 
@@ -111,6 +120,15 @@ def _check_on_limit(name: str, value: Any) -> Any:
     if value not in get_args(OnLimit):
         raise OptionError(f"{name} must be 'raise' or 'skip', not {value!r}")
     return value
+
+
+def _check_half_life(name: str, value: Any) -> int | float | str:
+    if not isinstance(value, numbers.Real) or isinstance(value, np.timedelta64):
+        if length := duration(name, value):
+            return str(Length(length))
+    elif 1 <= float(value) < 2**53 and not isinstance(value, bool):
+        return int(float(value)) if float(value).is_integer() else float(value)
+    raise OptionError(f"{option(name)} must be at least 1 row, or a duration such as '7d', not {value!r}")
 
 
 def _check_bounds(name: str, given: Any) -> dict[str, Span] | None:
@@ -214,11 +232,14 @@ class Options:
     time_format: str | None = _option(None, _check_as_text)
     timezone: str = _option("UTC", _check_as_text)
     assume_timezone: str | None = _option(None, _check_as_text, _must_agree_or_be_utc)
+    half_life: int | float | str | None = _option(None, _check_half_life)
+    time: str | None = _option(None, _check_column)
+    time_unit: TimeUnit | None = _option(None, _check_text)  # noqa: RUF009
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Options:
         """The options among these arguments, checked."""
-        return cls(**{each.name: arguments[each.name] for each in fields(cls)}).checked()
+        return cls(**{each.name: arguments.get(each.name, each.default) for each in fields(cls)}).checked()
 
     def checked(self) -> Options:
         """The same options in their stored types, or an error that names the one at fault."""
@@ -230,6 +251,7 @@ class Options:
             left_open = value is None and each.default is None
             stored[each.name] = None if left_open else each.metadata["check"](each.name, value)
         options = Options(**stored)
+        options._check_fading()
         options.refuse_targets_among(options.features or (), "a feature")
         if options.k == 0 and options.sample_size:
             raise OptionError(f"{option('k', 0)} keeps no rows; leave out {option('sample_size')}")
@@ -241,8 +263,31 @@ class Options:
             raise OptionError(
                 f"instruments need the sums of all rows, and {option('refine', False)} keeps none"
             )
-        _ = options.time_rule, options.row_filter  # which refuse what they cannot use
-        return options
+        _ = options.time_rule, options.time_reader, options.row_filter  # which refuse what they cannot use
+        return replace(options, k=0) if options.half_life else options
+
+    def _check_fading(self) -> None:
+        if (self.time or self.time_unit) and not self.is_timed:
+            raise OptionError(
+                f"{option('time' if self.time else 'time_unit')} needs a window of time, or a "
+                f"{option('half_life')} that is a duration such as '7d'"
+            )
+        if self.half_life is None:
+            return
+        if self.time_unit and self.time_format:
+            raise OptionError(f"{option('time_format')} and {option('time_unit')} exclude each other")
+        for name in ("k", "sample_size", "select_on"):
+            if getattr(self, name):
+                raise OptionError(f"kept rows cannot fade, so {option('half_life')} takes no {option(name)}")
+        if not (self.refine or self.full):
+            raise OptionError(
+                f"{option('half_life')} with {option('refine', False)} would keep nothing to fit"
+            )
+        if self.key_columns:
+            raise OptionError(
+                f"sums by cluster or absorbed level cannot fade, so {option('half_life')} takes neither "
+                f"{option('cluster')} nor {option('absorb')}; for effects, use C() in a formula"
+            )
 
     def _check_absorbed(self) -> None:
         formula = None if self.formula is None else parse(self.formula)
@@ -303,6 +348,16 @@ class Options:
     def time_rule(self) -> TimeRule:
         return TimeRule.of(self.time_format, self.timezone, self.assume_timezone)
 
+    @property
+    def is_timed(self) -> bool:
+        """Whether rows fade by their times."""
+        return isinstance(self.half_life, str)
+
+    @property
+    def time_reader(self) -> TimeReader:
+        """Of the half-life's times, before any row."""
+        return TimeReader.of(self.time, self.time_unit)
+
     @cached_property
     def row_filter(self) -> RowFilter | None:
         if self.where is None:
@@ -353,6 +408,9 @@ class Options:
         config = SketchConfig(
             self.k_for(design), self.sample_size, design.select, design.bounds, full, self.refine, unfitted
         )
+        if half_life := self.half_life:
+            ticks = duration("half_life", half_life) if isinstance(half_life, str) else half_life
+            return config._replace(half_life=ticks, is_timed=self.is_timed)
         keys = self.key_columns
         if not keys:
             return config

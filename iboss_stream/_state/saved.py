@@ -34,6 +34,7 @@ from iboss_stream._state.options import Options
 from iboss_stream._state.state import State
 from iboss_stream._state.store import SingleStore, Store
 from iboss_stream._state.streams import Stream, salts_of
+from iboss_stream._windows.event_times import TimeReader
 from iboss_stream._windows.windowing import windows_of
 from iboss_stream._windows.windows import WindowAssigner
 
@@ -67,6 +68,7 @@ class _StateHeader:
     labels: LabelFacts = field(default_factory=LabelFacts)
     discreet: bool = False
     date_orders: dict[str, tuple[Order, ...]] = field(default_factory=dict)
+    time_reader: TimeReader | None = None
 
 
 def dump(state: State) -> bytes:
@@ -89,6 +91,7 @@ def dump(state: State) -> bytes:
         split=split,
         filtered=state.filtered,
         date_orders=dict(state.date_orders),
+        time_reader=state.time_reader,
         labels=state.label_facts.to_save(),
         level_names=state.names_in_use().all(),
         files=tuple(state.files.marks.values()),
@@ -190,6 +193,7 @@ def _restore(data: bytes) -> State:
         skips=SkipCounts(header.skipped),
         filtered=header.filtered,
         date_orders=header.date_orders,
+        time_reader=empty.time_reader and empty.time_reader.merged(header.time_reader or empty.time_reader),
         label_facts=header.labels,
         level_names=LevelNames.of(header.level_names),
         files=FilesRead.of(header.files, ReadOptions(**header.reading).given()),

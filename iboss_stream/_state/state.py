@@ -27,13 +27,16 @@ from iboss_stream._design.level_names import LevelNames
 from iboss_stream._design.terms import FormulaDesign
 from iboss_stream._errors import InputError, LimitError, MergeError, OptionError, listing, option
 from iboss_stream._migrations.labels import with_old_names
+from iboss_stream._sketch.fading import CANNOT_MERGE
 from iboss_stream._sketch.row_block import RowBlock
 from iboss_stream._state.onset import Onset, Token
 from iboss_stream._state.options import Options
 from iboss_stream._state.roles import Roles
 from iboss_stream._state.store import Store
 from iboss_stream._state.streams import Stream, fingerprint, hashes_of, merge_streams, order_of, salts_of
+from iboss_stream._windows.clock_rule import NO_TIME
 from iboss_stream._windows.date_orders import OrderInDoubt, Orders, Undated, merged_orders
+from iboss_stream._windows.event_times import TimeReader
 from iboss_stream._windows.time_rule import with_event_times
 from iboss_stream._windows.time_units import as_times
 
@@ -82,6 +85,8 @@ class State(Generic[S]):
     level_names: LevelNames = field(default_factory=LevelNames)
     """Of the absorbed columns."""
     date_orders: Orders = field(default_factory=dict)
+    time_reader: TimeReader | None = None
+    """With a half-life in time."""
     undated: Undated | None = None
     """Rows that wait for their dates to show the order of day and month. No answer can be given meanwhile."""
     files: FilesRead = field(default_factory=FilesRead)
@@ -98,7 +103,7 @@ class State(Generic[S]):
         cls, options: Options, store: S, name: str | None, levels: Mapping[str, Sequence[str]] | None = None
     ) -> Self:
         """With no rows. It has a design at once if the options name the features."""
-        state = cls(options, store, name)
+        state = cls(options, store, name, time_reader=options.time_reader if options.is_timed else None)
         if options.features is not None or options.formula is not None:
             state._set_design(options.design(levels))
         return state
@@ -139,8 +144,12 @@ class State(Generic[S]):
     @property
     def _model_columns(self) -> Columns:
         """Without those that only the filter reads."""
-        columns = self.store.wanted(self.design.wanted if self.design else self.options.wanted())
+        columns = self._with_split_columns(self.design.wanted if self.design else self.options.wanted())
         return self.options.key_columns.wanted(self.options.time_rule.wanted(columns))
+
+    def _with_split_columns(self, columns: Columns) -> Columns:
+        """With any keys of groups, and any event time."""
+        return self.store.wanted(replace(columns, time=self.options.time) if self.time_reader else columns)
 
     @property
     def is_near_limit(self) -> bool:
@@ -202,6 +211,8 @@ class State(Generic[S]):
         """
         self.store.check_merge(other.store, bool(self.streams and other.streams))
         options = self.options.merged(other.options)
+        if options.half_life and not options.is_timed and self.n and other.n:
+            raise MergeError(CANNOT_MERGE)
         # Tasks share out a file, and so do the groups and windows of one model.
         are_parts = siblings or all(any(each.split for each in side.streams) for side in (other, self))
         if not are_parts and self.files.overlaps(other.files):
@@ -226,6 +237,8 @@ class State(Generic[S]):
         draft.skips = self.skips.plus(other.skips.tallies)
         draft.filtered = self.filtered + other.filtered
         draft.date_orders = merged_orders(self.date_orders, other.date_orders)
+        if self.time_reader and other.time_reader:
+            draft.time_reader = self.time_reader.merged(other.time_reader)
         draft.files = self.files.merged(other.files)
         draft.orders = other.orders | self.orders
         draft.label_facts = self.label_facts.merged(other.label_facts)
@@ -264,6 +277,7 @@ class State(Generic[S]):
             times=self.times,
             dates=self.dates,
             date_orders=self.date_orders,
+            time_reader=self.time_reader,
             label_facts=replace(self.label_facts, spellings={}),
         )
 
@@ -319,7 +333,7 @@ class State(Generic[S]):
         columns = self.columns
         if self.undated:  # they would only wait there instead
             return lambda cells: True
-        if design is None or self.store.may_refuse:
+        if design is None or self.store.may_refuse or (self.time_reader and not self.n):
             return _never
         if self.options.on_invalid == "raise":
             is_plain = columns == Columns(design.columns, design.response)
@@ -376,9 +390,9 @@ class State(Generic[S]):
         }
         passing = None
         if row_filter := self.options.row_filter:
+            unit = self.store.keywords().get("time_unit", self.options.time_unit)
             counted = {
-                name: as_times(times[name], self.store.keywords()["time_unit"] if name == time else None)
-                for name in row_filter.uses.dates
+                name: as_times(times[name], unit if name == time else None) for name in row_filter.uses.dates
             }
             batch, passing = row_filter.apply(batch, self._model_columns, times | counted)
             if len(passing) == batch.size:
@@ -391,7 +405,7 @@ class State(Generic[S]):
 
     @property
     def _event_time(self) -> str | None:
-        return self.store.wanted(_NO_COLUMNS).time
+        return self._with_split_columns(_NO_COLUMNS).time
 
     @property
     def _dated(self) -> tuple[str | None, ...]:
@@ -445,6 +459,9 @@ class State(Generic[S]):
         if self.label_facts.old_names:
             batch = with_old_names(batch, self.label_facts.old_names, self.store.wanted(_NO_COLUMNS).labels)
         self.store = self.store.prepare(batch)
+        if self.time_reader:
+            times, untimed, self.time_reader = self.time_reader.prepared(batch, not self.n).read(batch)
+            batch = replace(batch, time=times, faults=[*batch.faults, *untimed])
         keys: list[np.ndarray] = []
         if key_columns := self.options.key_columns:
             batch = key_columns.with_faults(batch)
@@ -514,6 +531,8 @@ class State(Generic[S]):
         assert batch.y is not None and self.own is not None
         items = _NO_POSITIONS if batch.item is None else batch.item
         block = RowBlock(X, batch.y, self.own, *_positions_of(batch), items, batch.weight)
+        if self.time_reader:
+            block = _with_times(block, batch)
         block = block.with_keys(keys) if keys else block
         text_bytes = self.level_names.nbytes if self.options.on_limit == "skip" else None
         return DesignBatch(batch, block, design, self.name, len(keys), text_bytes)
@@ -580,6 +599,15 @@ def _positions_of(batch: Batch) -> tuple[int, np.ndarray]:
         return int(batch.position[0]), batch.position
     assert batch.position is not None
     return batch.position, _NO_POSITIONS
+
+
+def _with_times(rows: RowBlock, batch: Batch) -> RowBlock:
+    """No row is kept under a half-life, so its time travels as its item. Without one it is made invalid."""
+    times = batch.time
+    assert times is not None
+    positions = rows.positions if len(rows.positions) else np.arange(rows.first, rows.first + batch.size)
+    y = np.where(times == NO_TIME, np.nan, rows.y) if batch.faults else rows.y
+    return rows._replace(y=y, positions=positions, items=times)
 
 
 def _first_notes(*notes: str) -> tuple[str, ...]:

@@ -50,7 +50,9 @@ class TimeReader:
     def prepared(self, batch: Batch, may_refuse: bool) -> TimeReader:
         """With the unit that a batch shows, if none is known yet. Otherwise `read` waits for one."""
         if batch.time is None:
-            raise InputError(f"a window of time needs each row's time; name its column with {option('time')}")
+            raise InputError(
+                f"a window or a half-life needs each row's time; name its column with {option('time')}"
+            )
         if self.unit or self.time is None or batch.unattended:
             return self
         column = self._column(batch)

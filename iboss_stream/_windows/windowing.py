@@ -61,6 +61,6 @@ def check_time_options(options: Mapping[str, Any]) -> None:
         needless.append("timezone")
     if needless:
         raise OptionError(
-            f"{option(needless[0])} needs a window of time with its column, {option('time')}, "
+            f"{option(needless[0])} needs a window or a half-life of time with its column, {option('time')}, "
             f"or a filter, {option('where')}"
         )

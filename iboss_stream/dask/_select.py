@@ -116,6 +116,8 @@ def select_files(paths: Any, *, scheduler: Any = None, **options: Unpack[ShardFi
 
 def _empty_model(options: dict[str, Any]) -> AnyModel:
     model = model_of(options)
+    if isinstance(model.options.get("half_life"), int | float):
+        raise OptionError("a half-life in rows counts the rows of one stream, and each partition is its own")
     if isinstance(model, Windowed):
         if isinstance(model.options["window"], int):
             raise OptionError("windows by rows count the rows of one stream, and each partition is its own")

@@ -73,7 +73,8 @@ class Daemon:
     ----------
     model
         An empty `Selector` with `features` and `target`, or with a `formula`; or
-        a `Grouped` or `Windowed` of one. Windows go by each record's timestamp unless they name a `time`.
+        a `Grouped` or `Windowed` of one. Without a `time`, windows and a half-life go by the records'
+        timestamps.
         Without a `grace`, a window is sent a minute after its end, and takes rows for `keep` more steps. A
         run to the end then closes none before the end.
     topic
@@ -202,7 +203,7 @@ class Daemon:
         self._options = (
             self._given.in_group(group or default_group(topic, model)) if state is None else self._given
         )
-        check_answerable(model, method, cov)
+        check_answerable(model, method, cov, anytime)
         if on_window is not None and not isinstance(model, Windowed):
             raise OptionError("on_window needs a Windowed model")
         self._template = with_default_grace(model)

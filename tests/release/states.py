@@ -51,6 +51,10 @@ MODELS = {
     "groups-absorbed-clustered": lambda: ib.Grouped(narrow(absorb="w", cluster="firm"), "g"),
     "sums": lambda: ib.Selector(k=0, features=["a", "b"], target="y", weight="w"),
     "groups-of-sums": lambda: ib.Grouped(ib.Selector(k=0, features=["a", "b"], target="y"), "g"),
+    "fading": lambda: ib.Selector(features=["a", "b"], target="y", half_life=40),
+    "groups-fading-merged": lambda: ib.Grouped(
+        ib.Selector(features=["a", "b"], target="y", half_life="2h", time="t"), "g"
+    ),
     "windows-of-rows": lambda: ib.Windowed(narrow(), 200, 100, keep=None),
     "windows-merged": lambda: ib.Windowed(narrow(), "8h", "4h", time="t"),
     "windows-of-groups": lambda: ib.Windowed(ib.Grouped(narrow(), "g"), "8h", time="t", grace="1h"),
@@ -121,7 +125,7 @@ def sequels(name, model):
     if name == "file":
         read_a_file(continued)
     continued.update(rows(name, start, start + 300))
-    if name in ("formula", "windows-of-rows"):  # which cannot be merged
+    if name in ("formula", "windows-of-rows", "fading"):  # which cannot be merged
         return {"continued": continued}
     later = part(name, start, start + 300)
     return {"continued": continued, "merged": model + later, "merged into": later + model}

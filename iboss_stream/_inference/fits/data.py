@@ -12,6 +12,7 @@ import numpy as np
 from iboss_stream._inference.fits.absorbed import Absorbed
 from iboss_stream._inference.fits.lstsq import Fit, Observations, least_squares, least_squares_from
 from iboss_stream._sketch.crossproducts import CrossProducts
+from iboss_stream._sketch.fading import Decay
 from iboss_stream._sketch.table import Table
 
 T = TypeVar("T")
@@ -79,6 +80,7 @@ class Provenance(NamedTuple):
     """The rows that `where` left out."""
     discreet: bool = False
     """Whether warnings quote no cell."""
+    half_life: float | str | None = None
 
 
 class Stages(NamedTuple):
@@ -129,6 +131,13 @@ class FitData:
     """If the model has instruments."""
     instruments: tuple[int, ...] | None = None
     """In a first stage, those of its features that the model itself leaves out."""
+    decay: Decay | None = None
+    """With a half-life, which all weights then include."""
+
+    @property
+    def effective_n(self) -> int:
+        """As many rows that never fade would tell as much."""
+        return self.n if self.decay is None else round(self.decay.effective_rows)
 
     @property
     def unidentified(self) -> list[str]:

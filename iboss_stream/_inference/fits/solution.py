@@ -99,6 +99,8 @@ class Solution:
     """How the other features depend on `kept`, if there are any."""
     fallback: str | None = None
     """Why the method or the errors are not the usual default, if they were left to it."""
+    is_fading: bool = False
+    """Whether the rows have a half-life."""
 
     @property
     def t_df(self) -> int:

@@ -34,10 +34,10 @@ def goodness_of(data: FitData, solution: Solution) -> Goodness:
     with_effects = total if data.absorbed is None else data.absorbed.response_scatter
     r2 = 1 - rss / with_effects if with_effects > 0 else np.nan
     within_r2 = 1 - rss / total if data.absorbed is not None and total > 0 else np.nan
-    df = data.n - len(solution.kept) - 1 - data.absorbed_df(data.n)
+    df = data.effective_n - len(solution.kept) - 1 - data.absorbed_df(data.n)
     if df <= 0 or solution.penalty is not None or np.isnan(r2):
         return Goodness(r2, within_r2)
-    total_df = data.n - data.has_intercept
+    total_df = data.effective_n - data.has_intercept
     return Goodness(r2, within_r2, 1 - (1 - r2) * total_df / df, *_f_test(data, solution, rss, total, df))
 
 
@@ -46,8 +46,8 @@ def _f_test(data: FitData, solution: Solution, rss: float, total: float, df: int
     rank = len(solution.kept)
     if not rank or data.has_flat_response:
         return np.nan, np.nan
-    # Sums of squares know nothing of blocks, clusters or instruments.
-    if solution.cov_df is not None or data.stages or data.instruments is not None:
+    # Sums of squares know nothing of blocks, clusters, decays or instruments.
+    if solution.cov_df is not None or data.decay or data.stages or data.instruments is not None:
         tested = solution.kept if data.instruments is None else data.instruments
         test = slopes_test(solution, np.isin(solution.kept, tested))
         return test.statistic, test.pvalue

@@ -154,6 +154,9 @@ def _about_rows(data: FitData) -> Iterator[str]:
     if (where := data.provenance.where) is not None:
         filtered = data.provenance.filtered
         yield f"where {' '.join(where.split())}" + (f" ({filtered:,} rows filtered out)" if filtered else "")
+    if (half_life := data.provenance.half_life) is not None:
+        length = half_life if isinstance(half_life, str) else f"{half_life:,} rows"
+        yield f"Half-life: {length}; effective number of rows = {data.effective_n:,}"
     if data.absorbed is not None:
         factors = (f"{factor.column} ({len(factor.keys):,} levels)" for factor in data.absorbed.factors)
         singletons = f"; {data.absorbed.singletons:,} singleton row(s)" if data.absorbed.singletons else ""

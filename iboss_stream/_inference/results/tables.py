@@ -16,6 +16,7 @@ from iboss_stream._inference.fits.data import FitData
 from iboss_stream._inference.fits.lstsq import Floats
 from iboss_stream._inference.fits.solution import Solution
 from iboss_stream._inference.results.intervals import NormalMixture, StudentT, TMixture
+from iboss_stream._options import check_anytime
 
 MEASURES = ("estimate", "stderr", "t", "pvalue", "lower", "upper")
 _BACKENDS = ("polars", "pandas", "pyarrow")
@@ -40,6 +41,7 @@ class Coefficients:
 
     def __init__(self, solution: Solution, means: np.ndarray, n: Floats) -> None:
         self._n = np.asarray(n)[..., None]
+        self._is_fading = solution.is_fading
         self._all_rows = np.all(solution.rows == n)
         places = solution.kept + 1
         center = means[..., None, solution.kept]
@@ -83,6 +85,7 @@ class Coefficients:
 
     def table(self, level: float = 0.95, anytime: bool = False) -> np.ndarray:
         """A column for each of `MEASURES`. Of several covariances, the most cautious counts."""
+        check_anytime(anytime, self._is_fading)
         half = pvalue = np.zeros(self.values.shape)
         for errors in self.errors:
             halves, pvalues = self._inferred(errors, level, anytime)

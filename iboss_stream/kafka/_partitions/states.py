@@ -24,7 +24,6 @@ from iboss_stream.kafka._checkpoints.state_file import StateFile
 from iboss_stream.kafka._checkpoints.state_topic import StateTopic
 from iboss_stream.kafka._client.cluster import NO_ID, Cluster, Topic
 from iboss_stream.kafka._partitions.partition import Partition
-from iboss_stream.kafka._partitions.windows import has_row_windows
 from iboss_stream.kafka._snapshot import Snapshot
 
 Progress = Partition | Checkpoint
@@ -82,11 +81,12 @@ class PartitionStates:
         if topic is None:
             raise errors.UnknownTopicOrPartitionError(f"topic {self.topic.name!r} is gone")
         self._check_topic_id(topic.id)
-        if len(topic.partitions) > 1 and has_row_windows(self.template):
-            raise OptionError(
-                f"a window of rows needs one stream, and {topic.name!r} has {len(topic.partitions)} "
-                f"partitions; give a duration, such as {option('window', '1h')}"
-            )
+        for name, what in (("window", "a window of rows"), ("half_life", "a half-life in rows")):
+            if len(topic.partitions) > 1 and isinstance(self.template.options.get(name), int | float):
+                raise OptionError(
+                    f"{what} needs one stream, and {topic.name!r} has {len(topic.partitions)} "
+                    f"partitions; give a duration, such as {option(name, '1h')}"
+                )
         self.topic = topic
         return topic
 

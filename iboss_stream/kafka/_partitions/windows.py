@@ -34,7 +34,8 @@ def has_row_windows(model: AnyModel) -> bool:
 
 def uses_timestamps(model: AnyModel) -> bool:
     """Whether a row's time is the timestamp of its record."""
-    return isinstance(model, Windowed) and not has_row_windows(model) and model.options["time"] is None
+    options = model.options
+    return isinstance(options.get("window") or options.get("half_life"), str) and options["time"] is None
 
 
 def watermark(model: AnyModel) -> float:
