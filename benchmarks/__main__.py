@@ -33,6 +33,7 @@ DEFAULT = [
     "merge_cost",
     "looks",
     "selection",
+    "half_life",
     "peers",
     "scaling",
 ]

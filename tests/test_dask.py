@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 import iboss_stream as ib
 from iboss_stream.dask import select, select_files
 from iboss_stream.study import simulate
-from tests import trials
+from tests import test_half_life, trials
 from tests.datasets import diamonds
 from tests.inference.test_absorbed import assert_equal_to, sales, with_dummies
 from tests.oracle import jackknife
@@ -399,3 +399,12 @@ def test_instruments_give_the_fit_of_one_pass(client):
     formula = "y ~ a | b ~ c + I(b**3)"
     est = select(dd.from_pandas(TABLE, npartitions=3), formula=formula, scheduler=client).estimate()
     assert est.cov_type == "robust" and est.params == pytest.approx(ib.fit(TABLE, formula=formula).params)
+
+
+def test_a_half_life_in_time_is_exact_across_workers_and_one_in_rows_is_refused(client):
+    rows = test_half_life.drifting()
+    frame = dd.from_pandas(rows.sample(frac=1, random_state=0), npartitions=5, sort=False)
+    estimate = select(frame, scheduler=client, **test_half_life.TIMED).estimate()
+    assert list(estimate.params.values()) == pytest.approx(test_half_life.wls(rows), rel=1e-9)
+    with pytest.raises(ib.OptionError, match="half-life in rows"):
+        select(frame, scheduler=client, target="y", half_life=100)

@@ -2,14 +2,18 @@
 
 import copy
 import datetime as dt
+import json
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from typer.testing import CliRunner
 
 import iboss_stream as ib
+from iboss_stream._cli import app
+from tests import datasets, trials
 
 DAY = 86_400
 START = 1_700_000_000
@@ -211,3 +215,68 @@ def test_questions_that_have_no_answer_are_refused():
         fed(rows[:99]).merge(fed(rows[99:], half_life="1d"))
     with pytest.raises(ib.MergeError, match="half-life in rows"):
         fed(rows[:99], half_life=9, time=None).merge(fed(rows[99:], half_life=9, time=None))
+
+
+def real_series(name):
+    """The columns t, a, b and y, and a half-life in days."""
+    if name == "CO2, with gaps":
+        series = sm.datasets.co2.load_pandas().data.co2
+        t = series.index.astype("datetime64[s]").astype(int)
+        return pd.DataFrame({"t": t, "a": t, "b": np.sin(t / DAY / 58.13), "y": series.to_numpy()}), 700
+    flights = datasets.flights()[::10]
+    t = pd.to_datetime(flights.time_hour).dt.as_unit("s").astype(int)
+    rows = pd.DataFrame({"t": t, "a": flights.dep_delay, "b": flights.air_time, "y": flights.arr_delay})
+    if name == "flights, offset by 1e9":
+        rows[["a", "y"]] += 1e9
+    if name == "flights, collinear in December":
+        rows["b"] = rows.b.where(flights.month < 12, 2 * rows.a)
+    return rows, 0.5 if name == "flights, by half a day" else 7
+
+
+REAL_SERIES = [
+    "CO2, with gaps",
+    "flights, by half a day",
+    "flights, offset by 1e9",
+    "flights, collinear in December",
+]
+
+
+def error_on(name):
+    rows, days = real_series(name)
+    estimate = fed(rows, 5000, half_life=dt.timedelta(days), time_unit="s").estimate()
+    rows = rows.dropna()
+    rows -= rows.iloc[-1]  # or the oracle would lose the digits
+    weights = 0.5 ** ((rows.t.max() - rows.t) / (days * DAY))
+    expected = sm.WLS(rows.y, sm.add_constant(rows[["a", "b"]]), weights).fit(method="qr").params[1:]
+    return np.abs(estimate.coef / expected - 1).max()
+
+
+@pytest.mark.parametrize("name", REAL_SERIES)
+def test_real_series_give_the_slopes_of_statsmodels(name):
+    assert error_on(name) < 1e-8
+
+
+@pytest.mark.parametrize(("correlation", "least"), [(0.0, 0.94), (0.8, 0.9)])
+def test_intervals_hold(correlation, least):
+    assert least <= trials.faded_coverage(correlation, 200, 10, 100) < 0.995
+
+
+def test_the_command_resumes_and_merges(tmp_path, monkeypatch):
+    def run(line):
+        return CliRunner().invoke(app, line.split(), catch_exceptions=False).stdout
+
+    monkeypatch.chdir(tmp_path)
+    rows = drifting()
+    for at in range(3):
+        rows[at::3].to_csv(f"{at}.csv", index=False)
+    flags = "--target y --features a,b --half-life 7d --time t"
+    run(f"fit 0.csv {flags} --save first.iboss")
+    run("fit 1.csv --resume first.iboss --save both.iboss")
+    assert "effective number of rows" in run(f"fit 2.csv {flags} --save last.iboss")
+    run("merge both.iboss last.iboss -o all.iboss")
+    assert list(json.loads(run("show all.iboss --json"))["coef"].values()) == pytest.approx(wls(rows)[1:])
+    run("report all.iboss -o all.html")
+    assert "effective number of rows" in (tmp_path / "all.html").read_text()
+    found = run("fit 0.csv --target y --features a,b --half-life 50 --by g --json").splitlines()
+    expected = [wls(own, 50)[0] for _, own in rows[::3].groupby("g")]
+    assert [json.loads(line)["intercept"] for line in found] == pytest.approx(expected)

@@ -213,3 +213,15 @@ def merged_width(parts, fits, rows=(4000, 16_000)):
             np.diff(merged.estimate().conf_int()) / np.diff(merged.estimate(cov="classic").conf_int())
         )
     return np.mean(widths)
+
+
+def faded_coverage(correlation, half_life, half_lives, fits, cov=None, p=3):
+    """The share of slopes inside their 95% intervals. Covariates and noise are both autoregressive."""
+    rng = np.random.default_rng(0)
+    covered = []
+    for _ in range(fits):
+        draws = rng.normal(size=(int(half_life * half_lives) + rng.integers(half_life // 4), p + 1))
+        rows = signal.lfilter([1.0], [1.0, -correlation], draws, axis=0)
+        low, high = ib.fit((rows[:, :p], rows[:, p]), half_life=half_life, cov=cov).conf_int().T
+        covered.append((low <= 0) & (high >= 0))
+    return np.mean(covered)

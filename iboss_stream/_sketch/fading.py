@@ -240,7 +240,8 @@ class FadingProducts(Products):
         sizes = np.bincount(places, np.append([pane.n for pane in self._panes.values()], counts))
         end = _honest_panes(distinct, sizes, self.config.half_life)
         homes = np.maximum(distinct, distinct[max(end - _BLOCKS, 0)])
-        homes[end + _FEW_ROWS - 1 :] = distinct[-1]
+        # Of too many doubtful panes, the stream may yet reach the nearest, and the newest may prove honest.
+        homes[end + _FEW_ROWS - _BLOCKS : -_BLOCKS] = distinct[-min(_BLOCKS, len(distinct))]
         self._panes = self._pooled(self._panes.items(), homes[places[: len(held)]])
         return np.asarray(homes[places[len(held) :]])
 
