@@ -276,7 +276,7 @@ def test_the_command_resumes_and_merges(tmp_path, monkeypatch):
     run("merge both.iboss last.iboss -o all.iboss")
     assert list(json.loads(run("show all.iboss --json"))["coef"].values()) == pytest.approx(wls(rows)[1:])
     run("report all.iboss -o all.html")
-    assert "effective number of rows" in (tmp_path / "all.html").read_text()
+    assert "Effective rows" in (tmp_path / "all.html").read_text()
     found = run("fit 0.csv --target y --features a,b --half-life 50 --by g --json").splitlines()
     expected = [wls(own, 50)[0] for _, own in rows[::3].groupby("g")]
     assert [json.loads(line)["intercept"] for line in found] == pytest.approx(expected)
