@@ -276,4 +276,5 @@ def test_every_option_is_a_keyword_of_fit_and_has_the_default_of_saved_state():
     parameters = inspect.signature(ib.Selector).parameters
     assert set(parameters) == set(ModelKeywords.__annotations__)
     defaults = {name: each.default for name, each in parameters.items() if name not in ("stream", "threads")}
-    assert defaults == vars(Options()) == ib.Selector().options
+    of_a_half_life = dict.fromkeys(["half_life", "time", "time_unit"])  # reported only if it is given
+    assert defaults == vars(Options()) == ib.Selector().options | of_a_half_life
