@@ -43,7 +43,7 @@ _REFUSE_NEW_KEYS = True
 _IGNORE_NEW_KEYS = False
 
 
-class IBOSSRegressor(Versioned, base.MiniBatchRegressor):
+class IBOSSRegressor(Versioned, base.Regressor):
     """Online least squares in fixed memory, with no scaler and no learning rate.
 
     It fits all rows so far, at O(p^2) a row, in memory of O(kp + p^2). A prediction reflects every row
