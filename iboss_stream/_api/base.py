@@ -179,9 +179,20 @@ class Model:
             cursor, a result of SQLAlchemy, a DuckDB relation, a polars lazy frame, a pyarrow dataset or an
             Arrow stream; or any iterable of dicts, `(x, y)` pairs or batches.
         **read_options
-            How to read files, where detection fails: `format`, `delimiter`, `decimal`, `encoding`, `header`,
-            `columns`, `skip_lines`, `missing` and `sheet`. `totals` says whether to skip a doubtful total.
-            `missing` also holds for later files, until it is given anew.
+            How to read files, where detection fails. One that cannot apply to a format gets a warning.
+
+            - `format`: "csv", "json", "parquet", "arrow", "xlsx" or "npy".
+            - `delimiter`: one character, "tab", or "space" for runs of spaces.
+            - `decimal`: "." or ",". It applies to text, never to a typed number.
+            - `encoding`: such as "cp1252". The default is UTF-8, or what a byte-order mark says.
+            - `header`: whether the first line holds the names. By default the header is the first line
+              that holds the names asked for and has a row of numbers beneath it.
+            - `columns`: a name for every column, in order. Without it, a second `a` is `a_2`.
+            - `skip_lines`: lines to pass over at the top of each text file or sheet.
+            - `missing`: further words, numbers or dates that mean an empty cell, also among levels. Numbers
+              match by value, at the column's precision. It holds for later files, until it is given anew.
+            - `sheet`: a workbook's sheet, or the dotted name of a table inside a JSON object.
+            - `totals`: True skips a row that may be a total, and False uses every row.
 
         Raises
         ------

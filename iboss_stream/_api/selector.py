@@ -23,8 +23,7 @@ class Selector(Model):
     Parameters
     ----------
     k
-        Rows to keep, at least 2p. The default is max(1000, 10p). With 0, only sums are kept: the fit to all
-        rows is then always exact, and there is no IBOSS fit. With 0 there are only exact sums, at
+        Rows to keep, at least 2p. The default is max(1000, 10p). With 0 there are only exact sums, at
         O(p^2) a row, and so no IBOSS fit, subdata or diagnostics.
     features
         Names of the covariates. The default is the other columns that hold numbers in the first rows.

@@ -48,14 +48,16 @@ class Windowed(SegmentedModel):
         The size: a duration such as "1h", "1mo", "1q" or "1y", a timedelta, or a number of usable rows.
     step
         How far apart windows begin. It divides the size, which is also its default. Steps are aligned to
-        1970; whole days and months begin at midnight in `timezone`, and whole weeks on a Monday.
+        1970; whole days and months begin at midnight in `timezone`, whole weeks on a Monday, and quarters
+        and years in January. A size in months, quarters or years needs a step in those units too.
     time
         The column of event times: datetimes, text in any common spelling, or numbers since 1970.
     grace
         How long after its end, by the stream's own times, a window closes. A row whose windows have all
         closed is skipped as "late". With None no window closes, so rows may come in any order.
     timezone
-        The zone of days, weeks, months, plain dates and the times reported, such as "Europe/Oslo".
+        The zone of days, weeks, months, plain dates and the times reported, such as "Europe/Oslo". With a
+        fixed offset, such as "+05:30", tables give the times in UTC.
     time_unit
         Of times that are numbers. The default is the one unit that puts them in 1990 to 2100.
     offset
@@ -63,6 +65,8 @@ class Windowed(SegmentedModel):
         weeks from Sunday, or "3mo" for years from April.
     time_format
         For `datetime.strptime`, such as "%d/%m/%Y %H:%M" or "%Y%m%d", if the times do not show it themselves.
+        It is also the quickest way to read much text that is not ISO 8601. It may use %F, %T and %-d, and
+        its %f takes nanoseconds. One that would misread times, such as "%d/%M/%Y", is refused.
     assume_timezone
         The zone of times that name none. They need it, unless `timezone` is UTC. A time that repeats
         when clocks go back is its first occurrence, and a missing 02:30 is 03:30.
@@ -71,7 +75,8 @@ class Windowed(SegmentedModel):
         all of a frame, a list, a file or a query. Any other source is taken to be endless once it has added
         500 panes or 32 MB, and `keep` is 10 from then on.
     max_panes
-        A limit on the number of open panes. The model's `on_limit` says what happens there.
+        A limit on the number of open panes. The model's `on_limit` says what happens there. With a grace,
+        only panes that are over a step and the grace ahead of the clock count.
     max_memory
         As for `Grouped`, over all panes. The default is the model's.
 

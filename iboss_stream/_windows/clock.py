@@ -1,4 +1,16 @@
-"""How far a stream has come in event time. It depends on the stream's rows alone; see clock_rule.py."""
+"""How far a stream has come in event time. It depends on the stream's rows alone; see clock_rule.py.
+
+The horizon is a step plus the grace. When the median of the last nine times
+
+- advances by at most the grace, or four times its usual advance, the clock follows at once;
+- jumps by up to the horizon, it follows once the rows beyond the jump span half its length;
+- jumps further, it follows once ten or more rows beyond the jump span the horizon, or keep leaping as in a
+  stream that has turned sparse;
+- returns to a gap before the stream has gone on for a quarter of the gap's length, the clock goes back once
+  the rows there span the horizon, and more than those beyond the gap did. They are late until then.
+
+A stream's first times may be the wild ones, so until it has run for a horizon the clock can go back anywhere.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Formats with a row on each line, and when their blocks are offered to the compiled scanner."""
+"""Formats with a row on each line, and when their blocks are offered to the compiled scanner.
+
+It reads numbers of up to 19 digits, the usual words for a gap or a truth value, ISO times from 1700 to 2249,
+labels within one line, and up to eight layouts of JSON in a block. Any other line takes the general path,
+while its neighbours stay on the fast one.
+"""
 
 from __future__ import annotations
 
