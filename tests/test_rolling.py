@@ -40,7 +40,7 @@ def wls(frame, at, span, columns=("a", "b"), intercept=True):
     if isinstance(length, str):
         age = ((frame.t[at] - past.t) / pd.Timedelta(length.upper())).to_numpy()
     else:
-        age = np.arange(len(past))[::-1] / length
+        age = (at - past.index if kind == "window" else np.arange(len(past))[::-1]) / length
     weights = past.w * (age < 1 if kind == "window" else 0.5**age)
     past = past[weights > 0]
     X = past[list(columns)].to_numpy()
@@ -48,12 +48,29 @@ def wls(frame, at, span, columns=("a", "b"), intercept=True):
     return sm.WLS(past.y.to_numpy(), X, weights[weights > 0].to_numpy()).fit()
 
 
-def test_a_window_of_rows_equals_rolling_ols(stocks):
-    whole = stocks.dropna()
-    expected = RollingOLS(whole.y, sm.add_constant(whole[["a", "b"]]), window=60).fit().params
-    found = roll(stocks, window=60, min_rows=60)
+@pytest.mark.parametrize("least", [4, 59])
+def test_a_window_of_rows_equals_rolling_ols_across_gaps(stocks, least):
+    X = sm.add_constant(stocks[["a", "b"]])
+    expected = RollingOLS(stocks.y, X, window=60, min_nobs=least, expanding=True).fit().params
+    found = roll(stocks, window=60, min_rows=least)
     assert list(found) == [*TERMS, "_prediction", "_zscore"]
-    np.testing.assert_allclose(found.loc[whole.index, TERMS], expected, rtol=1e-8)
+    np.testing.assert_allclose(found[TERMS], expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("span", [{"half_life": 12.5}, {"half_life": "20d", "time": "t"}], ids=str)
+def test_a_half_life_ends_at_the_selectors_fit(stocks, span):
+    expected = ib.fit(stocks[:210], formula="y ~ a + b", **span).params
+    assert dict(roll(stocks, **span).loc[209, TERMS]) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("span", [{"window": 10}, {"half_life": 5}], ids=str)
+@pytest.mark.parametrize(("level", "slope"), [(0.1, 0.3), (1, 0), (0, 0)])
+def test_the_only_anomaly_of_a_perfect_fit_is_the_row_that_leaves_it(span, level, slope):
+    a = np.random.default_rng(0).normal(size=5000)
+    y = level + slope * a
+    y[-1] += 1e-6
+    found = ib.rolling({"a": a, "y": y}, formula="y ~ a", **span).with_row_index()
+    assert found.filter(pl.col("_zscore").abs() > 3)["index"].to_list() == [4999]
 
 
 @pytest.mark.parametrize("span", SPANS, ids=str)
@@ -140,7 +157,7 @@ def test_every_row_has_its_output_though_it_is_filtered_or_skipped():
         {"key": [1, 1, None, 1, 1, 1], "a": [0, 1, 2, -5, 3, 4], "y": [0.0, 2, 9, 9, None, 8]}
     )
     with pytest.warns(UserWarning, match="2 of"):
-        found = ib.rolling(rows, formula="y ~ a", where="a >= 0", by="key", window=3)
+        found = ib.rolling(rows, formula="y ~ a", where="a >= 0", by="key", window=4)
     assert found["key"].to_list() == [1, 1, None, None, 1, 1]
     np.testing.assert_allclose(found["a"], [np.nan, 2, np.nan, np.nan, 2, 2])
     np.testing.assert_allclose(found["_prediction"], [np.nan] * 4 + [6, 8])
@@ -166,7 +183,7 @@ def test_levels_that_come_late_and_features_that_nobody_named(stocks):
         ({"window": "1mo", "time": "t"}, "no fixed length"),
         ({"window": 2}, "fewer rows"),
         ({"window": 9, "min_rows": 10}, "never holds"),
-        ({"half_life": -1}, "above 0"),
+        ({"half_life": -1}, "at least 1 row"),
         ({"window": 9, "formula": "y ~ a | b"}, "absorbed"),
         ({"window": 9, "formula": "y ~ a | b ~ w"}, "instruments"),
         ({"window": 9, "cluster": "b"}, "unknown option"),

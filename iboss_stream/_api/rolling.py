@@ -18,7 +18,7 @@ from iboss_stream._inference.results.tables import to_native
 from iboss_stream._options import Duration, RollingKeywords, TimeUnit, check_integer, split_keywords
 from iboss_stream._state.grouping import Grouping
 from iboss_stream._state.notes import no_data, notes_of
-from iboss_stream._state.options import Options
+from iboss_stream._state.options import Options, check_span
 from iboss_stream._state.row_log import RowLog
 from iboss_stream._state.state import State
 from iboss_stream._windows.event_times import TimeReader
@@ -45,7 +45,8 @@ def rolling(
     source
         Anything that `Selector.consume` takes.
     window
-        Fit the latest so many usable rows, or those that are less than a duration such as "30d" old.
+        Fit the latest so many rows, or those that are less than a duration such as "30d" old. A row that is
+        skipped for a missing value takes up its place, as in statsmodels' `RollingOLS`.
     half_life
         Or fit all rows, with weights that halve in so many usable rows, or in this duration.
     by
@@ -53,7 +54,7 @@ def rolling(
     time, time_unit
         The column of times, as for `Windowed`. Rows are taken in its order, and ties as they come.
     min_rows
-        A fit of fewer rows is left out.
+        A fit of fewer usable rows is left out. By default there is one as soon as the rows determine it.
     backend : {"polars", "pandas", "pyarrow"}
         The library whose frame to make.
     **options
@@ -63,9 +64,14 @@ def rolling(
     Returns
     -------
     DataFrame or Table
-        A row for each of the source's, in its order: any keys and time; "intercept" and each slope, after
-        the row; "_prediction", by the coefficients before it; and "_zscore", which is that prediction's
-        error over its standard error. What the rows do not determine is NaN.
+        A row for each of the source's, in its order: any keys, and the time in UTC; "intercept" and each
+        slope, after the row; "_prediction", by the coefficients before it; and "_zscore", which is that
+        prediction's error over its standard error. With normal errors that follows Student's t, so its tails
+        are long while a fit has few rows.
+
+        What the rows do not determine is null, or NaN in pandas. Of collinear columns that is the later
+        one's slope, and the prediction for a row that breaks their relation. A row that `where` leaves out
+        is all null.
 
     Raises
     ------
@@ -77,7 +83,7 @@ def rolling(
     >>> import iboss_stream as ib
     >>> rows = {"x": [0, 1, 2, 3], "y": [0, 2, 4, 9]}
     >>> ib.rolling(rows, formula="y ~ x", window=2)["x"].round(6).to_list()
-    [nan, 2.0, 2.0, 5.0]
+    [None, 2.0, 2.0, 5.0]
     """
     own, read_options = split_keywords(options, RollingKeywords)
     to_native({}, backend)  # refuses a wrong one before the source is used up
@@ -111,7 +117,10 @@ def rolling(
     named = list(zip([names[0], *design.features, *names[1:]], results, strict=True))
     for name, column in named[0 if design.has_intercept else 1 :]:
         columns[unused_name(name, columns)] = column
-    frame = to_native(columns, backend)
+    # In polars NaN exceeds every number, so a search for large z-scores would find those that are missing.
+    frame = nw.from_native(to_native(columns, backend))
+    fitted = map(nw.nth, range(len(places), len(columns)))
+    frame = frame.with_columns(nw.when(~each.is_nan()).then(each) for each in fitted).to_native()
     if all(map(nw.dependencies.is_pandas_dataframe, (source, frame))):
         frame.index = source.index
     return frame
@@ -122,21 +131,16 @@ def _span(window: Any, half_life: Any, min_rows: Any, time: str | None) -> tuple
     if (window is None) == (half_life is None):
         raise OptionError(f"give either {option('window')} or {option('half_life')}")
     name, given = ("half_life", half_life) if window is None else ("window", window)
-    by_time = not isinstance(given, int | float | np.number) or isinstance(given, np.timedelta64)
-    if by_time:
-        length = duration(name, given)
-        if time is None:
-            raise OptionError(
-                f"{option(name, given)} needs the column of times; name it with {option('time')}"
-            )
-    else:
-        length = given if window is None else check_integer(name, given, 1)
-    if not 0 < length < np.inf or given is True:
-        raise OptionError(f"{name} must be a number of rows or a duration above 0, not {given!r}")
+    length = check_span(name, given)
     least = check_integer("min_rows", min_rows, 1)
-    if window and not by_time and least > length:
+    by_time = isinstance(length, str)
+    if isinstance(length, str):
+        if time is None:
+            raise OptionError(f"{option(name, given)} needs a column of times, {option('time')}")
+        length = duration(name, length)
+    elif window and least > check_integer(name, length, 1):
         raise OptionError(f"{option('window', window)} never holds {option('min_rows', least)}")
-    return Span(0, float(length), least) if window is None else Span(length, 0.0, least), by_time
+    return Span(0, float(length), least) if window is None else Span(int(length), 0.0, least), by_time
 
 
 def _options(given: dict[str, Any]) -> Options:
@@ -172,7 +176,8 @@ def _results(
         table = table.take(order, axis=1)
         places = places.take(order, axis=1)
     changes = np.flatnonzero(np.diff(places[:keys]).any(axis=0)) + 1
-    clock = places[-1] if by_time else np.cumsum(table[0] > 0)
+    # A skipped row takes its place in a window, as in statsmodels. It ages no other, as in `Selector`.
+    clock = places[-1] if by_time else np.cumsum((table[0] > 0) | bool(span.window))
     fits = rolling_fits(table, clock, np.r_[0, changes, len(order)], span, has_intercept)
     if is_sorted:
         return fits

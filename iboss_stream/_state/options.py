@@ -122,7 +122,8 @@ def _check_on_limit(name: str, value: Any) -> Any:
     return value
 
 
-def _check_half_life(name: str, value: Any) -> int | float | str:
+def check_span(name: str, value: Any) -> int | float | str:
+    """A number of rows, or a duration as text."""
     if not isinstance(value, numbers.Real) or isinstance(value, np.timedelta64):
         if length := duration(name, value):
             return str(Length(length))
@@ -232,7 +233,7 @@ class Options:
     time_format: str | None = _option(None, _check_as_text)
     timezone: str = _option("UTC", _check_as_text)
     assume_timezone: str | None = _option(None, _check_as_text, _must_agree_or_be_utc)
-    half_life: int | float | str | None = _option(None, _check_half_life)
+    half_life: int | float | str | None = _option(None, check_span)
     time: str | None = _option(None, _check_column)
     time_unit: TimeUnit | None = _option(None, _check_text)  # noqa: RUF009
 

@@ -10,6 +10,9 @@ No row is ever subtracted. A window is two stacks. The newer rows are one factor
 a factor of the last, of the last two, and so on, so a row leaves when the top one is dropped. Once none is
 left, the newer rows become the older. Rows are taken about an origin which is one of the window's own, so a
 large offset costs no digits, and a row that has left has no effect even on rounding.
+
+The river model's solver holds the inverse of such a factor, which gives it slopes of minimum norm, and a
+bound on a leverage in O(p). But no inverse can follow a change of rank, so it then has to fit afresh.
 """
 
 from __future__ import annotations
@@ -177,6 +180,17 @@ def _solve(work: _Work, results: np.ndarray, at: int) -> None:
 
 
 @inlined
+def _residual_squares(work: _Work) -> float:
+    """They count as no less than the response's rounding, so that a perfect fit has no anomalies."""
+    fit = work.fit
+    y = len(fit) - 1
+    squares = fit[0, 0] * work.origin[y] ** 2
+    for i in range(y):
+        squares += fit[i, i] * fit[i, y] ** 2
+    return max(fit[y, y], _VALUE_NOISE * squares, _UNDERFLOW)
+
+
+@inlined
 def _predict(work: _Work, row: np.ndarray, weight: float) -> tuple[float, float]:
     """The prediction about the origin, and its leverage.
 
@@ -266,5 +280,5 @@ def _roll(
                 # Decays are no precisions. They shrink a leverage, and each column's degree of freedom.
                 overlap = squares / mass
                 df = mass - overlap * rank
-                variance = fit[y, y] / df if rows > rank and df > 0 else 0.0
+                variance = _residual_squares(work) / df if rows > rank and df > 0 else 0.0
     return True
