@@ -20,7 +20,10 @@ from tests.forecasts import airline_error
 
 ROWS = 100_000
 STEPS = (0.003, 0.001, 0.0003, 0.0001)
-WINDOWS = (100, 200, 1000, None)
+FORGETTING = [
+    *(("half_life", rows) for rows in (25, 50, 250)),
+    *(("window", rows) for rows in (100, 200, 1000, None)),
+]
 PLAIN, SELECTING = "IBOSSRegressor", 'IBOSSRegressor(method="iboss")'
 Rows = list[tuple[dict[str, float], float]]
 
@@ -134,6 +137,23 @@ def progressive(p: int, timestamp: bool) -> Iterator[list[object]]:
         yield [p, data, name, seconds / ROWS * 1e6, *ratios, f"{errors[name]:.4f}"]
 
 
+def tuned_gradient_mae(rows: Rows) -> float:
+    """With the steps that hindsight shows to be best for these rows."""
+    return min(
+        mae(scaled(linear_model.LinearRegression(optim.SGD(step), intercept_lr=intercept_step)), rows)
+        for step in (0.03, 0.01, *STEPS)
+        for intercept_step in (0.001, 0.01, 0.1, 0.3, 0.5)
+    )
+
+
+def tuned_bayesian_mae(rows: Rows) -> float:
+    """With the best `smoothing`, which is its way to forget."""
+    return min(
+        mae(linear_model.BayesianLinearRegression(smoothing=smoothing), with_ones(rows))
+        for smoothing in (None, 0.999, 0.997, 0.99, 0.97, 0.9, 0.8)
+    )
+
+
 def drifting(n: int = 10_000) -> Iterator[list[object]]:
     streams = {
         "FriedmanDrift, local and abrupt": synth.FriedmanDrift("lea", (2500, 5000, 7500), seed=0),
@@ -144,8 +164,11 @@ def drifting(n: int = 10_000) -> Iterator[list[object]]:
     }
     for name, stream in streams.items():
         rows = list(itertools.islice(stream, n))
-        models = [scaled(linear_model.LinearRegression()), *(IBOSSRegressor(window=w) for w in WINDOWS)]
-        yield [name, *(f"{mae(model, rows):.3f}" for model in models)]
+        ours = [mae(IBOSSRegressor(**{option: size}), rows) for option, size in FORGETTING]
+        yield [
+            name,
+            *(f"{error:.3f}" for error in (tuned_gradient_mae(rows), tuned_bayesian_mae(rows), *ours)),
+        ]
 
 
 def flipping(n: int, p: int, every: int) -> Rows:
@@ -155,27 +178,26 @@ def flipping(n: int, p: int, every: int) -> Rows:
     return [({f"x{j}": v for j, v in enumerate(x)}, t) for x, t in zip(X.tolist(), y.tolist(), strict=True)]
 
 
-def window_costs(n: int = 10_000, p: int = 10) -> Iterator[list[object]]:
+def forgetting_costs(n: int = 10_000, p: int = 10) -> Iterator[list[object]]:
     rows = list(dict_rows(n, p, False))
-    best = race({f"{w}": lambda w=w: mae(IBOSSRegressor(window=w), rows) for w in WINDOWS if w}, 2)
-    return ([window, seconds / n * 1e6] for window, seconds in best.items())
+    makers = {f"{option}={size}": partial(IBOSSRegressor, **{option: size}) for option, size in FORGETTING}
+    best = race({name: lambda make=make: mae(make(), rows) for name, make in makers.items()}, 2)
+    return ([name, seconds / n * 1e6] for name, seconds in best.items())
 
 
 def trump_approval() -> Iterator[list[object]]:
     rows = list(datasets.TrumpApproval())
-    gradient = (
-        scaled(linear_model.LinearRegression(optim.SGD(step), intercept_lr=intercept_step))
-        for step in (0.01, *STEPS)
-        for intercept_step in (0.01, 0.1, 0.3, 0.5)
-    )
     scores = {
         PLAIN: mae(IBOSSRegressor(), rows),
         "IBOSSRegressor(window=40)": mae(IBOSSRegressor(window=40), rows),
+        "IBOSSRegressor(half_life=10)": mae(IBOSSRegressor(half_life=10), rows),
+        "IBOSSRegressor(half_life=3)": mae(IBOSSRegressor(half_life=3), rows),
         "StandardScaler + LinearRegression, intercept_lr=0.1": mae(
             scaled(linear_model.LinearRegression(intercept_lr=0.1)), rows
         ),
-        "StandardScaler + LinearRegression, best steps": min(mae(model, rows) for model in gradient),
+        "StandardScaler + LinearRegression, best steps": tuned_gradient_mae(rows),
         "BayesianLinearRegression": mae(linear_model.BayesianLinearRegression(), with_ones(rows)),
+        "BayesianLinearRegression, best smoothing": tuned_bayesian_mae(rows),
     }
     return ([f"Progressive MAE on TrumpApproval, {name}", score] for name, score in scores.items())
 
@@ -213,7 +235,12 @@ def run() -> Iterator[Table]:
     )
     yield Table(
         "river: progressive MAE over 10,000 rows that drift",
-        ["Stream", "StandardScaler + LinearRegression", *(f"window={window}" for window in WINDOWS)],
+        [
+            "Stream",
+            "StandardScaler + LinearRegression, best steps",
+            "BayesianLinearRegression, best smoothing",
+            *(f"{option}={size}" for option, size in FORGETTING),
+        ],
         list(drifting()),
     )
-    yield Table("river: what a window costs at p = 10", ["Window", "µs a row"], list(window_costs()))
+    yield Table("river: what forgetting costs at p = 10", ["Model", "µs a row"], list(forgetting_costs()))

@@ -57,7 +57,14 @@ def mae(model, rows):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"k": 30}, {"k": 30, "method": "iboss"}, {"window": 40}, {"window": 100, "method": "iboss"}],
+    [
+        {},
+        {"k": 30},
+        {"k": 30, "method": "iboss"},
+        {"window": 40},
+        {"window": 100, "method": "iboss"},
+        {"half_life": 500},
+    ],
 )
 def test_rivers_own_checks_pass_with_none_skipped(options):
     assert IBOSSRegressor()._unit_test_skips() == set()
@@ -469,7 +476,63 @@ def test_a_window_selects_from_its_own_rows_and_holds_no_others():
         model.merge(IBOSSRegressor(k=20, window=400))
 
 
-@pytest.mark.parametrize("options", [{"window": 3}, {"window": "1h"}, {"method": "weighted"}, {"k": 0}])
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+@pytest.mark.parametrize("half_life", [7.5, 500])
+@pytest.mark.parametrize("kind", ["plain", "timestamp", "collinear", "late", "wild responses"])
+def test_a_half_life_predicts_as_weighted_least_squares_does(kind, half_life):
+    X, y = shaped(kind, 700, 0)
+    y[::50] = np.nan
+    w = np.random.default_rng(0).uniform(1, 3, len(y))
+    model, equal = IBOSSRegressor(half_life=half_life), []
+    for i, (x, target) in enumerate(as_rows(X, y)):
+        x = {key: value for key, value in x.items() if value}  # so that a late column is a new key
+        if i > 30 and not 350 <= i < 360:
+            past = np.flatnonzero(~np.isnan(y[:i]))
+            weights = w[past] * 0.5 ** (np.arange(len(past))[::-1] / half_life)
+            fit = sm.WLS(y[past], np.c_[np.ones(len(past)), X[past] - X[i]], weights).fit()
+            equal.append(abs(model.predict_one(x) - fit.params[0]) < 1e-8 * np.sqrt(fit.scale))
+        if i == 100:
+            model = pickle.loads(pickle.dumps(model))
+        model.learn_one(x, target, w[i])
+    assert np.mean(equal) >= (1 if half_life == 500 else 0.99)  # a few points lie too far from so few rows
+
+
+def test_a_half_life_gives_the_same_by_batch_and_as_its_estimate():
+    X, y = linear_data(900, 3)
+    rows, single, batched = as_rows(X, y), IBOSSRegressor(half_life=40), IBOSSRegressor(half_life=40)
+    mae(single, rows)
+    batched.learn_many(pd.DataFrame([x for x, _ in rows]), pd.Series(y))
+    x = rows[0][0]
+    running, exact = single.predict_dist_one(x), copy.deepcopy(batched).predict_dist_one(x)
+    assert (running.mu, running.sigma) == pytest.approx((exact.mu, exact.sigma), rel=1e-9)
+    estimate = single.estimate(cov="classic")
+    assert (estimate.effective_n, estimate.predict(x)[0]) == (115, pytest.approx(running.mu))
+    assert np.diff(estimate.predict_interval(x)).item() == pytest.approx(2 * 1.98 * running.sigma, rel=0.01)
+    with pytest.raises(ib.MergeError, match="half-life"):
+        single.merge(batched)
+
+
+@pytest.mark.parametrize("repeats", [1, 6])
+def test_a_half_life_makes_no_wild_prediction_from_few_distinct_rows(repeats):
+    for seed in range(3):
+        rows = list(synth.Friedman(seed=seed).take(25))
+        assert max(errors_of(IBOSSRegressor(half_life=200), rows, repeats)) < 50
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"window": 3},
+        {"window": "1h"},
+        {"method": "weighted"},
+        {"k": 0},
+        {"half_life": 0},
+        {"half_life": "1h"},
+        {"half_life": 50, "window": 50},
+        {"half_life": 50, "method": "iboss"},
+        {"half_life": 50, "k": 50},
+    ],
+)
 def test_a_bad_parameter_is_named(options):
     with pytest.raises(ib.OptionError, match=next(iter(options))):
         IBOSSRegressor(**options)

@@ -7,4 +7,4 @@ from typing import Any
 
 def upgraded_model(parts: dict[str, Any]) -> dict[str, Any]:
     """A model keeps the method that it was made with. Release 0.1.0 had only one, and no windows."""
-    return parts | {"params": {"method": "iboss", "window": None} | parts["params"]}
+    return parts | {"params": {"method": "iboss", "window": None, "half_life": None} | parts["params"]}

@@ -27,7 +27,7 @@ class Evidence(NamedTuple):
     """The distinct covariates of the subdata if its rows repeat, and otherwise none."""
 
     @classmethod
-    def of(cls, subdata: np.ndarray, n: int, fits_all_rows: bool) -> Evidence:
+    def of(cls, subdata: np.ndarray, n: float, fits_all_rows: bool) -> Evidence:
         """The subdata has the response last. Rows outside it are taken to repeat as often as those in it."""
         X = subdata[:, :-1]
         in_subdata = count_distinct(X, subdata[:, -1])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 import struct
 from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
@@ -14,6 +15,7 @@ from iboss_stream._atomic import Integrity, uninterrupted
 from iboss_stream._batches.batch import Batch
 from iboss_stream._batches.column import Fault
 from iboss_stream._batches.records import getter
+from iboss_stream._sketch.kernels.heaps import LARGEST
 from iboss_stream._state.state import State
 from iboss_stream.river import _state
 from iboss_stream.river._predictor import Predictor
@@ -25,6 +27,9 @@ _MIN_QUEUE_ROWS = 256
 _MAX_QUEUE_ROWS = 8192
 # If more rows than this were learnt with no prediction, the running fit is not worth keeping up to date.
 _MAX_UNAPPLIED_ROWS = 256
+# About as many rows count under a half-life as three of them hold.
+_RECENT_HALF_LIVES = 3
+_MAX_RECENT_ROWS = 1000
 # What plain numbers add up to. Packing alone would take a NumPy time for its count of ticks.
 _PLAIN_SUMS = frozenset({float, np.float64, np.float32})
 _NOT_PLAIN = (KeyError, TypeError, ValueError, OverflowError)
@@ -36,9 +41,14 @@ class Learner:
     It holds one row's features at a time, to `learn` or to `predict` at.
 
     `keys` are the dict keys of the state's features, and `absent` is the value of one that a dict lacks.
+
+    A state with a half-life keeps no rows. So `recent` holds the latest, with the response last, to show
+    the columns' ranges and how often rows repeat. Features that they lack were 0.
     """
 
-    def __init__(self, state: State, keys: Sequence[Hashable], absent: float) -> None:
+    def __init__(
+        self, state: State, keys: Sequence[Hashable], absent: float, recent: np.ndarray | None = None
+    ) -> None:
         self.state = state
         """It lacks the queued rows, which `flush` adds."""
         self._integrity = Integrity()
@@ -49,6 +59,7 @@ class Learner:
         self._absent_row = dict.fromkeys(keys, absent)
         self._p = p = len(keys)
         self._pick = getter(keys)
+        self.recent = None if recent is None else np.insert(recent, [-1] * (p + 1 - recent.shape[1]), 0, 1)
         # Among dates even a plain number may be a stray, so every value must then be checked.
         self._plain_sums = frozenset() if state.dates else _PLAIN_SUMS
 
@@ -69,7 +80,7 @@ class Learner:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Learner:
         # Copying each attribute would leave the copy with the addresses of this learner's arrays.
-        return Learner(self.flush().copy(), copy.deepcopy(list(self.names), memo), self._absent)
+        return Learner(self.flush().copy(), copy.deepcopy(list(self.names), memo), self._absent, self.recent)
 
     def read(self, x: Any, refuse_new_keys: bool) -> bool:
         """Hold a dict's features if they are plain numbers, and say whether they were."""
@@ -124,7 +135,7 @@ class Learner:
         predictor = self._predictor
         if predictor is None or predictor.is_stale or (X is not None and not predictor.can_answer(X)):
             self._drop_predictor()
-            fitted = _state.fitted_rows(self.flush())
+            fitted = _state.fitted_rows(self.flush(), self.recent)
             self._predictor = predictor = Predictor(fitted, self._queue, np.frombuffer(self._features))
             self._address = predictor.running.address
         return predictor
@@ -135,6 +146,7 @@ class Learner:
         state = self.flush()
         with uninterrupted():
             self.state, _ = state.update(batch, threads=None, integrity=self._integrity)
+            self._remember(batch)
             self._integrity.end()
 
     def skip(self, fault: Fault) -> None:
@@ -164,12 +176,23 @@ class Learner:
             predictor, address = self._predictor, self._address
             self._drop_predictor()
             self.state, _ = self.state.update(batch, threads=1, accepted=True)
+            self._remember(batch)
             self._n_queued = 0
             if predictor:
                 predictor.counters["n_applied"] = 0
             self._predictor = predictor
             self._address = address
         return self.state
+
+    def _remember(self, batch: Batch) -> None:
+        if self.recent is not None:
+            assert batch.y is not None
+            rows = np.column_stack([batch.matrix(), batch.y])
+            is_valid = (np.abs(rows) <= LARGEST).all(axis=1) & (batch.weight is None or batch.weight > 0)
+            count = min(
+                math.ceil(_RECENT_HALF_LIVES * float(self.state.options.half_life or 0)), _MAX_RECENT_ROWS
+            )
+            self.recent = np.vstack([self.recent, rows[is_valid][-count:]])[-count:]
 
     def _apply_queued(self) -> None:
         """Bring the running fit up to date, or find it stale. The kernel does so before it predicts."""

@@ -43,7 +43,7 @@ class Predictor:
         self._slopes = slopes
         self.coef = slopes.coef
         """The least-squares slopes, of minimum norm if they are not unique."""
-        self._evidence = Evidence.of(fitted.rows, fitted.n, fits_all_rows=cascade is None)
+        self._evidence = Evidence.of(fitted.rows, fitted.effective(fitted.n), fits_all_rows=cascade is None)
 
         self._pinned_slopes = Pinned(slopes)
         weight = slopes.weight[0] if total is None else total.weight
@@ -54,6 +54,8 @@ class Predictor:
             n=fitted.n,
             max_n=fitted.n + min(max(fitted.n, _MIN_ROWS_BETWEEN_REFITS), fitted.rows_to_go),
             weight=weight,
+            decay=fitted.latest_decay(fitted.n),
+            growth=fitted.growth,
             max_distance=self._evidence.max_distance,
             next_row=fitted.next_row,
         )
@@ -123,7 +125,9 @@ class Predictor:
         if self._df > 0 and (self._distinct_df > 0 or not self._is_undetermined(x[None])[0]):
             # The mean's error adds 1 / weight to the leverage of the slopes.
             leverage = 1 / self.counters["weight"] + self._leverage(self._offsets(x[None]))[0]
-            return float(self._slopes.rss[0] / self._df * (1 + leverage))
+            # The weights have grown since the exact fit. That cancels in the product with a leverage.
+            scale = self._fitted.latest_decay(self.counters["n"]) / self.counters["decay"]
+            return float(self._slopes.rss[0] / self._df * (scale + leverage))
         if self._n_fitted < 2:
             return 1.0
         return float(self._scatter[-1, -1]) / (self._n_fitted - 1) or 1.0
@@ -155,9 +159,10 @@ class Predictor:
         return float(self._evidence.max_distance / self.counters["weight"])
 
     @property
-    def _n_fitted(self) -> int:
+    def _n_fitted(self) -> float:
         cascade = self._fitted.cascade
-        return int(self.counters["n"]) if cascade is None else len(used_slots(cascade.value))
+        n = int(self.counters["n"]) if cascade is None else len(used_slots(cascade.value))
+        return self._fitted.effective(n)
 
     @property
     def _df(self) -> float:

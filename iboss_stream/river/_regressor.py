@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Container, Hashable, Iterable, Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Literal
 
 import narwhals as nw
@@ -54,7 +55,7 @@ class IBOSSRegressor(Versioned, base.Regressor):
     infinity is skipped, and counted in `skipped`; in a prediction such a value counts as its mean.
 
     Use no scaler: it changes what the features mean from row to row, and a window makes that worse. Early
-    rows count for good, so behind another step that learns, such as `TargetAgg`, set a long `window`.
+    rows count for good, so behind another step that learns, such as `TargetAgg`, make it forget.
 
     Parameters
     ----------
@@ -74,6 +75,9 @@ class IBOSSRegressor(Versioned, base.Regressor):
     window
         Fit at most this many of the latest rows, to follow drift. The oldest are forgotten a quarter of
         the window at a time. The default is never to forget.
+    half_life
+        Forget gradually instead: a row's weight halves with every so many usable rows after it. It selects
+        no rows, and so takes no `k`, `sample_size` or method "iboss".
 
     Raises
     ------
@@ -101,6 +105,8 @@ class IBOSSRegressor(Versioned, base.Regressor):
 
     >>> score(IBOSSRegressor(window=40))
     0.34
+    >>> score(IBOSSRegressor(half_life=10))
+    0.31
     """
 
     __module__ = "iboss_stream.river"  # so that pickles name the public path
@@ -114,6 +120,7 @@ class IBOSSRegressor(Versioned, base.Regressor):
         max_features: int = 1000,
         method: Literal["iboss", "refined"] = "refined",
         window: int | None = None,
+        half_life: float | None = None,
     ) -> None:
         if on_absent not in ("zero", "skip"):
             raise OptionError(f"on_absent must be 'zero' or 'skip', not {on_absent!r}")
@@ -121,6 +128,10 @@ class IBOSSRegressor(Versioned, base.Regressor):
             raise OptionError(f"method must be 'iboss' or 'refined', not {method!r}")
         if k == 0:
             raise OptionError("k=0 keeps no rows, and this model judges each prediction by the rows it keeps")
+        if not isinstance(half_life, Real | None):
+            raise OptionError(f"half_life must be a number of rows, not {half_life!r}")
+        if half_life is not None and (window is not None or method == "iboss"):
+            raise OptionError("half_life weighs all rows, so it takes neither a window nor method='iboss'")
         self.k = k
         self.seed = seed
         self.sample_size = sample_size
@@ -128,7 +139,9 @@ class IBOSSRegressor(Versioned, base.Regressor):
         self.max_features = max_features
         self.method = method
         self.window = window
-        self._learner = Learner(_state.new(self._options(), window), (), self._absent)
+        self.half_life = half_life
+        recent = None if half_life is None else np.zeros((0, 1))
+        self._learner = Learner(_state.new(self._options(), window), (), self._absent, recent)
 
     def learn_one(self, x: dict[Any, Any], y: Any, w: float = 1.0) -> None:
         """Learn from one row.
@@ -347,12 +360,14 @@ class IBOSSRegressor(Versioned, base.Regressor):
         Raises
         ------
         MergeError
-            If the parameters differ, or either model has a window.
+            If the parameters differ, or either model forgets.
         """
         if not isinstance(other, IBOSSRegressor) or other is self:
             raise MergeError("a model can only be merged with another IBOSSRegressor")
-        if self.window is not None or other.window is not None:
-            raise MergeError("cannot merge models with a window: it is not known whose rows are the latest")
+        if any(model.window or model.half_life for model in (self, other)):
+            raise MergeError(
+                "cannot merge models with a window or a half-life: it is not known whose rows are the latest"
+            )
         for name in ("k", "seed", "sample_size", "on_absent", "method"):
             mine = getattr(self, name)
             theirs = getattr(other, name)
@@ -368,11 +383,14 @@ class IBOSSRegressor(Versioned, base.Regressor):
 
     def _parts(self) -> dict[str, Any]:
         state = saved.dump(self._learner.flush())
-        return {"params": self._get_params(), "keys": list(self._names), "state": state}
+        recent = self._learner.recent
+        return {"params": self._get_params(), "keys": list(self._names), "state": state, "recent": recent}
 
-    def _assemble(self, params: dict[str, Any], keys: list[Hashable], state: bytes) -> None:
+    def _assemble(
+        self, params: dict[str, Any], keys: list[Hashable], state: bytes, recent: np.ndarray | None = None
+    ) -> None:
         vars(self).update(params)
-        self._learner = Learner(saved.restore(state, "the pickle"), keys, self._absent)
+        self._learner = Learner(saved.restore(state, "the pickle"), keys, self._absent, recent)
 
     @property
     def _names(self) -> dict[Hashable, str]:
@@ -386,7 +404,7 @@ class IBOSSRegressor(Versioned, base.Regressor):
     def _options(self) -> Options:
         # Applying each row costs O(p^2) anyway, so the refined fit might as well be the exact one.
         exact = self.method == "refined"
-        sizes: dict[str, Any] = {"k": self.k, "sample_size": self.sample_size}
+        sizes: dict[str, Any] = {"k": self.k, "sample_size": self.sample_size, "half_life": self.half_life}
         return Options(**sizes, target=TARGET, seed=self.seed, full=exact, refine=exact).checked()
 
     def _learn_one_checked(self, x: Mapping[Any, Any], y: Any, w: Any) -> None:
@@ -472,7 +490,7 @@ class IBOSSRegressor(Versioned, base.Regressor):
             state = _state.with_features(
                 self._learner.flush(), (*names.values(),), new_columns, self._options()
             )
-            self._learner = Learner(state, list(names), self._absent)
+            self._learner = Learner(state, list(names), self._absent, self._learner.recent)
 
     def _names_with(
         self, new_keys: Iterable[Hashable], expired: Container[Hashable] = ()

@@ -27,6 +27,8 @@ _COUNTERS = np.dtype(
         ("n", np.int64),  # usable rows in all
         ("max_n", np.int64),  # beyond this the fit is stale
         ("weight", np.float64),  # of all rows
+        ("decay", np.float64),  # of the latest row. Older ones fade as each new one weighs more.
+        ("growth", np.float64),  # of that with each row, which is 1 without a half-life
         ("max_distance", np.float64),  # of the `Evidence`. Further rows only add to that, so it stays safe.
         # The next row's stream, position and salt, by which the cascade breaks ties as the state's will
         ("next_row", np.int64, (3,)),
@@ -73,6 +75,8 @@ def _apply(fit: RunningFit, row: np.ndarray) -> bool:
         return True
 
     counters.n += 1
+    counters.decay *= counters.growth
+    weight *= counters.decay
     counters.weight += weight
     origin = _slopes_at(counters.slopes).origin
     for j in range(len(origin)):

@@ -25,6 +25,8 @@ from iboss_stream._windows.windows import RowWindows
 
 # The panes in a window. Forgetting one costs a merge of the others and a refit, so there are only a few.
 _PANES = 4
+# A running fit gives each row more weight than the last. So many doublings cost its variances six digits.
+_HALF_LIVES_BETWEEN_REFITS = 20
 
 
 class FittedRows(NamedTuple):
@@ -32,7 +34,7 @@ class FittedRows(NamedTuple):
 
     n: int
     rows: np.ndarray
-    """The subdata, with the response last."""
+    """The subdata, with the response last. With a half-life, the latest rows stand in for it."""
     weights: np.ndarray
     rows_to_go: float
     """How many more a running fit can take without another look at the state."""
@@ -42,6 +44,17 @@ class FittedRows(NamedTuple):
     """A copy of the state's, with which to go on selecting. None while all rows are fitted."""
     next_row: tuple[int, int, int] = (0, 0, 0)
     """Its stream, position and salt, by which the cascade breaks ties."""
+    growth: float = 1.0
+    """How many times as much a row counts as the one before it."""
+
+    def effective(self, n: int) -> float:
+        """Kish's (sum of decays)^2 / (sum of their squares) for n rows. Both are geometric series."""
+        rate = math.log(self.growth) / 2
+        return math.tanh(n * rate) / math.tanh(rate) if rate else n
+
+    def latest_decay(self, n: int) -> float:
+        """That of the last of n rows whose decays add up to their effective number, as a state's do."""
+        return float((1 + 1 / self.growth) / (1 + self.growth**-n))
 
 
 def new(options: Options, window: int | None) -> State:
@@ -89,10 +102,16 @@ def fitted(state: State) -> State[SingleStore]:
     return window_state(state, latest_start(state) or 0) if isinstance(state.store, GroupedStore) else state
 
 
-def fitted_rows(state: State) -> FittedRows:
+def fitted_rows(state: State, recent: np.ndarray | None = None) -> FittedRows:
+    """`recent` are the latest rows of a model with a half-life."""
     latest = fitted(state)
     sketch = latest.store.sketch
     assert sketch is not None
+    if recent is not None:
+        half_life = sketch.config.half_life
+        total = sketch.total() if sketch.n else None
+        span = _HALF_LIVES_BETWEEN_REFITS * half_life
+        return FittedRows(sketch.n, recent, np.ones(len(recent)), span, total, growth=2 ** (1 / half_life))
     subdata = sketch.subdata()
     # A stream gets its salt from its first row, so only the state can take that row.
     rows_to_go = 0 if latest.own is None else _rows_until_window_moves(state)
