@@ -3,6 +3,7 @@
 import csv
 import datetime as dt
 import io
+import json
 import sqlite3
 import subprocess
 import sys
@@ -188,6 +189,37 @@ def test_pandas_types_come_back():
     assert isinstance(ib.select_rows(frame, k=2, on="x", backend="pyarrow"), pa.Table)
 
 
+@pytest.mark.parametrize("rows_apart", [1, 3000])
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        ((2, 1.5), [2.0, 1.5]),
+        ((123456789012345679, 1.5), ["123456789012345679", "1.5"]),
+        ((None, 123456789012345679), [None, 123456789012345679]),
+        ((dt.date(2024, 2, 1), 5), ["2024-02-01", "5"]),
+        (([{"p": 1}], [{"q": "é"}]), ['[{"p": 1}]', '[{"q": "é"}]']),
+        ((np.arange(2), [3]), [[0, 1], [3]]),
+        (("\ud800", "a"), ["\\ud800", "a"]),
+    ],
+)
+def test_a_column_of_several_types_changes_no_value(cells, expected, rows_apart):
+    records = [{"x": x, "cell": cells[x == rows_apart]} for x in range(rows_apart + 1)]
+    assert ib.select_rows(records, k=2, on="x")["cell"].to_list() == expected
+
+
+def test_an_index_of_labels_is_kept_though_it_has_no_name():
+    frame = pd.DataFrame({"x": [5, 1, 9]}, index=["p", "q", "r"])
+    assert ib.select_rows(frame, k=2, on="x")["index"].to_list() == ["q", "r"]
+
+
+def test_unusable_rows_are_judged_against_the_whole_source():
+    records = [{"x": "bad" if x < 30 else x} for x in range(50_000)]
+    with pytest.warns(UserWarning, match="Skipped 30 of 50,000"):
+        assert ib.select_rows(records, k=2, on="x")["x"].to_list() == [30, 49_999]
+    with pytest.raises(ib.InputError, match="30 of 200 rows"):
+        ib.select_rows(records[:200], k=2, on="x")
+
+
 def test_a_workbook_keeps_its_text_and_times(tmp_path):
     book = openpyxl.Workbook()
     first = ("007", 1, dt.datetime(2024, 2, 1), dt.time(9, 30), "two\nlines")
@@ -223,7 +255,7 @@ def test_gaps_and_totals_are_skipped_with_a_warning():
         ({"on": ON, "backend": "spark"}, ib.OptionError, "backend"),
         ({"on": ON, "target": "y"}, ib.OptionError, "unknown option"),
         ({"on": "aa"}, ib.InputError, "'aa'"),
-        ({"on": "note"}, ib.InputError, "neither a number nor a gap"),
+        ({"on": "note"}, ib.InputError, "holds text .* use by"),
         ({"on": ON, "where": "a > 99"}, ib.NoDataError, "left out 3,000"),
     ],
 )
@@ -244,7 +276,7 @@ def test_the_command_writes_cells_of_a_pipe_as_written_but_no_formula():
 
 def test_the_command_keeps_ids_and_spares_its_input(tmp_path):
     source = tmp_path / "in.parquet"
-    data = DATA.with_columns(tags=pl.concat_list("g", "zip"), day=dt.date(2024, 2, 1))
+    data = DATA.with_columns(tags=pl.concat_list("g", "zip"), day=dt.date(2024, 2, 1), ok=True)
     data.write_parquet(source)
 
     def run(name):
@@ -255,8 +287,10 @@ def test_the_command_keeps_ids_and_spares_its_input(tmp_path):
     assert run("out.parquet").exit_code == run("out.csv").exit_code == 0
     assert_frame_equal(pl.read_parquet(tmp_path / "out.parquet"), expected)
     with open(tmp_path / "out.csv", newline="", encoding="utf-8") as file:
-        found = [(row["id"], row["zip"], row["day"]) for row in csv.DictReader(file)]
-    assert found == [(str(id or ""), zip, "2024-02-01") for id, zip in expected["id", "zip"].rows()]
+        found = [(row["id"], json.loads(row["tags"]), row["day"], row["ok"]) for row in csv.DictReader(file)]
+    assert found == [
+        (str(id or ""), tags, "2024-02-01", "true") for id, tags in expected["id", "tags"].rows()
+    ]
     assert "it is an input" in str(run("in.parquet").exception)
     assert ".csv or .parquet" in str(run("out.xlsx").exception)
     assert_frame_equal(pl.read_parquet(source), data)

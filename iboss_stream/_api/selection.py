@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,16 +13,18 @@ import polars as pl
 
 from iboss_stream._api.base import state_of
 from iboss_stream._api.kinds import model_of
-from iboss_stream._batches.batch import Batch, Remarks
+from iboss_stream._api.tidy import unused_name
+from iboss_stream._batches.batch import Batch, Originals, Remarks
 from iboss_stream._batches.choice import HEAD_ROWS
+from iboss_stream._batches.column import NOT_NUMERIC
 from iboss_stream._errors import InputError, OptionError, option
 from iboss_stream._inference.results.tables import to_native
-from iboss_stream._intake.feed import items_of
+from iboss_stream._intake.feed import MANY_SKIPS, items_of
 from iboss_stream._intake.intake import Intake
 from iboss_stream._options import SelectKeywords, check_integer, check_names, split_keywords
 from iboss_stream._read.files.options import ReadOptions
 from iboss_stream._read.files.read import read_files
-from iboss_stream._read.originals import as_frame, as_numbers, with_originals
+from iboss_stream._read.originals import as_frame, as_numbers, stacked, take_rows, with_originals
 from iboss_stream._state.notes import no_data, notes_of
 
 _RESPONSE = "(no response)"
@@ -144,14 +147,14 @@ class Selection:
                 self._fetch()
             elif batch.source is None:  # the caller may reuse its arrays, so the rows that wait are copied
                 assert batch.originals
-                copied = as_frame(batch.originals.take(np.arange(batch.size)))
-                originals = batch.originals._replace(take=copied.__getitem__)
-                self._waiting[-1] = start, replace(batch, originals=originals)
+                copied = Originals(partial(take_rows, batch.originals.take(np.arange(batch.size))))
+                self._waiting[-1] = start, replace(batch, originals=copied)
 
     def _fetch(self) -> None:
         """Take the retained rows from the batches that wait, and drop those that they have displaced."""
         state = self._intake.current()
-        state.check_losses()
+        if self._intake.skipped > MANY_SKIPS:
+            self._check_losses()
         retained = np.unique(state.store.retained_ids()[:, 1])
         stays = np.isin(self._positions, retained)
         frames = [self._rows.filter(stays)] if stays.any() else []
@@ -164,18 +167,27 @@ class Selection:
                 frames.append(as_frame(take(rows)).with_columns(**{n: pl.lit(v) for n, v in keys.items()}))
                 self._written |= {**written, **dict.fromkeys(keys, ".")}
                 origins += map(batch.locate, rows.tolist()) if batch.locate else [None] * len(rows)
-        try:
-            self._rows = pl.concat(frames or [self._rows], how="diagonal_relaxed", rechunk=True)
-        except pl.exceptions.PolarsError as error:
-            raise InputError(f"a column changes its type within the source: {error}") from error
+        self._rows = stacked(frames)
         self._positions = retained
         self._origins = np.array(origins, object)
         self._waiting = []
+
+    def _check_losses(self) -> None:
+        """A model's own advice on a column of text names options that a selection lacks."""
+        state = self.state
+        for tally in state.skips.tallies:
+            if tally.reason == NOT_NUMERIC and tally.column in self._on and not state.n:
+                raise InputError(
+                    f"column {tally.column!r} holds text (first at {tally.first}), and {option('on')} takes "
+                    f"numbers or times. For groups use {option('by')}; for odd times, {option('time_format')}"
+                )
+        state.check_losses()
 
     def rows(self, as_written: bool = False) -> pl.DataFrame:
         """Unless they are wanted `as_written`, the plain numbers of a text file become numbers."""
         self._fetch()
         state = self.state
+        self._check_losses()
         if not state.n:
             raise no_data(state)
         heaps = np.array([f"{name} {end}" for name in self._on for end in ("low", "high")], object)
@@ -202,7 +214,5 @@ class Selection:
             for each in self._rows
         }
         for name, column in ours.items():
-            while name in columns:  # the user's columns keep their names
-                name += "_"
-            columns[name] = pl.Series(column)
+            columns[unused_name(name, columns)] = pl.Series(column)
         return pl.DataFrame(columns)

@@ -166,7 +166,9 @@ def write_table(frame: Any, path: Path | None) -> None:
         with replacing(path) as file:
             frame.write_parquet(file)
     else:
-        frame = frame.with_columns(pl.selectors.temporal().dt.to_string("iso:strict"))
+        frame = frame.with_columns(pl.selectors.temporal().dt.to_string("iso:strict")).cast(
+            {pl.Boolean: pl.String}
+        )
         # NumPy would round whole numbers that have gaps, and cut a list short.
         columns = {
             column.name: column.to_numpy() if column.dtype.is_float() else column.to_list()

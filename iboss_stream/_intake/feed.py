@@ -23,7 +23,7 @@ from iboss_stream._read.files.read import read_files
 from iboss_stream._read.files.source import is_open_file
 from iboss_stream._read.queries import query_batches
 
-_MANY_SKIPS = 100_000
+MANY_SKIPS = 100_000
 """From here on the losses are judged as they come, since the source may have no end."""
 
 
@@ -221,7 +221,7 @@ class Feed:
             self._intake.flushed().check_losses()
             yield
             self._start_interval()  # only now, so that the caller's own time does not count
-        elif self._intake.skipped > _MANY_SKIPS:
+        elif self._intake.skipped > MANY_SKIPS:
             self._intake.flushed().check_losses()
 
     def _start_interval(self) -> None:

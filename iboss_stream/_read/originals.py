@@ -7,7 +7,7 @@ import functools
 import itertools
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from iboss_stream._batches.records import IN_RECORD, Unreadable, flattened
 from iboss_stream._errors import InputError
 from iboss_stream._read.arrays import as_array
 from iboss_stream._read.coerce import Input, as_records, as_row, check_order, is_pair
+from iboss_stream._read.files.write import text_of
 from iboss_stream._read.frames import is_frame
 
 # Spellings that lose nothing as numbers: no leading zero or plus, and no more digits than the type holds.
@@ -46,7 +47,7 @@ def with_originals(
                 if is_first:
                     given.check_names(wanted)
                 is_first = False
-                yield replace(given.batch(wanted), originals=Originals(functools.partial(_take, table)))
+                yield replace(given.batch(wanted), originals=Originals(functools.partial(take_rows, table)))
 
 
 def _is_row(item: Any) -> bool:
@@ -95,7 +96,8 @@ def _with_response(columns: dict[str, Any], y: Any) -> dict[str, Any]:
     return columns | {"y": y}
 
 
-def _take(table: Any, rows: np.ndarray) -> Any:
+def take_rows(table: Any, rows: np.ndarray) -> Any:
+    """A copy of some rows of a table in memory."""
     if isinstance(table, list):
         return [table[row] for row in rows.tolist()]
     if isinstance(table, dict):
@@ -113,36 +115,49 @@ def as_frame(table: Any) -> pl.DataFrame:
         records = [each if isinstance(each, dict) else {} for each in table]
         names = dict.fromkeys(itertools.chain.from_iterable(records))
         table = {name: [record.get(name) for record in records] for name in names}
-    elif hasattr(table, "iloc"):  # a named level of the index is a column too
-        levels = [name for name in table.index.names if name is not None and name not in table.columns]
-        table = dict((table.reset_index(levels) if levels else table).items())
+    elif hasattr(table, "iloc"):  # a level of the index is a column too, unless it only numbers the rows
+        levels = [
+            at
+            for at, name in enumerate(table.index.names)
+            if name not in table and (name or table.index.get_level_values(at).dtype.kind != "i")
+        ]
+        table = dict(table.reset_index(levels).items())
     if not isinstance(table, dict):
         return pl.DataFrame(table)
     return pl.DataFrame({str(name): _series(cells) for name, cells in table.items()})
 
 
+def stacked(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
+    """Left to find a common type itself, polars would round long ids and turn dates into numbers."""
+    columns = {}
+    for name in dict.fromkeys(name for frame in frames for name in frame.columns):
+        parts = [
+            frame[name] if name in frame else pl.repeat(None, len(frame), eager=True) for frame in frames
+        ]
+        dtype, *others = {part.dtype for part in parts if part.dtype != pl.Null} or [pl.Null]
+        if others:
+            columns[name] = _series([cell for part in parts for cell in part.to_list()])
+        else:
+            columns[name] = pl.concat([part.cast(dtype) for part in parts], rechunk=True)
+    return pl.DataFrame(columns)
+
+
 def _series(cells: Any) -> pl.Series:
-    """Cells that have no one type become text."""
-    dtype = getattr(cells, "dtype", np.dtype(object))
-    if not re.match("object|period|interval", str(dtype)):
+    """Cells become text unless one type holds them all unchanged."""
+    if not re.match("object|period|interval", str(getattr(cells, "dtype", "object"))):
         with contextlib.suppress(TypeError, ValueError):
             return pl.Series(cells)
-    kinds = set(map(type, cells))
-    if kinds <= {str, type(None)}:
-        return pl.Series(list(cells))
     plain = [_plain(cell) for cell in cells]
-    kinds = set(map(type, plain)) - {type(None)}
-    are_floats = kinds == {int, float} and all(abs(cell) < 2**53 for cell in plain if type(cell) is int)
-    with contextlib.suppress(TypeError, ValueError, OverflowError, pl.exceptions.PolarsError):
-        series = pl.Series(plain, dtype=pl.Float64 if are_floats else None)
-        if (are_floats or len(kinds) < 2) and series.dtype != pl.Object:
+    with contextlib.suppress(Exception, pl.exceptions.PanicException):  # polars refuses in many ways
+        series = pl.Series(plain, strict=False)
+        if series.dtype != pl.Object and series.to_list() == plain:
             return series
-    return pl.Series([None if cell is None else str(cell) for cell in plain], dtype=pl.String)
+    return pl.Series([None if cell is None else text_of(cell) for cell in plain], dtype=pl.String)
 
 
 def _plain(cell: Any) -> Any:
     """A NaN is a gap, which must not make floats of the ids beside it."""
-    cell = cell.item() if isinstance(cell, np.number | np.bool_ | np.str_) else cell
+    cell = cell.tolist() if isinstance(cell, np.number | np.bool_ | np.str_ | np.ndarray) else cell
     is_gap = type(cell).__name__ in ("NAType", "NaTType") or (isinstance(cell, float) and cell != cell)
     return None if is_gap else cell
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import json
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -59,9 +60,16 @@ def _as_csv(columns: list[Any]) -> bytes:
     return pl.DataFrame(table).write_csv(include_header=False, null_value=empty).encode()
 
 
+def text_of(cell: object) -> str:
+    """A nested cell is written as JSON, and half a surrogate pair is spelt out."""
+    is_nested = isinstance(cell, list | dict)
+    text = json.dumps(cell, ensure_ascii=False, default=str) if is_nested else str(cell)
+    return text.encode(errors="backslashreplace").decode()
+
+
 def _inert(cell: object) -> str | None:
     """Text that a spreadsheet would run gets a leading apostrophe, as it would when typed."""
     if cell is None or cell != cell or cell == "":
         return None
-    text = str(cell).encode(errors="backslashreplace").decode()
+    text = text_of(cell)
     return _BEFORE_FORMULA.sub("'", text) if isinstance(cell, str) and not _SIGNED.fullmatch(text) else text
