@@ -130,6 +130,19 @@ def test_rows_after_a_real_gap_count_once_there_are_enough():
     assert model.estimate().warnings == []
 
 
+@pytest.mark.parametrize("size", [25, 1000])
+def test_weekly_bursts_of_few_rows_are_not_taken_for_wild_times(size):
+    rows = drifting().assign(t=START + np.arange(3000) // 25 * 7 * DAY)
+    model = ib.Selector(**TIMED | {"half_life": "1d"})
+    for stop in range(size, 3001, size):
+        model.update(rows[stop - size : stop])
+        assert stop < 200 or model.estimate().n == stop
+    model.update(rows[:1].assign(t=START + 2000 * DAY))
+    weights = 0.5 ** ((rows.t.max() - rows.t) / DAY)
+    expected = sm.WLS(rows.y, sm.add_constant(rows[["a", "b"]]), weights).fit().params
+    assert params(model.estimate()) == pytest.approx(list(expected), rel=1e-9)
+
+
 def test_times_may_be_text_and_a_row_without_one_is_skipped():
     rows = drifting()
     written = rows.assign(t=pd.to_datetime(rows.t, unit="s").dt.strftime("%d/%m/%Y %H:%M:%S"))

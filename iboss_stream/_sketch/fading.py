@@ -31,6 +31,7 @@ _BLOCKS = 16
 _PANES_PER_HALF_LIFE = 4
 _FEW_ROWS = 30
 _LONG_GAP = 6  # half-lives; after it, one row outweighs 64 of those before
+_LIKE_GAP = 4  # times the last; a weekend is like a night
 _MOST_PANES = _BLOCKS + _FEW_ROWS
 _OLDEST = -100.0  # half-lives; older rows fade no further, so that no weight becomes 0
 _EPOCH = 2**60  # the tick 0 as it is saved, since saved integers are not negative
@@ -129,7 +130,13 @@ class FadingProducts(Products):
         if self._n and not self.config.is_timed:
             raise MergeError(CANNOT_MERGE)
         self._bits = max(self._bits, other._bits)  # noqa: SLF001
-        self._take_panes(other._panes.items())  # noqa: SLF001
+        self._n += other.n
+        self._answer = None
+        held = [*self._panes.items(), *other._panes.items()]  # noqa: SLF001
+        starts = np.array([start for start, _ in held], np.int64)
+        self._panes = self._pooled(held, self._starts(starts))
+        self._lengthen(NO_ROWS)
+        self._make_room(NO_ROWS, NO_ROWS)
 
     def copy(self) -> FadingProducts:
         twin = FadingProducts(self.config)
@@ -187,15 +194,6 @@ class FadingProducts(Products):
             update_statistics(
                 Statistics(pane, Retained.new(self.config)), run._replace(weights=weights), salts, 1
             )
-
-    def _take_panes(self, panes: Iterable[tuple[int, _Pane]]) -> None:
-        self._answer = None
-        held = [*self._panes.items(), *panes]
-        self._n = sum(pane.n for _, pane in held)
-        starts = np.array([start for start, _ in held], np.int64)
-        self._panes = self._pooled(held, self._starts(starts))
-        self._lengthen(NO_ROWS)
-        self._make_room(NO_ROWS, NO_ROWS)
 
     def _pane(self, start: int) -> _Pane:
         if start not in self._panes:
@@ -274,17 +272,23 @@ class FadingProducts(Products):
 def _honest_panes(starts: np.ndarray, sizes: np.ndarray, half_life: float) -> int:
     """How many of these panes, which are in order, come before the wild times.
 
-    Of the newest few rows, or the newest tenth, a stretch beyond a long gap is wild until it has more than
-    a few rows, and a further one for each half-life that it skips. So a placeholder such as the year 9999
-    does not prevail by being repeated.
+    Of the newest few rows, or the newest tenth, those beyond a long gap are wild until they are more than
+    a few, and a further one for each half-life that the gap skips. So a placeholder such as the year 9999
+    does not prevail by being repeated. In a stream of short bursts, a gap like the last needs no such proof.
     """
     before = np.append(0, np.cumsum(sizes))
     n = before[-1]
-    gaps = np.flatnonzero(np.diff(starts) > _LONG_GAP * half_life) + 1
-    doubtful = gaps[n - before[gaps] <= max(n // 10, min(_FEW_ROWS, (n - 1) // 2))]
-    edges = [*doubtful.tolist(), len(starts)]
+    few = max(n // 10, min(_FEW_ROWS, (n - 1) // 2))
+    gaps = np.diff(starts, prepend=starts[0]) / half_life
+    edges = [*np.flatnonzero(gaps > _LONG_GAP).tolist(), len(starts)]
     end = edges[0]
+    longest = usual = 0.0
     for first, stop in itertools.pairwise(edges):
-        if before[stop] - before[first] > _FEW_ROWS + (starts[first] - starts[end - 1]) / half_life:
+        longest = max(longest, gaps[first])
+        is_proven = n - before[first] > few or before[stop] - before[end] > _FEW_ROWS + longest
+        if is_proven or longest <= _LIKE_GAP * usual:
+            # A gap after a few wild old times sets no habit, nor does one that the oldest pane may swallow.
+            usual = gaps[first] if before[first] > few and stop - first < _BLOCKS else 0.0
             end = stop
+            longest = 0.0
     return end
