@@ -362,7 +362,8 @@ class Estimate(Versioned):
         *hypotheses : str
             Each is an equation in the names of `features` and "intercept", such as "a = 2*b" or
             "a = b = 0", or the name of a feature or of a formula's term, such as "C(region)", whose
-            slopes are then all 0. A name may stand in backticks.
+            slopes are then all 0. Equations may use numbers, + - * / and brackets. A name may stand in
+            backticks. Aliased levels, and restrictions that follow from the others, are not counted.
         anytime : bool
             For one restriction, give a p-value that holds over any number of looks; see `conf_int`.
 
@@ -533,7 +534,7 @@ class Estimate(Versioned):
         """Give the absorbed effects as a tidy table.
 
         A prediction is `intercept`, plus the slopes' part, plus the effect of each of the row's levels. Over
-        all rows, the effects of each column average 0.
+        all rows, the effects of each column average 0. They have no standard errors.
 
         Parameters
         ----------
