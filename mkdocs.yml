@@ -13,11 +13,13 @@ theme:
 nav:
   - Home: index.md
   - tutorial.md
-  - Guides: [choosing.md, intervals.md, effects.md, instruments.md, predictions.md, select.md, inputs.md, files.md, formulas.md, ab-test.md, windows.md, state.md]
-  - Ways in: [cli.md, kafka.md, messages.md, river.md, sklearn.md, dask.md]
-  - Background: [method.md, performance.md, paper.md, CHANGELOG.md, internals.md, formats.md]
-  - glossary.md
-  - api.md
+  - Guides:
+      - Reading data: [inputs.md, files.md, formulas.md]
+      - Fitting: [choosing.md, intervals.md, effects.md, instruments.md, ab-test.md, predictions.md, select.md]
+      - Streams: [windows.md, state.md]
+      - Ways in: [cli.md, kafka.md, messages.md, river.md, sklearn.md, dask.md]
+  - Reference: [api.md, glossary.md, method.md, performance.md, paper.md, CHANGELOG.md]
+  - For contributors: [internals.md, formats.md]
 
 validation:
   omitted_files: warn
