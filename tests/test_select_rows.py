@@ -274,6 +274,13 @@ def test_the_command_writes_cells_of_a_pipe_as_written_but_no_formula():
     )
 
 
+def test_decimal_commas_are_written_between_semicolons(tmp_path):
+    (tmp_path / "t.csv").write_text("x;n;note\n-1,5;1.200;a,=1\n2,5;3.400;b\n")
+    result = CliRunner().invoke(app, ["select", str(tmp_path / "t.csv"), "--on", "x", "--sample", "1"])
+    assert result.stdout.splitlines()[1].startswith("-1,5;1.200;a,'=1;0;x low;1")
+    assert "1.0" not in result.stdout  # the weight has no decimal point either
+
+
 def test_the_command_keeps_ids_and_spares_its_input(tmp_path):
     source = tmp_path / "in.parquet"
     data = DATA.with_columns(tags=pl.concat_list("g", "zip"), day=dt.date(2024, 2, 1), ok=True)

@@ -120,7 +120,8 @@ class Selection:
         self._rows = pl.DataFrame()
         self._positions = np.zeros(0, np.int64)
         self._origins = np.zeros(0, object)
-        self._written: dict[str, str] = {}
+        self.written: dict[str, str] = {}
+        """As `Originals.written`."""
 
     @property
     def state(self) -> Any:
@@ -165,7 +166,7 @@ class Selection:
                 assert batch.originals
                 take, written, keys = batch.originals
                 frames.append(as_frame(take(rows)).with_columns(**{n: pl.lit(v) for n, v in keys.items()}))
-                self._written |= {**written, **dict.fromkeys(keys, ".")}
+                self.written |= {**written, **dict.fromkeys(keys, ".")}
                 origins += map(batch.locate, rows.tolist()) if batch.locate else [None] * len(rows)
         self._rows = stacked(frames)
         self._positions = retained
@@ -208,7 +209,7 @@ class Selection:
         if len(state.file_names) > 1:
             ours["_origin"] = self._origins.tolist()
 
-        typed = {} if as_written else self._written
+        typed = {} if as_written else self.written
         columns = {
             each.name: as_numbers(each, typed[each.name]) if each.name in typed else each
             for each in self._rows

@@ -155,7 +155,7 @@ class Printer:
         return estimate.warnings
 
 
-def write_table(frame: Any, path: Path | None) -> None:
+def write_table(frame: Any, path: Path | None, delimiter: str = ",") -> None:
     """As Parquet if the path ends so, or else as CSV. With no path, to standard output."""
     import polars as pl
 
@@ -174,4 +174,4 @@ def write_table(frame: Any, path: Path | None) -> None:
             column.name: column.to_numpy() if column.dtype.is_float() else column.to_list()
             for column in frame
         }
-        write_csv([columns], path or sys.stdout.buffer)
+        write_csv([columns], path or sys.stdout.buffer, delimiter)

@@ -69,7 +69,8 @@ def select(
     ):
         selection.consume(stopper.guard(batches))
     rows = selection.rows(as_written=suffix == ".csv")
-    write_table(rows, output)
+    # Between commas, the 1.200 of a file with decimal commas would be read as 1.2.
+    write_table(rows, output, ";" if "," in selection.written.values() else ",")
     for note in selection.notes:
         say(f"warning: {note}")
     if output:

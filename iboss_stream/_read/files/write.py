@@ -15,12 +15,21 @@ from iboss_stream._atomic import replacing
 from iboss_stream._errors import IBOSSError
 
 # The start of a cell, or a place where a spreadsheet set to another delimiter would start one.
-_BEFORE_FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[ "]*+[-=+@\uff1d\uff0b\uff0d\uff20])|^(?=[\t\r])')
+_BEFORE_FORMULA = r'(?:^|(?<=[%s\t\r\n]))(?=[ "]*+[-=+@\uff1d\uff0b\uff0d\uff20])|^(?=[\t\r])'
+_BEFORE_FORMULA_BY_DELIMITER = {
+    ",": re.compile(_BEFORE_FORMULA % ";"),
+    ";": re.compile(_BEFORE_FORMULA % ","),
+}
 _SIGNED = re.compile(r" *[-+][\d.,]*\d([eE][-+]?\d+)?")  # a spreadsheet reads it as the number that it is
 
 
-def write_csv(chunks: Iterable[Mapping[str, Any]], out: str | os.PathLike[str] | IO[bytes]) -> None:
-    """Write chunks of named columns under one header. A path is replaced only once all is written."""
+def write_csv(
+    chunks: Iterable[Mapping[str, Any]], out: str | os.PathLike[str] | IO[bytes], delimiter: str = ","
+) -> None:
+    """Write chunks of named columns under one header. A path is replaced only once all is written.
+
+    Between semicolons, floats have decimal commas.
+    """
     is_path = isinstance(out, str | os.PathLike)
     name = os.fspath(out) if isinstance(out, str | os.PathLike) else "the output"
     with _reporting(name), contextlib.ExitStack() as stack:
@@ -28,8 +37,8 @@ def write_csv(chunks: Iterable[Mapping[str, Any]], out: str | os.PathLike[str] |
         for number, chunk in enumerate(chunks):
             if number == 0:
                 names = list(chunk)
-                file.write(_as_csv([[name] for name in names]))
-            file.write(_as_csv([chunk[name] for name in names]))
+                file.write(_as_csv([[name] for name in names], delimiter))
+            file.write(_as_csv([chunk[name] for name in names], delimiter))
             file.flush()
 
 
@@ -43,7 +52,7 @@ def _reporting(name: str) -> Iterator[None]:
         raise IBOSSError(f"cannot write {name}: {error.strerror or error}") from error
 
 
-def _as_csv(columns: list[Any]) -> bytes:
+def _as_csv(columns: list[Any], delimiter: str) -> bytes:
     import polars as pl
 
     table = {}
@@ -54,10 +63,13 @@ def _as_csv(columns: list[Any]) -> bytes:
         elif values.dtype.kind in "iub":
             table[str(at)] = pl.Series(values)
         else:
-            table[str(at)] = pl.Series(list(map(_inert, values.tolist())), dtype=pl.String)
+            table[str(at)] = pl.Series([_inert(cell, delimiter) for cell in values.tolist()], dtype=pl.String)
     # Alone on its line, an empty cell would be a blank line, which readers drop.
     empty = "NaN" if len(table) == 1 else ""
-    return pl.DataFrame(table).write_csv(include_header=False, null_value=empty).encode()
+    text = pl.DataFrame(table).write_csv(
+        include_header=False, null_value=empty, separator=delimiter, decimal_comma=delimiter == ";"
+    )
+    return text.encode()
 
 
 def text_of(cell: object) -> str:
@@ -67,9 +79,10 @@ def text_of(cell: object) -> str:
     return text.encode(errors="backslashreplace").decode()
 
 
-def _inert(cell: object) -> str | None:
+def _inert(cell: object, delimiter: str) -> str | None:
     """Text that a spreadsheet would run gets a leading apostrophe, as it would when typed."""
     if cell is None or cell != cell or cell == "":
         return None
     text = text_of(cell)
-    return _BEFORE_FORMULA.sub("'", text) if isinstance(cell, str) and not _SIGNED.fullmatch(text) else text
+    may_run = isinstance(cell, str) and not _SIGNED.fullmatch(text)
+    return _BEFORE_FORMULA_BY_DELIMITER[delimiter].sub("'", text) if may_run else text
