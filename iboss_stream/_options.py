@@ -10,7 +10,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple, TypedDict
 
-from iboss_stream._errors import OptionError, listing, option
+from iboss_stream._errors import OptionError, option
+from iboss_stream._guesses import check_keywords
 
 Penalty = Literal["ridge", "lasso", "elasticnet"]
 Method = Literal["iboss", "refined", "weighted", "uniform", "full", Penalty]
@@ -132,16 +133,9 @@ def split_keywords(
     options: Mapping[str, Any], known: type = FitKeywords
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Those for the model, and those for reading files."""
-    check_keywords(options, known)
+    check_keywords(options, known.__annotations__)
     own = {name: value for name, value in options.items() if name not in ReadKeywords.__annotations__}
     return own, {name: value for name, value in options.items() if name not in own}
-
-
-def check_keywords(options: Mapping[str, Any], known: type) -> None:
-    if unknown := [name for name in options if name not in known.__annotations__]:
-        raise OptionError(
-            f"unknown option {unknown[0]!r}; the options are {listing(known.__annotations__, 40)}"
-        )
 
 
 def check_anytime(anytime: bool, has_half_life: bool) -> None:

@@ -15,6 +15,7 @@ from iboss_stream._batches.skips import Skip, each_skip
 from iboss_stream._errors import MergeError, StateError
 from iboss_stream._intake.feed import Feed
 from iboss_stream._intake.intake import Intake
+from iboss_stream._intake.progress import showing_progress
 from iboss_stream._options import OnInvalid, Path, ReadKeywords, check_integer
 from iboss_stream._state import saved
 from iboss_stream._state.notes import no_data
@@ -169,7 +170,7 @@ class Model:
             for skip in each_skip(faults):
                 on_skip(skip)
 
-    def consume(self, source: Any, **read_options: Unpack[ReadKeywords]) -> None:
+    def consume(self, source: Any, *, progress: bool = True, **read_options: Unpack[ReadKeywords]) -> None:
         """Take in a whole source. A file that the model has read already is passed over.
 
         Parameters
@@ -178,6 +179,8 @@ class Model:
             A path or an open file, or a list of either; anything that `update` takes; `(X, y)`; a database
             cursor, a result of SQLAlchemy, a DuckDB relation, a polars lazy frame, a pyarrow dataset or an
             Arrow stream; or any iterable of dicts, `(x, y)` pairs or batches.
+        progress
+            Whether a pass that lasts over a second shows a bar, on a terminal or in a notebook.
         **read_options
             How to read files, where detection fails. One that cannot apply to a format gets a warning.
 
@@ -200,8 +203,10 @@ class Model:
             If the source cannot be read, or has lost more rows than `on_invalid` allows. The rows
             before that point are kept.
         """
-        for _ in self.watch(source, **read_options):
-            pass
+        start = self._intake.arrived
+        with showing_progress(progress, lambda: self._intake.arrived - start) as on_bytes:
+            for _ in Feed(self._intake, on_bytes=on_bytes).run(source, read_options):
+                pass
 
     def watch(
         self,

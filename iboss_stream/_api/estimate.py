@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from iboss_stream._api.new_rows import NewRowReader
 from iboss_stream._design.terms import level_order
 from iboss_stream._errors import OptionError, option, printable
+from iboss_stream._guesses import answer_to
 from iboss_stream._inference.checks.comparison import far_from_refined
 from iboss_stream._inference.checks.heterogeneity import too_narrow
 from iboss_stream._inference.checks.misfit import misfit_of
@@ -24,6 +25,7 @@ from iboss_stream._inference.results.advice import warnings_for
 from iboss_stream._inference.results.goodness import Goodness, goodness_of
 from iboss_stream._inference.results.hypotheses import INTERCEPT, restrictions
 from iboss_stream._inference.results.intervals import level_of
+from iboss_stream._inference.results.plotting import plot_slopes
 from iboss_stream._inference.results.prediction import FitPredictor, IntervalRequest
 from iboss_stream._inference.results.strength import weak_instruments
 from iboss_stream._inference.results.summary import Summary, estimate_summary, iboss_coefficients
@@ -156,6 +158,13 @@ class Estimate(Versioned):
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("an Estimate is immutable")
+
+    if not TYPE_CHECKING:  # or any attribute would pass the check
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise AttributeError(
+                f"an Estimate has no attribute {name!r}{answer_to('attribute', name, '; use {}')}"
+            )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Estimate, self.__getstate__()
@@ -529,6 +538,26 @@ class Estimate(Versioned):
         return to_native(
             {name: column[self._data.shown] for name, column in columns.items()}, backend, TIDY_TEXTS
         )
+
+    def plot(self, level: float = 0.95, *, anytime: bool = False) -> Any:
+        """Draw the slopes with their intervals, and write them in figures on the right. Needs matplotlib.
+
+        If the features' standard deviations differ over tenfold, each slope is drawn times its feature's.
+        The figures are always per unit. Of over 40 slopes, those largest per standard deviation are drawn.
+
+        Parameters
+        ----------
+        level, anytime
+            As for `summary`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            In a new figure of pyplot. Its `figure.savefig(path)` writes a file.
+        """
+        intervals = "no" if self.penalty else f"{100 * level:g}%{' anytime-valid' if anytime else ''}"
+        slopes = self._table(level, anytime)[1:, [0, 4, 5]]
+        return plot_slopes(self._data, slopes, f"{self.method} fit, {intervals} intervals")
 
     def effects(self, backend: str = "polars") -> Any:
         """Give the absorbed effects as a tidy table.

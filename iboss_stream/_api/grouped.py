@@ -16,6 +16,7 @@ from iboss_stream._api.segments import Segment
 from iboss_stream._api.selector import Selector
 from iboss_stream._batches.batch import Batch
 from iboss_stream._errors import OptionError
+from iboss_stream._guesses import guiding
 from iboss_stream._options import Cov, Method
 from iboss_stream._sketch.sketch import Sketch
 from iboss_stream._state.group_table import KeyName
@@ -122,6 +123,7 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
     _KIND = "grouped"
     _new_fits = staticmethod(_GroupFits)
 
+    @guiding
     def __init__(
         self,
         model: Selector,
@@ -179,6 +181,7 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
         with self._intake.lock:
             return wrap_state(Selector, total_state(self._intake.current()), self.threads)
 
+    @guiding
     def estimate(
         self,
         method: Method | None = None,

@@ -10,6 +10,7 @@ from typing import Any, Unpack, overload
 from iboss_stream._api.answers import Estimate, check_answerable, implied_options
 from iboss_stream._api.base import Model
 from iboss_stream._api.selector import Selector
+from iboss_stream._guesses import guiding
 from iboss_stream._options import Cov, FitKeywords, Method, split_keywords
 
 
@@ -17,10 +18,21 @@ from iboss_stream._options import Cov, FitKeywords, Method, split_keywords
 def fit(source: Any, *, target: list[str] | tuple[str, ...], **options: Any) -> dict[str, Estimate]: ...
 @overload
 def fit(
-    source: Any, *, method: Method | None = None, cov: Cov | None = None, **options: Unpack[FitKeywords]
+    source: Any,
+    *,
+    method: Method | None = None,
+    cov: Cov | None = None,
+    progress: bool = True,
+    **options: Unpack[FitKeywords],
 ) -> Estimate: ...
-def fit(  # type: ignore[misc]  # the first signature leaves the other options untyped
-    source: Any, *, method: Method | None = None, cov: Cov | None = None, **options: Unpack[FitKeywords]
+@guiding  # type: ignore[misc]  # the first signature leaves the other options untyped
+def fit(
+    source: Any,
+    *,
+    method: Method | None = None,
+    cov: Cov | None = None,
+    progress: bool = True,
+    **options: Unpack[FitKeywords],
 ) -> Estimate | dict[str, Estimate]:
     """Read a source once and return its estimate.
 
@@ -30,6 +42,8 @@ def fit(  # type: ignore[misc]  # the first signature leaves the other options u
         Anything that `Selector.consume` takes.
     method, cov
         As for `Selector.estimate`.
+    progress
+        As for `Selector.consume`.
     **options
         Those of `Selector` and, for files, of `Selector.consume`.
 
@@ -55,10 +69,11 @@ def fit(  # type: ignore[misc]  # the first signature leaves the other options u
     <Estimate refined: y = 1 +2*a; n=10,000, k=1,000>
     """
     selector, read_options, answer = _prepare(method, cov, options)
-    selector.consume(source, **read_options)
+    selector.consume(source, progress=progress, **read_options)
     return answer()
 
 
+@guiding
 def watch(
     source: Any,
     *,

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from iboss_stream._api.answers import IntervalRequest, check_answerable
-from iboss_stream._api.base import Model
+from iboss_stream._api.base import Model, wrap_state
 from iboss_stream._api.predicting import Assignment, ModelPredictor
 from iboss_stream._api.segments import Segment, parts_of
 from iboss_stream._api.tidy import tidy_frame
 from iboss_stream._batches.batch import Batch
 from iboss_stream._errors import OptionError
+from iboss_stream._inference.results.summary import frame_html
 from iboss_stream._options import Cov, Interval, Method, check_integer
 from iboss_stream._state.group_table import name_of
 from iboss_stream._state.grouped_store import GroupedStore
@@ -22,7 +23,7 @@ from iboss_stream._state.grouping import Grouping
 from iboss_stream._state.notes import no_data, notes_of
 from iboss_stream._state.options import Options
 from iboss_stream._state.state import State
-from iboss_stream._state.subsets import shared_state
+from iboss_stream._state.subsets import shared_state, some_groups
 from iboss_stream._windows.windows import WindowAssigner
 
 
@@ -148,6 +149,16 @@ class SegmentedModel(Model):
             return (
                 model._predictor(method, cov).predict(X, IntervalRequest(level, kind, w))[0].warned().bounds
             )
+
+    def _repr_html_(self) -> str:
+        with self._intake.lock:
+            few: Any = wrap_state(type(self), some_groups(self._intake.current(), 10))
+            parts = (
+                [few.window(start) for start, *_ in few.sizes()[-5:]] if "window" in self.options else [few]
+            )
+            frame = tidy_frame(few, parts, None, None)
+        extent = "Shown: up to ten groups, in the last five of any windows. to_frame() has all."
+        return frame_html([repr(self), extent, *few.warnings], frame)
 
     def _predictor(self, method: Method | None, cov: Cov | None, key: Any = None) -> ModelPredictor:
         """With a `key`, all rows are that group's."""

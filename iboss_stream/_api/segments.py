@@ -37,6 +37,14 @@ class Window(Versioned):
     model: Any
     final: bool
 
+    def _repr_html_(self) -> str | None:
+        title = f"Window {Segment(self.model, window=self).span}{'' if self.final else ', still open'}"
+        try:
+            shown = self.model.estimate() if isinstance(self.model, Selector) else self.model
+        except IBOSSError:
+            return None  # a notebook then shows the repr
+        return f"<p>{title}</p>{shown._repr_html_()}"
+
 
 @dataclass(frozen=True)
 class Segment:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from iboss_stream._api.answers import Answers, Diagnostics, Estimate, Subdata
 from iboss_stream._api.base import Model
 from iboss_stream._errors import OptionError
+from iboss_stream._guesses import guiding
 from iboss_stream._options import Bounds, Cov, Duration, Method, OnInvalid, OnLimit, TimeUnit
 from iboss_stream._state.options import Options
 from iboss_stream._state.state import State
@@ -103,6 +104,7 @@ class Selector(Model):
     __module__ = "iboss_stream"
     _answers: Answers | None = None
 
+    @guiding
     def __init__(
         self,
         k: int | None = None,
@@ -169,6 +171,7 @@ class Selector(Model):
         """
         return self._answering().sample
 
+    @guiding
     def estimate(
         self,
         method: Method | None = None,

@@ -15,6 +15,7 @@ from iboss_stream._api.segments import Segment, Window, segments
 from iboss_stream._api.selector import Selector
 from iboss_stream._api.window_choice import WindowChooser
 from iboss_stream._errors import MergeError, OptionError, option
+from iboss_stream._guesses import guiding
 from iboss_stream._intake.closing import WindowEmitter
 from iboss_stream._intake.feed import Feed
 from iboss_stream._options import Cov, Duration, Method, ReadKeywords, TimeUnit, check_integer
@@ -94,6 +95,7 @@ class Windowed(SegmentedModel):
     _new_fits = staticmethod(WindowChooser)
     _runs: tuple[WindowedState, MergedRuns] | None = None
 
+    @guiding
     def __init__(
         self,
         model: Selector | Grouped,
@@ -189,6 +191,7 @@ class Windowed(SegmentedModel):
                 raise no_window(state)
             return self._window(start)
 
+    @guiding
     def estimate(
         self,
         method: Method | None = None,

@@ -12,6 +12,7 @@ import typer
 
 import iboss_stream
 from iboss_stream._cli.fit import fit
+from iboss_stream._cli.guesses import GuidingCommand
 from iboss_stream._cli.kafka_consume import consume
 from iboss_stream._cli.kafka_produce import produce
 from iboss_stream._cli.select import select
@@ -27,7 +28,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (fit, select, show, merge, predict, report, study, consume, produce):
-    app.command()(_command)
+    app.command(cls=GuidingCommand)(_command)
 
 
 def _version(asked: bool) -> None:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import signal
-import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument
@@ -64,28 +63,11 @@ class Stopper:
 def opened(
     files: list[str], wanted: Columns, options: Mapping[str, Any], bar: bool, read: FilesRead | None = None
 ) -> Iterator[Iterator[Batch]]:
+    from iboss_stream._intake.progress import showing_progress
     from iboss_stream._read.files.options import ReadOptions
     from iboss_stream._read.files.read import read_files
 
-    with _progress() if bar and sys.stderr.isatty() else contextlib.nullcontext() as progress:
+    with showing_progress(bar) as progress:
         batches: Any = read_files(files, wanted, ReadOptions(**options), progress, read)
         with contextlib.closing(batches):
             yield batches
-
-
-@contextlib.contextmanager
-def _progress() -> Iterator[Callable[[int, int | None], None]]:
-    from rich import progress
-    from rich.console import Console
-
-    columns = [
-        progress.BarColumn(),
-        progress.DownloadColumn(),
-        progress.TransferSpeedColumn(),
-        progress.TimeRemainingColumn(),
-    ]
-    with progress.Progress(
-        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-    ) as bar:
-        task = bar.add_task("", total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from iboss_stream._errors import OptionError
+from iboss_stream._guesses import answer_to
 
 _MAX_CHARACTERS = 100_000
 FUNCTIONS: dict[str, Any] = {
@@ -56,8 +57,6 @@ OPERATORS: dict[type, Any] = {
 _CONSTANTS = {
     f"{module}.{name}": getattr(np, name) for module in ("np", "numpy", "math") for name in ("pi", "e")
 }
-# Transforms of formulaic, R and NumPy whose value for one row depends on the other rows
-_WHOLE_DATA = {"center", "scale", "standardize", "poly", "bs", "cr", "cc", "cs", "lag", "mean", "std", "rank"}
 _LARGEST_LITERAL = 1e300  # an int much beyond this would overflow a float
 QUOTED = re.compile(r"""`(?P<name>[^`]*)`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 
@@ -137,11 +136,8 @@ def _operation(node: ast.expr, allowed: str) -> tuple[Callable[..., Any], list[a
             return OPERATORS[type(op)], [node.left, right]
         case ast.Call():
             name = (column_name(node.func) or "").removeprefix("np.")
-            if name in _WHOLE_DATA:
-                raise OptionError(
-                    f"{name}() needs the whole data, which a stream never has; "
-                    "write it with fixed numbers, such as I((x - 10) / 2) or I(x**2)"
-                )
+            if name not in FUNCTIONS and (advice := answer_to("function", name.rpartition(".")[2])):
+                raise OptionError(f"{name}() {advice}")
             # A ufunc would take any further argument as an array to write to.
             if name in FUNCTIONS and not node.keywords and len(node.args) == FUNCTIONS[name].nin:
                 return FUNCTIONS[name], node.args

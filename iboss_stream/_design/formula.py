@@ -28,7 +28,7 @@ _PLAIN_TERM = rf" *+(?:C\({_NAME}\)|{_NAME}) *+"
 _PLAIN_SUM = re.compile(rf" *+{_NAME} *+~{_PLAIN_TERM}(?:\+{_PLAIN_TERM})*+")
 _MAX_TERMS = 200_000
 _HIGHEST_POWER = 64  # any higher gives too many terms as well, and would be slow to compute
-_ALLOWED = f"a formula may hold columns, numbers, arithmetic, comparisons, C() and {', '.join(FUNCTIONS)}"
+_ALLOWED = f"a formula may hold columns, numbers, + - * / **, comparisons, C() and {', '.join(FUNCTIONS)}"
 _COMBINING = re.compile(r"(`[^`]*`)|\^(?=\s*(?:[^\W\d]|`))")  # a name in backticks, or a ^ before a name
 _INSTRUMENTS_LAST = (
     "instruments come last, as in 'y ~ x | price ~ cost' or 'y ~ x | store | price ~ cost + tax'"

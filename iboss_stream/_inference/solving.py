@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, get_args
 
 from iboss_stream._errors import OptionError, listing, option, require
+from iboss_stream._guesses import answer_to
 from iboss_stream._inference.covariances.faded import with_decay
 from iboss_stream._inference.covariances.table import (
     CLASSIC,
@@ -167,7 +168,10 @@ def _choose(
         on_all_rows = cov in (ROBUST.name, CLUSTER.name) or all(map(met, REFINED.needs))
         method = REFINED.name if on_all_rows else IBOSS.name
     if not isinstance(method, str) or method not in METHODS:
-        raise OptionError(f"method must be one of {listing(METHODS, len(METHODS))}, not {method!r}")
+        raise OptionError(
+            f"method must be one of {listing(METHODS, len(METHODS))}, not {method!r}"
+            + answer_to("value", method, "; for that, use {}")
+        )
     spec = METHODS[method]
     covariance = _default_covariance(spec, met) if cov is None else _named_covariance(spec, cov, met)
     if spec.extra is not None:
@@ -190,7 +194,10 @@ def _default_covariance(spec: MethodSpec, met: Callable[[Need], bool]) -> Covari
 
 def _named_covariance(spec: MethodSpec, cov: str, met: Callable[[Need], bool]) -> CovarianceSpec:
     if cov not in _COV_NAMES:
-        raise OptionError(f"cov must be one of {listing(_COV_NAMES)}, not {cov!r}")
+        raise OptionError(
+            f"cov must be one of {listing(_COV_NAMES)}, not {cov!r}"
+            + answer_to("value", cov, "; for that, use {}")
+        )
     for covariance in spec.covariances:
         if covariance.asked_as == cov:
             return covariance

@@ -14,9 +14,10 @@ from iboss_stream._batches.cells import is_scalar
 from iboss_stream._batches.choice import HEAD_ROWS
 from iboss_stream._batches.records import IN_RECORD, Packer, Unreadable
 from iboss_stream._errors import InputError, OptionError, listing
+from iboss_stream._guesses import check_keywords
 from iboss_stream._intake.buffer import END
 from iboss_stream._intake.intake import Intake
-from iboss_stream._options import ReadKeywords, check_integer, check_keywords
+from iboss_stream._options import ReadKeywords, check_integer
 from iboss_stream._read.coerce import as_records, as_row, is_pair, is_record, is_whole
 from iboss_stream._read.files.options import ReadOptions
 from iboss_stream._read.files.read import read_files
@@ -35,7 +36,7 @@ def items_of(
     source: Any, columns: Columns, read_options: Mapping[str, Any], read: Callable[..., Iterable[Any]]
 ) -> Iterable[Any]:
     """Any source as an iterable of rows, batches, paths and remarks. `read` takes files and the options."""
-    check_keywords(read_options, ReadKeywords)
+    check_keywords(read_options, ReadKeywords.__annotations__)
     files = source if isinstance(source, list | tuple) else [source]
     if files and (
         all(isinstance(file, str | os.PathLike) for file in files) or all(map(is_open_file, files))
@@ -69,6 +70,7 @@ class Feed:
         every: int | None = None,
         seconds: float | None = None,
         trigger: Callable[[Any], bool] | None = None,
+        on_bytes: Callable[[int, int | None], None] | None = None,
     ) -> None:
         if seconds is not None and not (isinstance(seconds, int | float) and seconds > 0):
             raise OptionError(f"seconds must be a number above 0, not {seconds!r}")
@@ -76,6 +78,7 @@ class Feed:
         self._every = None if every is None else check_integer("every", every, 1)
         self._seconds = seconds
         self._trigger = trigger
+        self._on_bytes = on_bytes
         self._start_interval()
 
     def run(self, source: Any, read_options: Mapping[str, Any]) -> Iterator[None]:
@@ -124,7 +127,7 @@ class Feed:
         """Codes for a missing value belong to the data, so they hold on. Other options describe one file."""
         state = self._intake.flushed()
         options = ReadOptions(**{"missing": state.files.options.get("missing", ()), **read_options})
-        return read_files(files, state.columns, options, read=state.files)
+        return read_files(files, state.columns, options, self._on_bytes, state.files)
 
     def _look_ahead(self, source: list[Any]) -> None:
         """A list can be read twice, so its records choose the same features as they would in one batch."""

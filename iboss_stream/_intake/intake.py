@@ -67,6 +67,11 @@ class Intake:
         return self._state.skips.total
 
     @property
+    def arrived(self) -> int:
+        """About how many rows have come, used or not. It takes no lock, so it answers during an update."""
+        return self._state.position + self._waiting_rows()
+
+    @property
     def is_undated(self) -> bool:
         """Whether no answer can be given until further rows have settled the order of day and month."""
         return self._state.undated is not None

@@ -47,6 +47,15 @@ def sorted_groups(state: GroupedState) -> list[tuple[KeyName, GroupState]]:
     return sorted(groups.items(), key=lambda item: sum(map(level_order, item[0]), ()))
 
 
+def some_groups(state: GroupedState, count: int) -> GroupedState:
+    """The state of at most `count` groups, those that came first in the newest panes. It is not to be fed."""
+    panes = state.store.table.panes
+    names = list(itertools.islice((name for pane in sorted(panes)[::-1] for name in panes[pane]), count))
+    table = GroupTable()
+    table.index = {pane: {name: held[name] for name in held.keys() & names} for pane, held in panes.items()}
+    return replace(state, store=replace(state.store, table=table))
+
+
 def group_state(state: GroupedState, shared: State[SingleStore], name: KeyName) -> State[SingleStore]:
     """One of `group_names`, given the `shared_state`. It holds the group's own sketch, not a copy."""
     return _with_group(shared, state.store.table.panes[0][name])

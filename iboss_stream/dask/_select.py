@@ -13,9 +13,10 @@ from iboss_stream._api.base import state_of
 from iboss_stream._api.kinds import AnyModel, model_of
 from iboss_stream._api.windowed import Windowed
 from iboss_stream._errors import InputError, OptionError, require
+from iboss_stream._guesses import check_keywords
 from iboss_stream._intake.pieces import first_rows, piece_state, pieces_of
 from iboss_stream._intake.shards import merge_states
-from iboss_stream._options import ShardFileKeywords, ShardKeywords, check_keywords, split_keywords
+from iboss_stream._options import ShardFileKeywords, ShardKeywords, split_keywords
 from iboss_stream._read.files.options import ReadOptions
 from iboss_stream._read.files.paths import expand
 from iboss_stream.dask._cluster import computing
@@ -61,7 +62,7 @@ def select(collection: Any, y: Any = None, *, scheduler: Any = None, **options: 
     >>> select(X, 1 + X @ [2, -3], k=100).estimate()
     <Estimate refined: y = 1 +2*x0 -3*x1; n=100,000, k=100>
     """
-    check_keywords(options, ShardKeywords)
+    check_keywords(options, ShardKeywords.__annotations__)
     lazy = require("dask", "dask").is_dask_collection(collection)
     data: Frame | Array
     given: dict[str, Any] = dict(options)

@@ -142,14 +142,19 @@ def test_an_error_is_one_clear_line(line, message):
 
 def test_a_terminal_gets_a_progress_bar():
     ours, theirs = pty.openpty()
-    line, shown = [*COMMAND, "fit", "all.csv", "--target", "y"], b""
+    line, shown = [*COMMAND, "fit", "-", "--target", "y"], b""
+    env = {**os.environ, "TERM": "xterm"}
     with subprocess.Popen(
-        line, stdout=subprocess.DEVNULL, stderr=theirs, env={**os.environ, "TERM": "xterm"}
-    ):
+        line, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=theirs, env=env
+    ) as child:
         os.close(theirs)
+        child.stdin.write(Path("all.csv").read_bytes())
+        child.stdin.flush()
         with contextlib.suppress(OSError):
             while part := os.read(ours, 4096):
                 shown += part
+                if b"kB" in shown:  # the pipe is open until then, which makes the pass a long one
+                    child.stdin.close()
     os.close(ours)
     assert b"kB" in shown
 

@@ -109,7 +109,7 @@ def test_too_many_levels_are_refused_and_change_nothing():
     [
         ("y ~ scale(a)", "needs the whole data"),
         ("y ~ poly(a, 2)", "needs the whole data"),
-        ("y ~ I(a - a.mean())", "not allowed"),
+        ("y ~ I(a - a.mean())", "needs the whole data"),
         ("y ~ {open('ran', 'w')}", "not allowed"),
         ("y ~ I(__import__('os').mkdir('ran'))", "not allowed"),
         ("y ~ C(a, levels=open('ran', 'w'))", "cannot use"),

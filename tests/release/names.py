@@ -17,7 +17,7 @@ def parameters(function):
         if p.kind is p.KEYWORD_ONLY:
             keywords.append(p.name)
         elif p.kind is p.VAR_KEYWORD and str(p.annotation).startswith("Unpack"):
-            (typed_dict,) = typing.get_args(eval(p.annotation, function.__globals__))
+            (typed_dict,) = typing.get_args(eval(p.annotation, inspect.unwrap(function).__globals__))
             keywords += typed_dict.__annotations__
         elif p.kind is p.POSITIONAL_OR_KEYWORD and p.name != "self":
             by_place.append(p.name)

@@ -150,6 +150,9 @@ class Diagnostics(Versioned):
     def __repr__(self) -> str:
         return f"<Diagnostics: {len(self.subdata):,} rows, D-efficiency {self.d_efficiency:.3g}>"
 
+    def _repr_html_(self) -> str:
+        return self.summary().html
+
     def _measures(self) -> dict[str, np.ndarray]:
         names = ("fitted", "residual", "leverage", "studentized", "cooks_distance")
         return {name: getattr(self, name) for name in names}

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from iboss_stream._inference.fits.data import FitData, KeptRows, computed_once
+from iboss_stream._inference.results.summary import frame_html
 from iboss_stream._inference.results.tables import to_native
 from iboss_stream._pickling import Versioned
 
@@ -75,6 +76,10 @@ class Subdata(Versioned):
 
     def __repr__(self) -> str:
         return f"<Subdata: {len(self):,} rows of {len(self.features):,} features>"
+
+    def _repr_html_(self) -> str:
+        heading = [repr(self), "Up to ten are shown. to_frame() has all."]
+        return frame_html(heading, to_native(columns_of(self, count=10), "polars"))
 
     def origin(self, row: int) -> str:
         """Say where a row came from.
@@ -165,9 +170,12 @@ def _table(data: FitData, rows: KeptRows, heaps: list[str]) -> Subdata:
     )
 
 
-def columns_of(rows: Subdata, extra: Mapping[str, np.ndarray] | None = None) -> dict[str, Any]:
+def columns_of(
+    rows: Subdata, extra: Mapping[str, np.ndarray] | None = None, count: int | None = None
+) -> dict[str, Any]:
+    """Of all rows, or of the first `count`."""
     columns = {**dict(zip(rows.features, rows.X.T, strict=True)), rows.target: rows.y}
-    origin = np.array([rows.origin(row) for row in range(len(rows))], dtype=object)
+    origin = np.array([rows.origin(row) for row in range(len(rows))[:count]], dtype=object)
     weight = {} if rows.weights is None else {"weight": rows.weights}
     about = {"stream": rows.stream, "position": rows.position, "item": rows.item, "heap": rows.heap}
     for name, column in {**weight, **about, "origin": origin, **(extra or {})}.items():
@@ -175,5 +183,6 @@ def columns_of(rows: Subdata, extra: Mapping[str, np.ndarray] | None = None) -> 
             name += "_"
         columns[name] = column
     return {
-        name: column.tolist() if column.dtype == object else column.copy() for name, column in columns.items()
+        name: column[:count].tolist() if column.dtype == object else column[:count].copy()
+        for name, column in columns.items()
     }

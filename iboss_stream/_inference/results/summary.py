@@ -21,6 +21,8 @@ from iboss_stream._inference.results.tables import Coefficients
 from iboss_stream._inference.solving import METHODS, ON_ALL_ROWS
 from iboss_stream._pickling import Versioned
 
+_NO_MATH = "tex2jax_ignore mathjax_ignore"  # or a notebook would typeset what stands between two dollar signs
+
 
 class Summary(Versioned, str):
     """A table with a heading and notes. It is its own text, and shows as HTML in a notebook."""
@@ -72,7 +74,7 @@ def _as_html(heading: Sequence[str], table: Sequence[Sequence[str]], notes: Sequ
     title, *facts = map(html.escape, heading)
     body = "".join(f"<tr>{_elements('td', row)}</tr>" for row in table[1:])
     return (
-        f"<div><p><strong>{title}</strong><br>{'<br>'.join(facts)}</p>"
+        f"<div class='{_NO_MATH}'><p><strong>{title}</strong><br>{'<br>'.join(facts)}</p>"
         f"<table><thead><tr>{_elements('th', table[0])}</tr></thead><tbody>{body}</tbody></table>"
         f"{_elements('p', notes)}</div>"
     )
@@ -80,6 +82,14 @@ def _as_html(heading: Sequence[str], table: Sequence[Sequence[str]], notes: Sequ
 
 def _elements(tag: str, texts: Sequence[str]) -> str:
     return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+
+def frame_html(heading: Sequence[str], frame: Any) -> str:
+    """A polars frame under a heading. Of a large one, polars shows the first and last rows and columns."""
+    import polars as pl
+
+    with pl.Config(tbl_rows=40, tbl_cols=24, fmt_str_lengths=100, tbl_hide_dataframe_shape=True):
+        return f"<div class='{_NO_MATH}'>{_elements('p', heading)}{frame._repr_html_()}</div>"
 
 
 def number(value: float, form: str = ".6g") -> str:
