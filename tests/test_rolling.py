@@ -152,6 +152,14 @@ def test_a_window_of_time_empties_in_a_long_gap():
     np.testing.assert_allclose(roll(rows, "y ~ a", window="5d", time="t").a[3:], [np.nan, 2, 2])
 
 
+def test_a_window_too_large_for_memory_is_refused_by_the_rows_that_it_would_hold():
+    names = [f"x{j}" for j in range(500)]
+    frame = pl.DataFrame(np.zeros((2200, 501)), schema=[*names, "y"]).with_row_index("t")
+    options = {"features": names, "target": "y", "time": "t", "time_unit": "s"}
+    with pytest.raises(ib.LimitError, match="2,160 rows and 500 features"):
+        ib.rolling(frame, window="36m", **options)
+
+
 def test_every_row_has_its_output_though_it_is_filtered_or_skipped():
     rows = pl.DataFrame(
         {"key": [1, 1, None, 1, 1, 1], "a": [0, 1, 2, -5, 3, 4], "y": [0.0, 2, 9, 9, None, 8]}

@@ -77,6 +77,8 @@ def rolling(
     ------
     OptionError, InputError, NoDataError
         As for `fit`. What an estimate would say of skipped rows comes as a `UserWarning`.
+    LimitError
+        If a window would take over 4 GiB. With p features each of its rows takes 8 (p + 2)² bytes.
 
     Examples
     --------

@@ -61,16 +61,28 @@ def rolling_fits(
     series runs from one of the `edges` to the next, and within it the `clock` never goes back.
     """
     width, size = table.shape
-    depth = min(span.window, size, _MAX_STACK_BYTES // (8 * width * width)) + 1
-    newer, fit = np.zeros((2, width, width))
-    work = _Work(np.zeros((depth, width, width)), newer, fit, *np.zeros((3, width)))
-    results = np.full((width + 1, size), np.nan)
-    if not _roll(table, clock, edges, span, float(has_intercept), work, results):
+    depth = _longest_window(clock, edges, span.window)
+    if 8 * depth * width * width > _MAX_STACK_BYTES:
         raise LimitError(
-            f"a window of {width - 2:,} features may hold at most {depth - 1:,} rows, which take 4 GiB; "
+            f"a window of {depth:,} rows and {width - 2:,} features would take more than 4 GiB; "
             f"shorten it, or give {option('half_life')}"
         )
+    work = _Work(np.zeros((depth + 1, width, width)), *np.zeros((2, width, width)), *np.zeros((3, width)))
+    results = np.full((width + 1, size), np.nan)
+    _roll(table, clock, edges, span, float(has_intercept), work, results)
     return results
+
+
+@kernel
+def _longest_window(clock: np.ndarray, edges: np.ndarray, window: int) -> int:
+    """In rows."""
+    longest = 0
+    for series in range(len(edges) - 1):
+        for at in range(edges[series], edges[series + 1]):
+            # A window can be only one row longer than the one before it.
+            if at - longest >= edges[series] and clock[at - longest] > clock[at] - window:
+                longest += 1
+    return longest
 
 
 @inlined
@@ -221,8 +233,8 @@ def _roll(
     one: float,
     work: _Work,
     results: np.ndarray,
-) -> bool:
-    """`one` is the intercept's column: 1, or 0 if there is none. False if the stack is too small."""
+) -> None:
+    """`one` is the intercept's column: 1, or 0 if there is none."""
     older, newer, fit = work.older, work.newer, work.fit
     weights = table[0]
     y = len(table) - 1
@@ -263,8 +275,6 @@ def _roll(
                         depth -= 1
                     start += 1
                 if depth <= 0:
-                    if rows >= len(older):
-                        return False
                     depth = _restack(work, table, start, latest, one)
                 mass = squares = rows
             _copy(fit, newer)
@@ -281,4 +291,3 @@ def _roll(
                 overlap = squares / mass
                 df = mass - overlap * rank
                 variance = _residual_squares(work) / df if rows > rank and df > 0 else 0.0
-    return True
