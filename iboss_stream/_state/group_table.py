@@ -13,7 +13,7 @@ import numpy as np
 from iboss_stream._atomic import Integrity
 from iboss_stream._batches.cells import to_label
 from iboss_stream._batches.column import Fault
-from iboss_stream._batches.lookalikes import lookalike_note
+from iboss_stream._batches.lookalikes import MAX_COMPARED, lookalike_note
 from iboss_stream._batches.skips import SkipCounts, Tally
 from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.container import Arrays, expect, stack, unstack
@@ -112,6 +112,8 @@ class GroupTable:
         """On the keys of the latest pane. They are compared again only when there are new ones."""
         pane = max(self.index, default=0) if by else 0
         names = self.index.get(pane, {})
+        if len(names) > MAX_COMPARED:
+            return []
         if self._lookalikes is None or self._lookalikes[0] != (pane, len(names)):
             notes = (
                 lookalike_note("groups", *column)

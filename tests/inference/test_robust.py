@@ -138,6 +138,14 @@ def test_a_dummy_on_few_blocks_has_its_error_from_the_drift_of_the_residuals(wei
     assert "rest on one or two blocks: 'one', 'two', 'rare'" in " ".join(est.summary().split())
 
 
+@pytest.mark.parametrize("k", [0, 1000])
+@pytest.mark.parametrize(("off", "on"), [(1, 2), (2, 1), (-1, 1), (0, 100), (2013, 2014)])
+def test_a_dummy_is_as_sure_under_any_codes(off, on, k):
+    frame, y = with_stretches("AR(1)")
+    coded = frame.assign(**{name: np.where(frame[name], on, off) for name in ("one", "two", "rare")})
+    assert_allclose(ib.fit((coded, y), k=k).pvalues, ib.fit((frame, y)).pvalues, rtol=1e-6)
+
+
 @pytest.mark.parametrize("kind", ["independent", "AR(1)"])
 def test_another_slope_on_one_or_two_blocks_has_the_classic_error_and_says_so(kind):
     frame, y = with_stretches(kind)

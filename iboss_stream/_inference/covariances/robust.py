@@ -11,11 +11,14 @@ from iboss_stream._inference.fits.data import FitData
 from iboss_stream._inference.fits.lstsq import Fit
 from iboss_stream._inference.fits.solution import Drift, Regression, Solution
 from iboss_stream._sketch.crossproducts import CrossProducts
+from iboss_stream._sketch.table import Table
 
 _FEW_BLOCKS = 4.0
 """With fewer effective blocks, a dummy's jackknife misses much of its error."""
 _ROUNDING = 1e-9
-"""A share of a sum of squares, or of the total weight, that is as good as none."""
+"""A share of the total weight that is as good as none."""
+_WHOLE = 1e-8
+"""How far rounding may move a whole number."""
 
 
 def robust(data: FitData, regression: Regression) -> Solution:
@@ -50,9 +53,9 @@ def _from_blocks(data: FitData, regression: Regression) -> Solution:
     solution = with_jackknife(classic, fit, jackknife)
     if not (few := on_few_blocks(jackknife)).any():
         return solution
-    dummies = np.flatnonzero(few & _are_dummies(data)[fit.kept])
+    steps = few * _steps_of(data)[fit.kept]
     confined = tuple(np.flatnonzero(jackknife.confined).tolist())
-    return replace(solution, confined=confined, drift=_drift(data, fit, classic.sigma2, dummies))
+    return replace(solution, confined=confined, drift=_drift(data, fit, classic.sigma2, steps))
 
 
 def with_jackknife(classic: Solution, fit: Fit, jackknife: Jackknife) -> Solution:
@@ -73,22 +76,28 @@ def on_few_blocks(jackknife: Jackknife) -> np.ndarray:
     return jackknife.confined | (jackknife.effective_blocks < _FEW_BLOCKS)
 
 
-def have_moments_of_dummies(cross: CrossProducts) -> np.ndarray:
-    """For each feature, whether its variance is m (1 - m), as that of a column of 0 and 1 with the mean m."""
-    means = cross.means
+def dummy_steps(blocks: Table, cross: CrossProducts) -> np.ndarray:
+    """For each feature that has the moments of two whole numbers, such as 1 and 2, their distance. Else 0.
+
+    If x is either a or a + h, then E(x - a)^2 = h E(x - a). A dummy on few blocks is a in most of the others.
+    """
+    means = np.where(blocks.counts[..., None] > 0, blocks.origins + blocks.offsets, np.nan)
+    gaps = (cross.origin - np.rint(np.nanmedian(means, axis=-2))) + cross.mean
     variances = cross.scatter.diagonal(axis1=-2, axis2=-1) / np.asarray(cross.weight)[..., None]
-    return (np.abs(variances - means * (1 - means)) <= _ROUNDING * variances + 1e-15)[..., :-1]
+    steps = np.abs((variances + gaps**2) / np.where(gaps == 0, np.inf, gaps))
+    return np.where(np.abs(steps - np.rint(steps)) <= _WHOLE, np.rint(steps), 0.0)[..., :-1]
 
 
-def _are_dummies(data: FitData) -> np.ndarray:
-    assert data.cross is not None
+def _steps_of(data: FitData) -> np.ndarray:
+    assert data.cross is not None and data.blocks is not None
     if data.cross.error is None:
-        return have_moments_of_dummies(data.cross)
+        return dummy_steps(data.blocks, data.cross)
     # A sampled X'X has no exact variances.
-    return np.asarray(np.isin(data.pooled.X, (0, 1)).all(axis=0))
+    X = data.pooled.X
+    return np.asarray(np.ptp(X, axis=0) * ((X.min(axis=0) == X) | (X.max(axis=0) == X)).all(axis=0))
 
 
-def _drift(data: FitData, fit: Fit, sigma2: float, dummies: np.ndarray) -> Drift | None:
+def _drift(data: FitData, fit: Fit, sigma2: float, steps: np.ndarray) -> Drift | None:
     """A dummy over one stretch of the stream takes up the residuals' level there, which other blocks show.
 
     With m the blocks' column sums, the constant included, their sums of residuals r have the covariance
@@ -96,6 +105,7 @@ def _drift(data: FitData, fit: Fit, sigma2: float, dummies: np.ndarray) -> Drift
     rows, on (tr M)^2 / tr M^2 degrees of freedom (Satterthwaite).
     """
     assert data.blocks is not None
+    dummies = np.flatnonzero(steps)
     weights = data.blocks.weights
     whitened = WhitenedBlocks(data.blocks, fit)
     m = weights[:, None] * whitened.means
@@ -104,6 +114,6 @@ def _drift(data: FitData, fit: Fit, sigma2: float, dummies: np.ndarray) -> Drift
     # The dummies may mark the blocks exactly, or the fit be perfect. Then the sums are 0 and show nothing.
     if not (len(dummies) and M.trace() > _ROUNDING * data.weight and sigma2 > 0):
         return None
-    rows = data.n / data.weight / fit.unit_variances[dummies]
+    rows = data.n / data.weight / (fit.unit_variances * steps**2)[dummies]
     df = M.trace() ** 2 / (M * M).sum()
     return Drift(dummies, float(r @ r / (sigma2 * M.trace())), max(float(df), 1.0), np.maximum(rows, 1.0))

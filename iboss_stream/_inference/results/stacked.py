@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iboss_stream._inference.covariances.jackknife import jackknife_of
-from iboss_stream._inference.covariances.robust import have_moments_of_dummies, on_few_blocks, with_jackknife
+from iboss_stream._inference.covariances.robust import dummy_steps, on_few_blocks, with_jackknife
 from iboss_stream._inference.fits.lstsq import by_cholesky
 from iboss_stream._inference.fits.solvers import classic_solution
 from iboss_stream._inference.needs import LEAST_SPARE_ROWS
@@ -63,7 +63,7 @@ def default_tables(blocks: Table, level: float, anytime: bool) -> StackedFits:
     classic = classic_solution(fit, REFINED.name, total.n, df, fit.rss / df, total.weight, kappa=1.0)
     jackknife = jackknife_of(blocks, fit)
     is_robust = df >= LEAST_SPARE_ROWS
-    is_odd = (jackknife.confined | on_few_blocks(jackknife) & have_moments_of_dummies(total)).any(axis=-1)
+    is_odd = (jackknife.confined | on_few_blocks(jackknife) & (dummy_steps(blocks, total) > 0)).any(axis=-1)
     for solution, chosen in (
         (classic, ~is_robust),
         (with_jackknife(classic, fit, jackknife), is_robust & ~is_odd),
