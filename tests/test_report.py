@@ -7,6 +7,7 @@ import pytest
 
 import iboss_stream as ib
 from iboss_stream.report import figures, render
+from tests.browser import chromium
 from tests.oracle import linear_data, ols
 
 
@@ -38,7 +39,9 @@ def test_the_page_is_self_contained_and_names_stay_text():
     assert {*names, "refined", "iboss", "weighted", "uniform", "missing", "4,999"} <= set(page.text)
     assert f"{sel.estimate('weighted').coef[1]:.5g}" in page.text
     assert not {"script", "link", "i"} & {tag for tag, _ in page.tags}
-    assert [found["src"][:22] for tag, found in page.tags if "src" in found] == ["data:image/png;base64,"] * 4
+    assert [found["src"][:22] for tag, found in page.tags if "src" in found] == [
+        "data:image/png;base64,"
+    ] * 11
 
 
 @pytest.mark.parametrize(("n", "options"), [(1, {}), (3, {"full": True}), (2000, {"sample_size": 0})])
@@ -179,11 +182,12 @@ def test_a_window_that_is_not_yet_full_is_marked_and_each_has_its_intercept(grac
 
 
 def test_keys_stay_text_on_the_page_and_in_the_plots():
-    keys = ["<script>alert(1)</script>", "$\\frac{$", "_hidden", "{{ 7 * 7 }}"]
+    keys = ["<script>a()</script>", "$\\frac{$", "_hidden", "{{ 7 * 7 }}"]
     frame = sales(keys).rename(columns={"store": "<i>"})
     model = fed(ib.Windowed(ib.Grouped(template(), "<i>"), "2h", time="ts"), frame)
     page, drawn = Page(render(model)), figures(model)
-    assert {*keys, "<i>"} <= set(page.text) and not {"script", "i"} & {tag for tag, _ in page.tags}
+    tags = [tag for tag, _ in page.tags]
+    assert {*keys, "<i>"} <= set(page.text) and "i" not in tags and tags.count("script") == 1
     for labels in (
         drawn["over_time"].legends[0].get_texts(),
         drawn["across_groups"].axes[0].get_yticklabels(),
@@ -195,7 +199,93 @@ def test_keys_stay_text_on_the_page_and_in_the_plots():
 def test_only_the_largest_groups_are_drawn_and_the_page_says_so():
     model = fed(ib.Grouped(template(), "store"), sales([*map(str, range(60)), *["99"] * 20]))
     text = " ".join(Page(render(model)).text)
-    assert "The 40 largest of 61 groups" in text and " 99 " in text
+    assert "Only the 40 largest of 61 groups are drawn" in text and " 99 " in text
+
+
+@pytest.mark.parametrize(("links", "most"), [(False, 5000), (True, 500)])
+def test_the_largest_groups_are_listed_up_to_the_stated_number(links, most):
+    rows = np.arange(6 * (most + 1) - 1)  # the last group is one row short
+    frame = pd.DataFrame({"x": np.sin(rows), "y": np.cos(rows), "store": [f"s{at}" for at in rows // 6]})
+    page = render(fed(ib.Grouped(template(k=0), "store"), frame), links=links)
+    assert f"The {most:,} largest of {most + 1:,} groups are listed" in page
+    assert set(re.findall(r"<b>s(\d+)</b>", page)) == set(map(str, range(most)))
+    assert ('href="?key=s7&amp;"' in page) == links
+
+
+def slope_text(rows, target="y"):
+    return f"{ols(rows.x.to_numpy(), rows[target].to_numpy()).params[1]:.5g}"
+
+
+def test_the_page_leads_with_the_answer_and_compares_methods_further_down():
+    frame = sales(["a", "b"])
+    text = Page(render(fed(ib.Grouped(template(k=50), "store"), frame))).text
+    places = [text.index(each) for each in (slope_text(frame), "By store", "Other methods", "iboss")]
+    assert places == sorted(places)
+
+
+def test_a_group_has_its_own_page_of_the_latest_window_in_which_it_has_rows():
+    frame = sales([3, 4])
+    frame = frame[(frame.store == 4) | (frame.ts.dt.hour < 4)]
+    model = fed(ib.Windowed(ib.Grouped(template(), "store"), "1h", time="ts"), frame)
+    text = Page(render(model, key="3")).text
+    last = frame[(frame.store == 3) & (frame.ts.dt.hour == 3)]
+    assert text.index(slope_text(last)) < text.index("Rows used") and "By store" not in text
+    assert "latest window: 2024-03-01 03:00 UTC to 2024-03-01 04:00 UTC" in " ".join(text)
+    for keyed in (model, fed(template(), frame)):
+        with pytest.raises(ib.OptionError, match="has the key"):
+            render(keyed, key=5)
+
+
+@pytest.mark.parametrize(("target", "other"), [(None, "z"), ("z", "y")])
+def test_every_response_has_its_answer_and_the_chosen_one_has_its_groups(target, other):
+    frame = sales(["a", "b"]).eval("z = y * y - x")
+    model = fed(ib.Grouped(ib.Selector(features=["x"], target=["y", "z"]), "store"), frame)
+    text = Page(render(model, target=target)).text
+    assert text.index(slope_text(frame, other)) > text.index("On the same rows as the answer above.")
+    assert slope_text(frame[frame.store == "a"], target or "y") in text
+
+
+def test_the_answer_has_anytime_intervals_on_request_and_no_intercept_if_the_model_has_none():
+    sel = fed(ib.Selector(formula="y ~ 0 + x"), sales(["a"]))
+    low, high = sel.estimate().conf_int(anytime=True)[0]
+    text = Page(render(sel, anytime=True)).text
+    assert f"{low:.4g} to {high:.4g}" in text and "intercept" not in text
+
+
+def test_on_a_phone_nothing_is_off_the_screen_and_the_reader_can_choose_a_group(tmp_path):
+    odd = "</script> Ünï " + "long" * 30
+    frame = sales(["north", "south", odd]).eval("u = x * x").eval("v = u * x")
+    model = ib.Windowed(
+        ib.Grouped(ib.Selector(features=["x", "u", "v"], target="y"), "store"), "1h", time="ts"
+    )
+    (tmp_path / "report.html").write_text(render(fed(model, frame)), encoding="utf-8")
+    with chromium(tmp_path / "profile") as browser:
+        phone = {"width": 390, "height": 844, "deviceScaleFactor": 1, "mobile": True}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+        browser.get((tmp_path / "report.html").as_uri())
+
+        def shown(selector):
+            return [each for each in browser.find_elements("css selector", selector) if each.is_displayed()]
+
+        edges = """
+            document.querySelectorAll("details").forEach(each => each.open = true);
+            const edge = (selector, side) => Math.max(
+                ...[...document.querySelectorAll(selector)].map(each => each.getBoundingClientRect()[side]));
+            return [edge("img, td, label, p", "right"), edge("body > .answer:first-of-type td", "bottom")];
+        """
+        right, bottom = browser.execute_script(edges)
+        assert 300 < right <= 390 and 0 < bottom < 844
+
+        together = [each.get_attribute("src") for each in shown(".tabs img")]
+        browser.find_element("xpath", "//label[contains(., 'south')]").click()
+        chosen = [each.get_attribute("src") for each in shown(".tabs img")]
+        assert len(chosen) == len(together) == 3 and chosen != together
+        last = frame[(frame.store == "south") & (frame.ts.dt.hour == 5)]
+        slope = ols(last[["x", "u", "v"]].to_numpy(), last.y.to_numpy()).params[1]
+        assert f"{slope:.5g}" in shown(".tabs > div")[0].text
+
+        shown("[type=search]")[0].send_keys("ünï\n")
+        assert [each.text for each in shown("#listed b")] == [odd]
 
 
 @pytest.mark.parametrize(

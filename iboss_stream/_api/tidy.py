@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import heapq
 import itertools
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from iboss_stream._errors import IBOSSError
 from iboss_stream._inference.results.tables import MEASURES, to_native
 from iboss_stream._options import Cov, Method
 from iboss_stream._sketch.sketch import Sketch
+from iboss_stream._state.group_table import KeyName
 from iboss_stream._state.state import State
 
 _MOST_STACKED = 512  # more would leave the cache, and a window's merged panes are held until it is solved
@@ -31,6 +33,32 @@ class _Part(NamedTuple):
     """Any start and end, and then any key."""
     sketch: Sketch
     selector: Callable[[], Selector]
+    key: KeyName = ()
+
+
+class Slice(NamedTuple):
+    """The fits of one group, or with an empty key, of a selector."""
+
+    key: KeyName
+    n: int
+    table: np.ndarray
+    """By target and term, the intercept first: the `MEASURES`."""
+    texts: np.ndarray
+    """Likewise: the note, the method and the kind of errors."""
+
+
+def largest_slices(
+    model: Model, most: int, method: Method | None, cov: Cov | None, keys: Container[KeyName] | None = None
+) -> list[Slice]:
+    """Of the groups with most rows, among any `keys`, largest first. The others are never fitted."""
+    state = state_of(model)
+    wanted = (part for part in _parts_of(model) if part.sketch.n and (keys is None or part.key in keys))
+    parts = heapq.nlargest(most, wanted, key=lambda part: part.sketch.n)
+    return [
+        Slice(part.key, part.sketch.n, table, texts)
+        for some in _stacks(parts, len(model.features or ()))
+        for part, table, texts in zip(some, *_answers(state, some, method, cov, 0.95, False), strict=True)
+    ]
 
 
 def tidy_frame(
@@ -52,8 +80,7 @@ def tidy_frame(
     tables = [np.zeros((len(MEASURES), 0))]
     texts: list[list[str | None]] = [[], [], []]
     parts = itertools.chain.from_iterable(map(_parts_of, sources))
-    size = max(min(_MOST_STACKED, _MOST_CELLS // (len(features) + 1) ** 2), 1)
-    while some := list(itertools.islice(parts, size)):
+    for some in _stacks(parts, len(features)):
         places += [part.place for part in some]
         counts += [part.sketch.n for part in some]
         table, notes = _answers(state, some, method, cov, level, anytime)
@@ -78,6 +105,12 @@ def tidy_frame(
     return to_native(columns, backend, tuple(unused_name(name, by) for name in TIDY_TEXTS))
 
 
+def _stacks(parts: Iterable[_Part], features: int) -> Iterator[list[_Part]]:
+    size = max(min(_MOST_STACKED, _MOST_CELLS // (features + 1) ** 2), 1)
+    rest = iter(parts)
+    return iter(lambda: list(itertools.islice(rest, size)), [])
+
+
 def _parts_of(source: Any) -> Iterator[_Part]:
     span, model = ((source.start, source.end), source.model) if isinstance(source, Window) else ((), source)
     if isinstance(model, Selector):
@@ -87,7 +120,7 @@ def _parts_of(source: Any) -> Iterator[_Part]:
     is_single = state_of(model).store.grouping.single
     for key, (name, sketch) in model._by_key().items():  # noqa: SLF001
         yield _Part(
-            (*span, key) if is_single else (*span, *key), sketch, functools.partial(selector_of, name)
+            (*span, key) if is_single else (*span, *key), sketch, functools.partial(selector_of, name), name
         )
 
 

@@ -160,14 +160,18 @@ def report(
     output: Annotated[Path, Option("-o", "--output", metavar="HTML", help="Where to write the page.")] = Path(
         "report.html"
     ),
+    key: Annotated[
+        list[str] | None,
+        Option(metavar="TEXT", help="Only this group. Give it once for each column of --by."),
+    ] = None,
 ) -> None:
-    """Write one self-contained HTML page: the answer beside the other fits, plots, and suspicious rows."""
+    """Write one self-contained HTML page: the answer, its windows and groups, and the checks."""
     from iboss_stream._atomic import replacing
     from iboss_stream.report import render
 
     model = ask.load(state)
     check_outputs([output], model.files)
-    page = render(model, method=answer.method, cov=answer.cov)
+    page = render(model, method=answer.method, cov=answer.cov, key=tuple(key) if key else None)
     with replacing(output) as file:
         file.write(page.encode(errors="backslashreplace"))
     say(f"wrote {output}")

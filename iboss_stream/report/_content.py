@@ -3,50 +3,91 @@
 from __future__ import annotations
 
 import copy
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from iboss_stream import Grouped, OptionError, Selector, Windowed
+from iboss_stream._api.base import asking
+from iboss_stream._api.tidy import largest_slices
+from iboss_stream._design.terms import level_order
 from iboss_stream._options import Cov, Method
-from iboss_stream.report import _selector_plots, _slice_plots, _slices, _stream_plot
+from iboss_stream._state.group_table import KeyName
+from iboss_stream.report import _selector_plots, _stream_plot
+from iboss_stream.report._panels import MOST_PANELS, Plot
+from iboss_stream.report._slice_plots import MOST_LINES, across_groups, over_time
+from iboss_stream.report._timeline import timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+MOST_TERMS = 12
+MOST_GROUPS_DRAWN = 40
+
 
 class Content:
-    """Any windows and groups in outline, and one selector in detail: that of the latest window's rows."""
+    """One selector in detail: one group or all together, in the latest window. The others in outline."""
 
     def __init__(
-        self, model: Selector | Grouped | Windowed, method: Method | None, cov: Cov | None, rows: bool = True
+        self,
+        model: Selector | Grouped | Windowed,
+        method: Method | None,
+        cov: Cov | None,
+        *,
+        key: KeyName = (),
+        target: str | None = None,
+        rows: bool = True,
+        most_groups: int = MOST_GROUPS_DRAWN,
+        has_group_lines: bool = True,
     ) -> None:
         if not isinstance(model, Selector | Grouped | Windowed):
             raise OptionError(f"a report takes a Selector, Grouped or Windowed, not {type(model).__name__}")
-        self.model = model = copy.copy(model)  # one moment's state, even while rows arrive
-        self.warnings = [] if isinstance(model, Selector) else model.warnings
+        model = copy.copy(model)  # one moment's state, even while rows arrive
+        self.targets = model.targets
+        if target is None and len(self.targets) > 1:
+            target = self.targets[0]
+        self.model = model = asking(model, target)
+        self.key = key
+        self.terms = range(min(len(model.features or ()), MOST_TERMS))
+        """The places of the features that are shown by group and by window."""
 
-        # Narrow the model down: to its latest window, and then to all groups together.
-        self.latest = model.latest() if isinstance(model, Windowed) else None
-        part: Any = self.latest.model if self.latest else model
-        self.grouped = part if isinstance(part, Grouped) else None
-        self.selector: Selector = part if self.grouped is None else self.grouped.total()
+        # Narrow the model down: to the latest window that has the key, and then to that group or to all.
+        part: Any = model
+        self.timeline = self.latest = None
+        if isinstance(model, Windowed):
+            group_lines = max(MOST_PANELS // max(len(self.terms), 1), MOST_LINES) if has_group_lines else 0
+            self.timeline = spans, lines = timeline(model, key, group_lines, method, cov)
+            with_rows = [span for span, fit in zip(spans, lines[key], strict=True) if fit]
+            self.latest = (with_rows or spans)[-1]
+            part = model.window(self.latest.start).model
+        if key and not (isinstance(part, Grouped) and key in part):
+            raise OptionError(
+                f"no group{' in a recent window' if self.latest else ''} has the key {key!r:.200}"
+            )
+        self.grouped = part if isinstance(part, Grouped) and not key else None
+        self.selector: Selector = part[key] if key else part if self.grouped is None else part.total()
         self.answer = self.selector.estimate(method, cov)
 
-        slicer = _slices.Slicer(method, cov)
-        self.groups = [] if self.grouped is None else slicer.groups(self.grouped)
-        self.lines = slicer.windows(model) if isinstance(model, Windowed) else []
+        self.groups = [] if self.grouped is None else largest_slices(part, most_groups, method, cov)
         self.fits = _selector_plots.fits_beside(self.answer, self.selector)
         self.along_stream = _stream_plot.along_stream(self.selector)
         self.diagnostics = self.selector.diagnostics() if rows and "iboss" in self.fits else None
 
-    def draw(self) -> dict[str, Figure]:
-        drawn = {}
-        if self.lines:
-            drawn["over_time"] = _slice_plots.over_time(self.lines)
+    def over_time(self, *keys: KeyName) -> Plot:
+        return Plot(partial(over_time, self.timeline, keys, self.answer.features), self.terms)  # type: ignore[arg-type]
+
+    def plots(self) -> dict[str, Plot]:
+        found = {}
+        if self.timeline:
+            whole, *groups = self.timeline.lines
+            found["over_time"] = self.over_time(*(sorted(groups[:MOST_LINES]) or [whole]))
         if self.groups:
-            drawn["across_groups"] = _slice_plots.across_groups(self.groups, self.answer)
+            drawn = sorted(self.groups[:MOST_GROUPS_DRAWN], key=lambda group: [*map(level_order, group.key)])
+            found["across_groups"] = Plot(partial(across_groups, drawn, self.answer), self.terms)
         if self.along_stream is not None:
-            drawn["along_stream"] = _stream_plot.draw(self.along_stream)
-        return drawn | _selector_plots.draw(self.fits, self.diagnostics, self.selector)
+            found["along_stream"] = Plot(
+                partial(_stream_plot.draw, self.along_stream), self.along_stream.shown
+            )
+        return found | _selector_plots.plots(self.fits, self.diagnostics, self.selector)
 
 
 def figures(
@@ -89,4 +130,4 @@ def figures(
     >>> list(report.figures(recent))
     ['over_time', 'along_stream', 'coefficients', 'covariates', 'residuals']
     """
-    return Content(selector, method, cov).draw()
+    return {name: plot.draw(plot.shown) for name, plot in Content(selector, method, cov).plots().items()}

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from iboss_stream import Estimate
 from iboss_stream._errors import require
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ACROSS = 4
+MOST_PANELS = 60
 # Okabe and Ito's colours, which colour-blind readers can tell apart, and a grey.
 BLUE = "#0072b2"
 VERMILION = "#d55e00"
@@ -28,16 +28,24 @@ GREY = "#7f7f7f"
 _RIGHT_MARGIN = 0.25
 _BOTTOM_MARGIN = 0.55
 _BETWEEN_ROWS = 0.7
+_LONE_WIDTH = 3.7  # which a phone shows at full size
+
+
+class Plot(NamedTuple):
+    """Panels yet to be drawn: together for a figure, or one by one for a page of any width."""
+
+    draw: Callable[[Sequence[int]], Figure]
+    shown: Sequence[int]
+    """What `draw` takes: for each panel, the place of its feature."""
 
 
 def grid(
-    count: int, height: float, across: int = ACROSS, left: float = 0.85, top: float = 0.35, width: float = 0.0
+    count: int, height: float, across: int = ACROSS, left: float = 0.75, top: float = 0.35, wide: bool = False
 ) -> tuple[Figure, list[Any]]:
     """Sizes are in inches. Margins are fixed: a layout engine takes many seconds over fifty panels."""
     across = max(min(count, across), 1)
     down = max(math.ceil(count / across), 1)
-    if not width:
-        width = 11.0 if across > 1 else 6.0
+    width = 11.0 if wide or across > 1 else _LONE_WIDTH
     tall = height * down + top - 0.25  # the last row has no titles under it
     figure = require("matplotlib.figure", "plot").Figure(figsize=(width, tall))
     # matplotlib takes the margins as shares of the figure, and the spaces as shares of a panel.
@@ -62,49 +70,41 @@ def grid(
     return figure, panels
 
 
-def shortened(name: str) -> str:
+def shortened(name: str, most: int = 30) -> str:
     """A user's name as a label that fits a panel. Draw it with `parse_math=False`, so that it stays text."""
     text = "".join(character if character.isprintable() else " " for character in name)
-    return text if len(text) <= 30 else f"{text[:15]}…{text[-14:]}"
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
 def set_title(panel: Any, name: str) -> None:
     panel.set_title(shortened(name), parse_math=False, fontsize=10, y=1.0)
 
 
-def slopes_of(fit: Estimate | None) -> dict[str, tuple[float, float, float]]:
-    """Each slope that could be estimated, with the ends of its interval."""
-    rows = () if fit is None else zip(fit.features, fit.coef, *fit.conf_int().T, strict=True)
-    return {name: (coef, low, high) for name, coef, low, high in rows if not math.isnan(coef)}
-
-
-def by_term(fits: Sequence[Estimate | None], terms: Sequence[str]) -> np.ndarray:
-    """For each term, its slopes, their lower ends and their upper ends. NaN where a fit lacks the term."""
-    found = [[slopes.get(term, (np.nan,) * 3) for term in terms] for slopes in map(slopes_of, fits)]
-    return np.reshape(found, (len(fits), len(terms), 3)).transpose(1, 2, 0)
-
-
 def forest(
     labels: Sequence[str],
-    fits: Sequence[Estimate | None],
+    slopes: np.ndarray,
     colours: Sequence[str],
-    terms: Sequence[str],
-    reference: Estimate,
+    features: Sequence[str],
+    reference: np.ndarray,
+    shown: Sequence[int],
 ) -> Figure:
-    """A panel for each term, with a row for each fit, and a grey line at the slope of the reference."""
-    labels = list(map(shortened, labels))
-    left = max(0.85, 0.3 + 0.075 * max(map(len, labels)))  # 0.075 inches a character
-    figure, panels = grid(len(terms), 0.9 + 0.18 * max(len(fits), 2), left=left)
-    rows = range(len(fits))
-    lines = by_term([reference], terms)[:, 0, 0]
-    for at, (panel, (coef, low, high)) in enumerate(zip(panels, by_term(fits, terms), strict=True)):
+    """A panel for each feature shown, with a row for each fit, and a grey line at the reference's slope.
+
+    `slopes` has, for each fit and feature, the slope and the ends of its interval.
+    """
+    labels = [shortened(label, 20) for label in labels]
+    left = max(0.75, 0.3 + 0.075 * max(map(len, labels)))  # 0.075 inches a character
+    figure, panels = grid(len(shown), 0.9 + 0.16 * max(len(labels), 2), left=left)
+    rows = range(len(labels))
+    for at, (panel, j) in enumerate(zip(panels, shown, strict=True)):
+        coef, low, high = slopes[:, j].T
         panel.hlines(rows, low, high, colors=colours, linewidth=2)
         panel.scatter(coef, rows, s=20, c=colours, zorder=3)
-        panel.axvline(lines[at], color=GREY, linewidth=0.8, zorder=0)
-        panel.set_ylim(len(fits) - 0.4, -0.6)
-        panel.set_yticks(rows, labels if at % ACROSS == 0 else [""] * len(fits), parse_math=False)
+        panel.axvline(reference[j], color=GREY, linewidth=0.8, zorder=0)
+        panel.set_ylim(len(rows) - 0.4, -0.6)
+        panel.set_yticks(rows, labels if at % ACROSS == 0 else [""] * len(rows), parse_math=False)
         keep_in_view(panel.set_xlim, coef, low, high)
-        set_title(panel, terms[at])
+        set_title(panel, features[j])
     return figure
 
 

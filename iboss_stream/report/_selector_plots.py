@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +18,9 @@ from iboss_stream.report._panels import (
     BLUE,
     GREEN,
     GREY,
+    MOST_PANELS,
     VERMILION,
+    Plot,
     forest,
     grid,
     set_title,
@@ -26,7 +30,6 @@ from iboss_stream.report._panels import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_PANELS = 60
 _MOST_POINTS = 5000
 _SELECTED = VERMILION
 _SAMPLED = GREY
@@ -45,16 +48,17 @@ def fits_beside(answer: Estimate, selector: Selector) -> dict[str, Estimate]:
     return fits
 
 
-def draw(fits: dict[str, Estimate], diagnostics: Diagnostics | None, selector: Selector) -> dict[str, Figure]:
+def plots(fits: dict[str, Estimate], diagnostics: Diagnostics | None, selector: Selector) -> dict[str, Plot]:
     shown = _shown(fits)
     answer = next(iter(fits.values()))
     colours = [_COLOURS.get(method, BLACK) for method in fits]
-    terms = [answer.features[j] for j in shown]
-    drawn = {"coefficients": forest(list(fits), list(fits.values()), colours, terms, answer)}
+    slopes = np.array([np.column_stack([fit.coef, fit.conf_int()]) for fit in fits.values()])
+    by_method = partial(forest, list(fits), slopes, colours, answer.features, answer.coef)
+    found = {"coefficients": Plot(by_method, shown)}
     if diagnostics is not None:
-        drawn["covariates"] = _covariates(diagnostics.subdata, selector.sample(), shown)
-        drawn["residuals"] = _residuals(diagnostics)
-    return drawn
+        found["covariates"] = Plot(partial(_covariates, diagnostics.subdata, selector.sample()), shown)
+        found["residuals"] = Plot(partial(_residuals, diagnostics), range(2))
+    return found
 
 
 def _shown(fits: dict[str, Estimate]) -> list[int]:
@@ -72,7 +76,7 @@ def _dots(panel: Any, x: np.ndarray, y: np.ndarray, colour: str) -> None:
     panel.plot(x[::step], y[::step], ".", color=colour, **style)
 
 
-def _covariates(subdata: Subdata, sample: Subdata, shown: list[int]) -> Figure:
+def _covariates(subdata: Subdata, sample: Subdata, shown: Sequence[int]) -> Figure:
     figure, panels = grid(len(shown), 2.3)
     for at, (panel, j) in enumerate(zip(panels, shown, strict=True)):
         _dots(panel, sample.X[:, j], sample.y, _SAMPLED)
@@ -83,18 +87,21 @@ def _covariates(subdata: Subdata, sample: Subdata, shown: list[int]) -> Figure:
     return figure
 
 
-def _residuals(diagnostics: Diagnostics) -> Figure:
-    figure, (left, right) = grid(2, 3.4)
-    _dots(left, diagnostics.fitted, diagnostics.residual, _SELECTED)
-    _dots(right, diagnostics.leverage, diagnostics.studentized, _SELECTED)
-    labels = [("fitted", "residual"), ("leverage", "studentised residual")]
-    for panel, (x, y) in zip((left, right), labels, strict=True):
+def _residuals(diagnostics: Diagnostics, shown: Sequence[int]) -> Figure:
+    figure, panels = grid(len(shown), 3.0)
+    kinds = [
+        ("fitted", "residual", "residual"),
+        ("leverage", "studentized", "studentised residual"),
+    ]
+    for panel, at in zip(panels, shown, strict=True):
+        x, y, y_label = kinds[at]
+        _dots(panel, getattr(diagnostics, x), getattr(diagnostics, y), _SELECTED)
         panel.axhline(0, color="black", linewidth=0.6)
         panel.set_xlabel(x, fontsize=9)
-        panel.set_ylabel(y, fontsize=9)
-    for rank, entry in enumerate(diagnostics.suspicious(3), 1):
-        if entry["studentized"] is not None:
-            point = entry["leverage"], entry["studentized"]
-            right.plot(*point, "o", markerfacecolor="none", color="black")
-            right.annotate(str(rank), point, xytext=(5, 3), textcoords="offset points", fontsize=9)
+        panel.set_ylabel(y_label, fontsize=9)
+        for rank, entry in enumerate(diagnostics.suspicious(3), 1):
+            if x == "leverage" and entry[y] is not None:
+                point = entry[x], entry[y]
+                panel.plot(*point, "o", markerfacecolor="none", color="black")
+                panel.annotate(str(rank), point, xytext=(5, 3), textcoords="offset points", fontsize=9)
     return figure

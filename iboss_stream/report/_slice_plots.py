@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from iboss_stream import Estimate
+from iboss_stream._api.tidy import Slice
 from iboss_stream._errors import require
+from iboss_stream._state.group_table import KeyName
 from iboss_stream.report._panels import (
     BLACK,
     BLUE,
@@ -17,65 +19,67 @@ from iboss_stream.report._panels import (
     ORANGE,
     PURPLE,
     VERMILION,
-    by_term,
     forest,
     grid,
     keep_in_view,
     set_title,
     shortened,
 )
-from iboss_stream.report._slices import Slice
+from iboss_stream.report._timeline import Span, Timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_TERMS = 12
 _STYLES = ((BLUE, "o"), (VERMILION, "s"), (GREEN, "^"), (PURPLE, "D"), (ORANGE, "v"), (BLACK, ">"))
+MOST_LINES = len(_STYLES)
 
 
-def terms_of(slices: Sequence[Slice]) -> list[str]:
-    return list(dict.fromkeys(name for each in slices if each.fit for name in each.fit.features))
+def across_groups(groups: Sequence[Slice], total: Estimate, shown: Sequence[int]) -> Figure:
+    labels = [", ".join(group.key) for group in groups]
+    slopes = _slopes(groups, len(total.coef))
+    return forest(labels, slopes, [BLUE] * len(groups), total.features, total.coef, shown)
 
 
-def across_groups(groups: Sequence[Slice], total: Estimate) -> Figure:
-    terms = terms_of(groups)[:MOST_TERMS]
-    labels = [group.key or "" for group in groups]
-    return forest(labels, [group.fit for group in groups], [BLUE] * len(groups), terms, total)
-
-
-def over_time(lines: Sequence[Sequence[Slice]]) -> Figure:
-    """A line for each group, or a single one. Each window is drawn at its end."""
-    terms = terms_of([window for line in lines for window in line])[:MOST_TERMS]
-    keyed = lines[0][0].key is not None
-    figure, panels = grid(len(terms), 2.4, across=2, top=0.85 if keyed else 0.35, width=11.0)
-    by_line = np.array([by_term([window.fit for window in line], terms) for line in lines])
-    for panel, term, values in zip(panels, terms, by_line.swapaxes(0, 1), strict=True):
-        drawn = [_line(panel, line, values[at], at) for at, line in enumerate(lines)]
-        keep_in_view(panel.set_ylim, *np.hstack(list(values)))
-        _time_axis(panel, lines[0])
-        set_title(panel, term)
-    if keyed and terms:
+def over_time(
+    timeline: Timeline, keys: Sequence[KeyName], features: Sequence[str], shown: Sequence[int]
+) -> Figure:
+    """A line for each key. Each window is drawn at its end."""
+    has_legend = len(keys) > 1
+    figure, panels = grid(len(shown), 2.4, across=2, top=0.85 if has_legend else 0.35, wide=has_legend)
+    by_line = np.array([_slopes(timeline.lines[key], len(features)) for key in keys])
+    for panel, j in zip(panels, shown, strict=True):
+        drawn = [_line(panel, timeline.spans, slopes[:, j], at) for at, slopes in enumerate(by_line)]
+        keep_in_view(panel.set_ylim, *by_line[:, :, j].reshape(-1, 3).T)
+        _time_axis(panel, timeline.spans)
+        set_title(panel, features[j])
+    if has_legend and shown:
         # Labels are set afterwards, because a legend drops those that begin with an underscore.
         legend = figure.legend(
             drawn, ["-"] * len(drawn), loc="upper center", ncols=3, frameon=False, fontsize=9
         )
-        for text, line in zip(legend.get_texts(), lines, strict=True):
-            text.set(text=shortened(line[0].key or ""), parse_math=False)
+        for text, key in zip(legend.get_texts(), keys, strict=True):
+            text.set(text=shortened(", ".join(key)), parse_math=False)
     return figure
 
 
-def _line(panel: Any, windows: Sequence[Slice], values: np.ndarray, at: int) -> Any:
+def _slopes(fits: Sequence[Slice | None], features: int) -> np.ndarray:
+    """For each fit and feature, the slope and the ends of its interval."""
+    missing = np.full((features, 3), np.nan)
+    return np.array([missing if fit is None else fit.table[0, 1:][:, [0, -2, -1]] for fit in fits])
+
+
+def _line(panel: Any, windows: Sequence[Span], slopes: np.ndarray, at: int) -> Any:
     ends = np.array([window.end for window in windows])
-    coef, low, high = values
+    coef, low, high = slopes.T
     colour, marker = _STYLES[at]
-    (line,) = panel.plot(ends, coef, color=colour, marker=marker, markersize=3, linewidth=1)
+    (line,) = panel.plot(ends, coef, color=colour, marker=marker, markersize=2.5, linewidth=1)
     panel.vlines(ends, low, high, color=colour, alpha=0.35, linewidth=2)
     filling = np.array([not window.full for window in windows])
     panel.plot(ends[filling], coef[filling], marker, color=colour, markerfacecolor="white", markersize=5)
     return line
 
 
-def _time_axis(panel: Any, windows: Sequence[Slice]) -> None:
+def _time_axis(panel: Any, windows: Sequence[Span]) -> None:
     first = windows[0]
     last = windows[-1]
     if len(windows) == 1:
@@ -83,7 +87,7 @@ def _time_axis(panel: Any, windows: Sequence[Slice]) -> None:
     if isinstance(last.end, datetime):
         dates = require("matplotlib.dates", "plot")
         zone = last.end.tzinfo
-        locator = dates.AutoDateLocator(zone, minticks=3, maxticks=8)
+        locator = dates.AutoDateLocator(zone, minticks=3, maxticks=6)
         panel.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator, zone))
     else:
         panel.xaxis.set_major_formatter("{x:,.0f}")

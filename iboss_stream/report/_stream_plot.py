@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -9,8 +10,7 @@ from scipy import special
 
 from iboss_stream import Estimate, OptionError, Selector
 from iboss_stream._api.answers import REFINED, BlockFits
-from iboss_stream.report._panels import BLUE, GREEN, grid, keep_in_view, set_title
-from iboss_stream.report._selector_plots import MOST_PANELS
+from iboss_stream.report._panels import BLUE, GREEN, MOST_PANELS, grid, keep_in_view, set_title
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,14 +44,14 @@ def along_stream(selector: Selector) -> AlongStream | None:
     return AlongStream(classic, robust, blocks, sorted(shown.tolist()))
 
 
-def draw(along: AlongStream) -> Figure:
+def draw(along: AlongStream, shown: Sequence[int]) -> Figure:
     blocks = along.blocks
     ends = np.cumsum(blocks.counts)
     middles = ends - blocks.counts / 2
     half = special.stdtrit(along.classic.df, 0.975) * blocks.stderr
     overall = along.robust.conf_int()
-    figure, panels = grid(len(along.shown), 2.4)
-    for panel, j in zip(panels, along.shown, strict=True):
+    figure, panels = grid(len(shown), 2.4)
+    for panel, j in zip(panels, shown, strict=True):
         coef = blocks.coef[:, j]
         low = coef - half[:, j]
         high = coef + half[:, j]

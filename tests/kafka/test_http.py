@@ -78,7 +78,7 @@ def test_the_page_and_the_metrics_have_the_daemons_method_and_errors(feed, asked
     wait_for(lambda: member.n() == 600)
     model = member.daemon.snapshot().model
     report = render(model, **asked, refresh=10)
-    assert request(member.url + "/")[1].decode().endswith(report.partition("<body>")[2])
+    assert report.partition("<body>")[2].partition("</body>")[0] in request(member.url + "/")[1].decode()
     stderr = float(model.estimate(**asked).stderr[0])
     assert f'stderr{{feature="z1"}} {stderr}' in request(member.url + "/metrics")[1].decode()
 

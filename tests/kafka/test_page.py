@@ -1,44 +1,26 @@
 """The daemon's page in a real browser."""
 
 import html
-import os
 import re
-import shutil
 import urllib.request
 from datetime import UTC, datetime, timedelta
+from urllib.parse import urlencode
 
 import pytest
-from selenium import webdriver
 from selenium.common import WebDriverException
 
 import iboss_stream as ib
+from tests.browser import chromium
 from tests.kafka.broker import free_ports
 from tests.kafka.support import PATIENCE, request, wait_for
 from tests.kafka.windows import FOR_EVER, START
 
-MARKUP = '<b id="injected">north</b>'
-QUIET = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-sync"
+MARKUP = '<b id="injected">north&key=+#</b>'
 
 
 @pytest.fixture
 def browser(tmp_path):
-    program, driver = (
-        shutil.which("chromium") or shutil.which("chromium-browser"),
-        shutil.which("chromedriver"),
-    )
-    if not (program and driver):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(
-            "`chromium` and `chromedriver` are not on the PATH"
-        )
-    options = webdriver.ChromeOptions()
-    options.binary_location = program
-    flags = [*QUIET.split(), "disable-component-update", "no-proxy-server", f"user-data-dir={tmp_path}"]
-    flags.append("host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
-    if hasattr(os, "geteuid") and os.geteuid() == 0:
-        flags.append("no-sandbox")  # as root it does not start otherwise
-    for flag in flags:
-        options.add_argument(f"--{flag}")
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as running:
+    with chromium(tmp_path) as running:
         yield running
 
 
@@ -72,6 +54,22 @@ def test_the_page_follows_the_topic_by_itself_and_keys_stay_text(new_feed, brows
     plots, injected = await_text(browser, "543")
     assert (plots > 0, injected) == (True, 0)
 
+    def click_the_key():
+        return browser.execute_script(
+            "const link = [...document.links].find(each => each.textContent == arguments[0]);"
+            "return link && (link.click() ?? true)",
+            MARKUP,
+        )
+
+    wait_for(click_the_key)
+    assert await_text(browser, f"store = {MARKUP}")[1] == 0
+    own = member.get("/estimate?" + urlencode({"key": MARKUP}))
+    await_text(browser, f"{own['coef']['z1']:.5g}")
+
+    browser.get(f"{member.url}/?key=west")
+    await_text(browser, "has the key")
+    assert request(f"{member.url}/?key=west")[0] == 404
+
 
 def test_the_page_shows_the_group_its_lag_its_health_and_the_time(new_feed):
     feed = new_feed(partitions=2)
@@ -90,7 +88,11 @@ def test_the_page_shows_the_group_its_lag_its_health_and_the_time(new_feed):
     feed.send(20)
     wait_for(lambda: member.n() == 20 and page()[1]["Health"] == "healthy")
     text, facts = page()
-    assert (facts["Group"], facts["Lag"]) == (group, "0 offsets") and "<i>" not in text and "<img" in text
+    assert (
+        (facts["Consumer group"], facts["Lag"]) == (group, "0 offsets")
+        and "<i>" not in text
+        and "<img" in text
+    )
     shown = datetime.strptime(facts["Updated"], "%Y-%m-%d %H:%M:%S UTC").replace(tzinfo=UTC)
     assert timedelta(0) <= datetime.now(UTC) - shown < timedelta(seconds=PATIENCE)
 

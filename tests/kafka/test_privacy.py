@@ -37,7 +37,16 @@ def served(broker):
 
 def test_what_is_published_or_served_names_only_the_reason_column_and_offset(served):
     feed, member = served
-    paths = ("/", "/estimate", "/estimate?key=a", "/estimate?method=iboss", "/groups", "/metrics", "/healthz")
+    paths = (
+        "/",
+        "/?key=a",
+        "/estimate",
+        "/estimate?key=a",
+        "/estimate?method=iboss",
+        "/groups",
+        "/metrics",
+        "/healthz",
+    )
     texts = [request(member.url + path)[1] for path in paths]
     texts.append(
         request(member.url + "/predict", b'{"z1": 1, "z2": 1, "z3": 1, "store": "a", "user": "bo"}')[1]
@@ -57,9 +66,10 @@ def test_rows_are_served_only_on_request(served):
     for path in ("/subdata", "/diagnostics", "/state", "/st%61te"):
         status, text = request(member.url + path)
         assert status == 403 and "http_rows=True" in json.loads(text)["error"], path
-    status, page = request(member.url)
-    assert status == 200 and b"<img" in page
-    assert b"suspicious" not in page and b"against each covariate" not in page and b"Residuals" not in page
+    for path in ("/", "/?key=a"):
+        status, page = request(member.url + path)
+        assert status == 200 and b"<img" in page
+        assert not any(text in page for text in (b"suspicious", b"against each covariate", b"Residuals"))
 
 
 @pytest.mark.parametrize(

@@ -169,7 +169,7 @@ def test_groups_are_sent_when_they_change_and_their_limit_can_be_raised(feed):
     member = feed.start(limited, output_topic=feed.output, every=0.1)
     wait_for(lambda: sum(v for name, v in metrics(member).items() if "refused_key" in name[0]) == 90)
     assert metrics(member)["iboss_groups",] == 2
-    assert b"north" not in request(member.url + "/metrics")[1]
+    assert [value for name, value in metrics(member).items() if name[0] == "iboss_group_rows"] == [90, 90]
     wait_for(lambda: [each["n"] for each in last_values(feed, feed.output).values()] == [90, 90])
     member.stop()
     sent = len(feed.read(feed.output))

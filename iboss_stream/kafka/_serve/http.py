@@ -87,11 +87,14 @@ def _paths(
 
     def page(request: web.Request) -> web.Response:
         try:
-            return _to_html(report_page(states, health, routes.view()))
-        except NoDataError as error:
+            return _to_html(report_page(states, health, routes.view(), request.query))
+        except (NoDataError, NotFoundError) as error:
+            status = _STATUS[NoDataError if isinstance(error, NoDataError) else NotFoundError]
             is_browser = "text/html" in request.headers.get("Accept", "")
             waiting = (
-                _to_html(waiting_page(states, health, str(error)), 503) if is_browser else _error(error, 503)
+                _to_html(waiting_page(states, health, str(error)), status)
+                if is_browser
+                else _error(error, status)
             )
         waiting.headers["Refresh"] = str(math.ceil(states.options.every))  # so a browser comes back by itself
         return waiting

@@ -16,6 +16,7 @@ from prometheus_client.core import Metric
 
 from iboss_stream import Grouped, Windowed
 from iboss_stream._api.segments import segments
+from iboss_stream._api.tidy import largest_slices
 from iboss_stream._batches.batch import LATE, TOO_MANY_GROUPS
 from iboss_stream._errors import IBOSSError
 from iboss_stream.kafka._consume.health import Health
@@ -34,7 +35,9 @@ _BY_PARTITION = {
     "iboss_watermark_seconds": (Gauge, "Event time up to which windows have closed."),
     "iboss_refused_key_rows": (Counter, "Rows skipped because there were too many keys."),
 }
-"""No label holds a group's key, since there may be any number of them."""
+# There may be any number of groups, and Prometheus keeps a series for each set of labels.
+_MOST_GROUPS = 100
+_MOST_GROUP_SLOPES = 2000
 
 
 def scrape(states: PartitionStates, health: Health, routes: Routes) -> bytes:
@@ -83,9 +86,7 @@ def _values(partition: Partition, end: int) -> dict[str, float]:
 def _of_estimate(states: PartitionStates, view: View) -> Iterator[Metric]:
     """Of what a request without a key or a start is answered from."""
     if isinstance(groups := view.window(None).selector, Grouped):
-        yield Gauge(
-            "iboss_groups", "Groups, over the whole topic; in the latest window, if any.", len(groups)
-        )
+        yield from _of_groups(states, groups)
     selector = view.segment(None, ()).selector
     by_target = ["target"] if len(selector.targets) > 1 else []
     intercept = Gauge("iboss_intercept", "The intercept.", labels=by_target)
@@ -102,3 +103,24 @@ def _of_estimate(states: PartitionStates, view: View) -> Iterator[Metric]:
             errors.add_metric([feature, *target], stderr)
     yield Gauge("iboss_estimate_rows", "Rows behind the estimate, over the whole topic.", selector.n)
     yield from (intercept, warnings, slopes, errors)
+
+
+def _of_groups(states: PartitionStates, groups: Grouped) -> Iterable[Metric]:
+    # A column's name is any text, so it cannot name a label.
+    by_key = ["key", *(f"key{at + 1}" for at in range(1, len(key_columns(groups))))]
+    targets = groups.targets
+    features = groups.features or []
+    labels = [*by_key, "feature", "target"] if len(targets) > 1 else [*by_key, "feature"]
+    count = Gauge("iboss_groups", "Groups, over the whole topic; in the latest window, if any.", len(groups))
+    rows = Gauge("iboss_group_rows", "Rows of one of the largest groups.", labels=by_key)
+    slopes = Gauge("iboss_group_coefficient", "Slope in one of the largest groups.", labels=labels)
+    errors = Gauge("iboss_group_coefficient_stderr", "Standard error of that slope.", labels=labels)
+    most = min(_MOST_GROUPS, _MOST_GROUP_SLOPES // max(len(features) * len(targets), 1))
+    for group in largest_slices(groups, most, states.options.method, states.options.cov):
+        rows.add_metric(group.key, group.n)
+        for target, table in zip(targets, group.table, strict=True):
+            for feature, (slope, stderr, *_) in zip(features, table[1:], strict=True):
+                values = [*group.key, feature, target][: len(labels)]
+                slopes.add_metric(values, slope)
+                errors.add_metric(values, stderr)
+    return count, rows, slopes, errors

@@ -29,7 +29,7 @@ class View:
         # Neither cache refers to `self`, so an outdated snapshot is freed at once.
         self.window = lru_cache(8)(partial(_window, snapshot.model))
         self.segment = lru_cache(64)(partial(_segment, self.window))
-        self.page: str | None = None
+        self.render: Callable[..., str] | None = None
 
 
 def key_columns(model: AnyModel) -> list[str]:
