@@ -13,6 +13,10 @@ form.oninput = () => {
 };
 form.onsubmit = () => "links" in form.dataset;
 
-// A reload would take away what the reader is typing.
-const isSearching = () => boxes.some(box => box.value || box === document.activeElement);
-if (form.dataset.refresh) setInterval(() => isSearching() || location.reload(), 1000 * form.dataset.refresh);
+// A reload would take away what the reader is typing, or cut short the loading of a group's page.
+let isLeaving = false;
+onpageshow = () => { isLeaving = false; };
+onclick = event => { isLeaving = event.target.closest("a[href^='?']") && !event.ctrlKey && !event.metaKey; };
+const isBusy = () => isLeaving || boxes.some(box => box.value || box === document.activeElement);
+const reloadLater = () => setTimeout(() => isBusy() ? reloadLater() : location.reload(), 1000 * form.dataset.refresh);
+if (form.dataset.refresh) reloadLater();
