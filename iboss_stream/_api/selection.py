@@ -30,7 +30,7 @@ from iboss_stream._state.notes import no_data, notes_of
 _RESPONSE = "(no response)"
 _WAITING_PER_HELD = 4
 """A look at the heaps costs as much as they hold, so it waits for this many new rows for each row held."""
-_WAITING_FROM_FILES = 8
+_WAITING_FROM_FILES = 4
 """Batches. Most rows that the first of them retains are displaced by the others, and so are never fetched."""
 
 

@@ -129,6 +129,8 @@ def as_frame(table: Any) -> pl.DataFrame:
 
 def stacked(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
     """Left to find a common type itself, polars would round long ids and turn dates into numbers."""
+    if frames and all(frame.schema == frames[0].schema for frame in frames):
+        return pl.concat(frames, rechunk=True)
     columns = {}
     for name in dict.fromkeys(name for frame in frames for name in frame.columns):
         parts = [

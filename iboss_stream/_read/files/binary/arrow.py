@@ -147,7 +147,8 @@ class _Columnar(FileTable):
         import polars as pl
 
         try:
-            taken = pl.DataFrame(part.batch.take(rows))
+            # Given a NumPy array, pyarrow would import pandas.
+            taken = pl.DataFrame(part.batch.take(pl.Series(rows).to_arrow()))
         except pa.ArrowNotImplementedError:  # as for string views. This way converts the whole batch
             taken = pl.DataFrame(part.batch)[rows]
         taken = taken.cast(dict.fromkeys(self._encoded, pl.String))
