@@ -62,7 +62,11 @@ def test_exact_errors_equal_the_mean_of_realised_ones(data, method, model):
         "prediction": np.mean((adjusted[:, None] + B[:, 1:] @ new.T - new_truth) ** 2, axis=1),
     }
     wrong = dict(_wrong_model(term, {method: fit}, rivals, new))[method]
-    for measure, exact in (_errors(fit, rivals, new) if model == "linear" else wrong).items():
+    errors = _errors(fit, rivals, new) if model == "linear" else wrong
+    if model == "linear":
+        covered = abs(B[:, 1] - 1) <= errors.pop("interval length") / 2
+        assert covered.mean() == pytest.approx(0.95, abs=0.012)
+    for measure, exact in errors.items():
         assert exact == pytest.approx(realised[measure].mean(), abs=4 * realised[measure].std() / 4000**0.5)
 
 

@@ -8,6 +8,7 @@ from scipy import stats
 
 from iboss_stream import OptionError
 from iboss_stream.study import simulate
+from iboss_stream.study._cases import unlike_columns
 
 S = np.full((3, 3), 0.5) + np.eye(3) / 2
 
@@ -83,3 +84,10 @@ def test_a_bad_argument_is_named_before_the_first_batch(wrong):
 def test_importing_the_generator_loads_nothing_heavy():
     code = "import sys, iboss_stream.study; print({'numba', 'scipy', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_the_order_of_columns_is_tested_on_the_papers_covariance():
+    X = unlike_columns(100_000, 10, np.random.default_rng(0))
+    expected = [[1, 0.5, 0.25, 0.125], [0.5, 1.3, 0.5, 0.25], [0.25, 0.5, 1.6, 0.5], [0.125, 0.25, 0.5, 1.9]]
+    np.testing.assert_allclose(np.cov(X[:, :4].T), expected, atol=0.03)
+    assert X.shape[1] == 10

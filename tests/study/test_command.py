@@ -51,7 +51,7 @@ def test_every_experiment_ends_in_verdicts_tables_and_figures(run, tmp_path):
     untested = [line.split(" | ")[0] for line in lines if line.endswith("not run |")]
     assert len(untested) == 4 and all("n = " in claim or "k = " in claim for claim in untested)
     results = results_in(tmp_path)
-    assert {row["method"] for row in results} == {
+    assert {row["method"] for row in results if row["experiment"] != "column order"} == {
         "IBOSS",
         "UNI",
         "LEV",
