@@ -13,7 +13,7 @@ from iboss_stream._api.base import Model, state_of
 from iboss_stream._api.tidy import of_one_type, unused_name
 from iboss_stream._design.formula import parse
 from iboss_stream._errors import OptionError, option
-from iboss_stream._inference.fits.rolling import Span, rolling_fits
+from iboss_stream._inference.fits.rolling import Horizon, rolling_fits
 from iboss_stream._inference.results.tables import to_native
 from iboss_stream._options import Duration, RollingKeywords, TimeUnit, check_integer, split_keywords
 from iboss_stream._state.grouping import Grouping
@@ -89,7 +89,7 @@ def rolling(
     """
     own, read_options = split_keywords(options, RollingKeywords)
     to_native({}, backend)  # refuses a wrong one before the source is used up
-    span, by_time = _span(window, half_life, min_rows, time)
+    horizon, by_time = _horizon(window, half_life, min_rows, time)
     keys = () if by is None else Grouping.of(by, None).by
     model = Model(State.new(_options(own), RowLog(by=keys, reader=TimeReader.of(time, time_unit)), None), 1)
     check_time_options(model.options)
@@ -101,10 +101,10 @@ def rolling(
     if not state.n:
         raise no_data(state)
     design = state.roles.design
-    if window and not by_time and span.window < len(design.features) + design.has_intercept:
+    if window and not by_time and horizon.window < len(design.features) + design.has_intercept:
         raise OptionError(f"{option('window', window)} has fewer rows than the model has coefficients")
     table, places, in_series = state.store.gathered(state.position, design.features)
-    results = _results(table, places, in_series, len(keys), span, by_time, design.has_intercept)
+    results = _results(table, places, in_series, len(keys), horizon, by_time, design.has_intercept)
     for note in notes_of(state):
         warnings.warn(note, stacklevel=2)
 
@@ -128,7 +128,7 @@ def rolling(
     return frame
 
 
-def _span(window: Any, half_life: Any, min_rows: Any, time: str | None) -> tuple[Span, bool]:
+def _horizon(window: Any, half_life: Any, min_rows: Any, time: str | None) -> tuple[Horizon, bool]:
     """And whether it is of time, and not of rows."""
     if (window is None) == (half_life is None):
         raise OptionError(f"give either {option('window')} or {option('half_life')}")
@@ -142,7 +142,7 @@ def _span(window: Any, half_life: Any, min_rows: Any, time: str | None) -> tuple
         length = duration(name, length)
     elif window and least > check_integer(name, length, 1):
         raise OptionError(f"{option('window', window)} never holds {option('min_rows', least)}")
-    return Span(0, float(length), least) if window is None else Span(int(length), 0.0, least), by_time
+    return Horizon(0, float(length), least) if window is None else Horizon(int(length), 0.0, least), by_time
 
 
 def _options(given: dict[str, Any]) -> Options:
@@ -164,7 +164,7 @@ def _results(
     places: np.ndarray,
     in_series: np.ndarray,
     keys: int,
-    span: Span,
+    horizon: Horizon,
     by_time: bool,
     has_intercept: bool,
 ) -> np.ndarray:
@@ -179,8 +179,8 @@ def _results(
         places = places.take(order, axis=1)
     changes = np.flatnonzero(np.diff(places[:keys]).any(axis=0)) + 1
     # A skipped row takes its place in a window, as in statsmodels. It ages no other, as in `Selector`.
-    clock = places[-1] if by_time else np.cumsum((table[0] > 0) | bool(span.window))
-    fits = rolling_fits(table, clock, np.r_[0, changes, len(order)], span, has_intercept)
+    clock = places[-1] if by_time else np.cumsum((table[0] > 0) | bool(horizon.window))
+    fits = rolling_fits(table, clock, np.r_[0, changes, len(order)], horizon, has_intercept)
     if is_sorted:
         return fits
     results = np.full((len(fits), size), np.nan)

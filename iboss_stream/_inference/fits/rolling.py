@@ -33,7 +33,7 @@ _UNDERFLOW = 1e-290
 _MAX_STACK_BYTES = 2**32
 
 
-class Span(NamedTuple):
+class Horizon(NamedTuple):
     """Which rows a fit covers. One of the two lengths is 0, and the other is in ticks of the rows' clock."""
 
     window: int
@@ -53,7 +53,7 @@ class _Work(NamedTuple):
 
 
 def rolling_fits(
-    table: np.ndarray, clock: np.ndarray, edges: np.ndarray, span: Span, has_intercept: bool
+    table: np.ndarray, clock: np.ndarray, edges: np.ndarray, horizon: Horizon, has_intercept: bool
 ) -> np.ndarray:
     """The intercept, the slopes, the prediction and the z-score, with a column for each of the table's.
 
@@ -61,7 +61,7 @@ def rolling_fits(
     series runs from one of the `edges` to the next, and within it the `clock` never goes back.
     """
     width, size = table.shape
-    depth = _longest_window(clock, edges, span.window)
+    depth = _longest_window(clock, edges, horizon.window)
     if 8 * depth * width * width > _MAX_STACK_BYTES:
         raise LimitError(
             f"a window of {depth:,} rows and {width - 2:,} features would take more than 4 GiB; "
@@ -69,7 +69,7 @@ def rolling_fits(
         )
     work = _Work(np.zeros((depth + 1, width, width)), *np.zeros((2, width, width)), *np.zeros((3, width)))
     results = np.full((width + 1, size), np.nan)
-    _roll(table, clock, edges, span, float(has_intercept), work, results)
+    _roll(table, clock, edges, horizon, float(has_intercept), work, results)
     return results
 
 
@@ -229,7 +229,7 @@ def _roll(
     table: np.ndarray,
     clock: np.ndarray,
     edges: np.ndarray,
-    span: Span,
+    horizon: Horizon,
     one: float,
     work: _Work,
     results: np.ndarray,
@@ -256,8 +256,8 @@ def _roll(
                     results[y + 1, at] = error / np.sqrt(variance * (1 / weight + overlap * leverage))
 
             if weight:
-                if span.half_life:
-                    decay = np.exp2((clock[latest] - clock[at]) / span.half_life) if rows else 0.0
+                if horizon.half_life:
+                    decay = np.exp2((clock[latest] - clock[at]) / horizon.half_life) if rows else 0.0
                     for j in range(y + 1):
                         newer[j, j] *= decay
                     mass = mass * decay + 1
@@ -268,8 +268,8 @@ def _roll(
                 rows += 1
                 latest = at
 
-            if span.window:
-                while start <= at and clock[start] <= clock[at] - span.window:
+            if horizon.window:
+                while start <= at and clock[start] <= clock[at] - horizon.window:
                     if weights[start]:
                         rows -= 1
                         depth -= 1
@@ -284,7 +284,7 @@ def _roll(
 
             rank = _drop_aliased(work)
             # Too few rows fit any columns exactly, and so cannot show which are collinear.
-            has_fit = rows >= span.min_rows and (rows > rank or rank == y - 1 + one)
+            has_fit = rows >= horizon.min_rows and (rows > rank or rank == y - 1 + one)
             if has_fit:
                 _solve(work, results, at)
                 # Decays are no precisions. They shrink a leverage, and each column's degree of freedom.
