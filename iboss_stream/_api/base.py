@@ -18,6 +18,7 @@ from iboss_stream._intake.intake import Intake
 from iboss_stream._intake.progress import showing_progress
 from iboss_stream._options import OnInvalid, Path, ReadKeywords, check_integer
 from iboss_stream._state import saved
+from iboss_stream._state.merging import merged
 from iboss_stream._state.notes import no_data
 from iboss_stream._state.options import FADING
 from iboss_stream._state.state import State
@@ -277,14 +278,14 @@ class Model:
             what = "itself" if other is self else f"a {type(other).__name__}"
             raise MergeError(f"cannot merge a {type(self).__name__} with {what}")
         theirs = other._intake.copy().current()
-        self._intake.change(lambda state: state.merged(theirs))
+        self._intake.change(lambda state: merged(state, theirs))
 
     def __add__(self, other: Self) -> Self:
         if not isinstance(other, Model):
             return NotImplemented
-        merged = copy.copy(self)
-        merged.merge(other)
-        return merged
+        total = copy.copy(self)
+        total.merge(other)
+        return total
 
     def __radd__(self, other: int) -> Self:
         """`sum` starts from 0."""

@@ -18,6 +18,7 @@ from iboss_stream._batches.column import NumberColumn
 from iboss_stream._design.label_facts import are_numbers, label_census
 from iboss_stream._errors import InputError, OptionError, listing
 from iboss_stream._state.state import State
+from iboss_stream._state.updating import updated
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ class FeatureInference:
             state, times=times, dates=dates, label_facts=replace(state.label_facts, numeric=numeric)
         )
         for batch in self.batches:
-            state, _ = state.update(on_features(batch, state.columns), 1, accepted=True)
+            state, _ = updated(state, on_features(batch, state.columns), 1, accepted=True)
         return state
 
     def _on(self, features: tuple[str, ...]) -> State:

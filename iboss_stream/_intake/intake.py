@@ -1,6 +1,6 @@
 """The one way into a model's state: it reads what it is given, and keeps the state whole between threads.
 
-A batch goes straight from `update` to `State.update`. Single rows and small arrays are offered to `defer`
+A batch goes straight from `update` to `updated`. Single rows and small arrays are offered to `defer`
 first, and wait in a buffer until there is a block of them or someone asks for the `current` state.
 """
 
@@ -21,7 +21,9 @@ from iboss_stream._errors import InputError, LimitError
 from iboss_stream._intake.buffer import END, ArrayBuffer, RowBuffer
 from iboss_stream._intake.feature_inference import FeatureInference, features_of, on_features
 from iboss_stream._read.coerce import Input, as_record, as_row, is_record
+from iboss_stream._state.screens import screen_of
 from iboss_stream._state.state import State
+from iboss_stream._state.updating import updated
 
 
 def predictors(X: Any, columns: Columns) -> Batch:
@@ -125,7 +127,7 @@ class Intake:
             # A replay starts from the base, and would otherwise undo the change.
             self._commit(state, inference and replace(inference, base=change(inference.base)))
             if self._rows:
-                self._rows.screen = state.screen()
+                self._rows.screen = screen_of(state)
 
     def remark(self, remarks: Remarks) -> None:
         def remarked(state: State) -> State:
@@ -263,7 +265,7 @@ class Intake:
             with self.lock:
                 if self._rows is None:  # another producer may have been first
                     rows = RowBuffer(self._state.columns, x, y, self._seen_fields)
-                    rows.screen = self._state.screen()
+                    rows.screen = screen_of(self._state)
                     self._rows = rows  # last, since producers use it without the lock
         return self._rows.add(x, y)
 
@@ -275,7 +277,7 @@ class Intake:
                 if self._inference or not columns.features or not state.position:
                     return False
                 # An array has no labels, weights or times, and a row that may be refused must not wait.
-                if columns != Columns(columns.features, columns.target) or state.screen() is not None:
+                if columns != Columns(columns.features, columns.target) or screen_of(state) is not None:
                     return False
                 self._arrays = ArrayBuffer(columns.features)
             if X.shape[1] != len(self._arrays.features):
@@ -361,7 +363,7 @@ class Intake:
             batch = on_features(batch, state.columns)
         if self.is_finite:
             batch = replace(batch, finite=True)
-        state, faults = state.update(batch, self.threads, judged, accepted, self._integrity)
+        state, faults = updated(state, batch, self.threads, judged, accepted, self._integrity)
         self._integrity.begin()  # also if no row reached a sketch
         self._commit(state, inference)
         return faults
@@ -369,7 +371,7 @@ class Intake:
     def _commit(self, state: State, inference: FeatureInference | None) -> None:
         # A screen knows the design and its levels, so it goes stale with them.
         if self._rows and (self._rows.screen or state.design is not self._state.design):
-            self._rows.screen = state.screen()
+            self._rows.screen = screen_of(state)
         self._is_near_limit = state.is_near_limit
         self._state = state
         self._inference = inference

@@ -18,6 +18,7 @@ from iboss_stream._errors import InputError
 from iboss_stream._intake.intake import Intake
 from iboss_stream._read.coerce import Input
 from iboss_stream._state import saved
+from iboss_stream._state.merging import merged
 from iboss_stream._state.state import State
 
 _NAMING_ROWS = 64
@@ -74,10 +75,10 @@ def state_of_table(blank: bytes, X: Any, y: Any, place: str, start: int | None, 
 
 def merge_states(first: bytes, *others: bytes) -> bytes:
     """The states of consecutive parts, in order."""
-    merged = _restore(first)
+    total = _restore(first)
     for state in others:
-        merged = merged.merged(_restore(state), siblings=True)
-    return saved.dump(merged)
+        total = merged(total, _restore(state), siblings=True)
+    return saved.dump(total)
 
 
 def _restore(state: bytes) -> State:

@@ -17,6 +17,7 @@ from iboss_stream._batches.column import Fault
 from iboss_stream._batches.records import getter
 from iboss_stream._sketch.kernels.heaps import LARGEST
 from iboss_stream._state.state import State
+from iboss_stream._state.updating import updated
 from iboss_stream.river import _state
 from iboss_stream.river._predictor import Predictor
 from iboss_stream.river._running import compiled_predict
@@ -145,7 +146,7 @@ class Learner:
         self._drop_predictor()
         state = self.flush()
         with uninterrupted():
-            self.state, _ = state.update(batch, threads=None, integrity=self._integrity)
+            self.state, _ = updated(state, batch, threads=None, integrity=self._integrity)
             self._remember(batch)
             self._integrity.end()
 
@@ -175,7 +176,7 @@ class Learner:
             # Unless the change ends, a prediction finds no running fit, and comes here for a new one.
             predictor, address = self._predictor, self._address
             self._drop_predictor()
-            self.state, _ = self.state.update(batch, threads=1, accepted=True)
+            self.state, _ = updated(self.state, batch, threads=1, accepted=True)
             self._remember(batch)
             self._n_queued = 0
             if predictor:

@@ -17,6 +17,7 @@ from iboss_stream._sketch.kernels.heaps import Heaps, copy_heaps
 from iboss_stream._sketch.kernels.pinned import Pinned
 from iboss_stream._state.grouped_store import MAX_BYTES, GroupedStore
 from iboss_stream._state.grouping import Grouping
+from iboss_stream._state.merging import merged
 from iboss_stream._state.options import Options
 from iboss_stream._state.state import State
 from iboss_stream._state.store import SingleStore, Store
@@ -94,7 +95,7 @@ def merge(mine: State, theirs: State, their_features: tuple[str, ...], features:
     settled = [state.options for state in (mine, theirs) if state.n] or [mine.options]
     k = max(options.k or 0 for options in settled)
     sample_size = min(options.sample_size or 0 for options in settled)
-    return _resized(mine, features, k, sample_size).merged(_resized(theirs, features, k, sample_size))
+    return merged(_resized(mine, features, k, sample_size), _resized(theirs, features, k, sample_size))
 
 
 def fitted(state: State) -> State[SingleStore]:
