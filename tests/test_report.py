@@ -4,8 +4,10 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import iboss_stream as ib
+from iboss_stream._cli import app
 from iboss_stream.report import figures, render
 from tests.browser import chromium
 from tests.oracle import linear_data, ols
@@ -175,6 +177,8 @@ def test_a_window_that_is_not_yet_full_is_marked_and_each_has_its_intercept(grac
     assert [end.hour for end in hollow.get_xdata()] == [6]
     text = Page(render(model)).text
     assert sum(each.endswith(", not yet full") for each in text) == 1
+    before = frame[frame.ts.dt.hour == 4]
+    assert text.index("The window before") < text.index(slope_text(before)) < text.index("Over time")
     first = frame[frame.ts.dt.hour == 0]
     intercept = ols(first.x.to_numpy(), first.y.to_numpy()).params[0]
     shown = [float(each) for each in text if re.fullmatch(r"\d+\.\d+", each)]
@@ -234,6 +238,15 @@ def test_a_group_has_its_own_page_of_the_latest_window_in_which_it_has_rows():
     for keyed in (model, fed(template(), frame)):
         with pytest.raises(ib.OptionError, match="has the key"):
             render(keyed, key=5)
+
+
+def test_the_command_writes_the_page_of_one_group(tmp_path):
+    frame = sales(["a", "b"]).assign(size=7)
+    fed(ib.Grouped(template(k=0), ["store", "size"]), frame).save(tmp_path / "state")
+    keys = ["--key", "b", "--key", "7"]
+    CliRunner().invoke(app, ["report", str(tmp_path / "state"), *keys, "-o", str(tmp_path / "b.html")])
+    text = Page((tmp_path / "b.html").read_text("utf-8")).text
+    assert text.index(slope_text(frame[frame.store == "b"])) < text.index("Rows used")
 
 
 @pytest.mark.parametrize(("target", "other"), [(None, "z"), ("z", "y")])
@@ -322,4 +335,5 @@ def test_the_page_tells_of_clusters_and_absorbed_effects():
     sel.update({"x": X[:, 0], "y": y, "<i>": np.arange(300) % 17, "day": np.arange(300) // 100})
     text = " ".join(Page(render(sel)).text)
     assert "Levels of <i> 17" in text and "The effects of <i> are absorbed" in text
+    assert "clustered errors (by day)" in text
     assert "Clusters 3" in text and "There are only 3 clusters" in text

@@ -10,6 +10,7 @@ from iboss_stream import Grouped, OptionError, Selector, Windowed
 from iboss_stream._api.base import asking
 from iboss_stream._api.tidy import largest_slices
 from iboss_stream._design.terms import level_order
+from iboss_stream._errors import listing
 from iboss_stream._options import Cov, Method
 from iboss_stream._state.group_table import KeyName
 from iboss_stream.report import _selector_plots, _stream_plot
@@ -61,7 +62,7 @@ class Content:
             part = model.window(self.latest.start).model
         if key and not (isinstance(part, Grouped) and key in part):
             raise OptionError(
-                f"no group{' in a recent window' if self.latest else ''} has the key {key!r:.200}"
+                f"no group{' in a recent window' if self.latest else ''} has the key {listing(key)}"
             )
         self.grouped = part if isinstance(part, Grouped) and not key else None
         self.selector: Selector = part[key] if key else part if self.grouped is None else part.total()

@@ -85,7 +85,7 @@ def test_a_formula_reaches_show_predict_and_report(tmp_path):
     assert_allclose(pd.read_csv(io.StringIO(done.stdout)), expected, rtol=1e-12)
     assert f"no prediction for {(FRAME.a < -1).sum()} of 4,000 rows" in done.stderr
     run("report state -o page.html")
-    assert "C(g)[T.v]" in (tmp_path / "page.html").read_text()
+    assert "C(g)[T.v]" in (tmp_path / "page.html").read_text("utf-8")
 
 
 def test_every_prints_an_estimate_a_line():

@@ -22,7 +22,7 @@ def samples(member, name):
 def test_the_largest_groups_have_their_slopes_up_to_the_stated_number(new_feed, width, listed):
     feed = new_feed(partitions=1)
     features = [f"x{j}" for j in range(width)]
-    stores = [ODD] * 60 + [str(at) for at in range(120)]
+    stores = [ODD] * 60 + ["\ud800"] * 2 + [str(at) for at in range(119)]
     values = np.random.default_rng(0).normal(size=(len(stores), width + 2))
     records = [
         dict(zip([*features, "y", "z"], row, strict=True)) | {"store": store, "a b": 7}
@@ -35,6 +35,7 @@ def test_the_largest_groups_have_their_slopes_up_to_the_stated_number(new_feed, 
 
     assert len(samples(member, "iboss_group_rows")) == listed
     assert samples(member, "iboss_groups")[0].value == 121
+    assert request(member.url)[0] == 200
     oracle = ols(values[:60, :width], values[:60, -1])
     labels = {"key": ODD, "key2": "7", "feature": "x1", "target": "z"}
     for name, wanted in [("coefficient", oracle.params[2]), ("coefficient_stderr", oracle.bse[2])]:

@@ -117,10 +117,13 @@ def _of_groups(states: PartitionStates, groups: Grouped) -> Iterable[Metric]:
     errors = Gauge("iboss_group_coefficient_stderr", "Standard error of that slope.", labels=labels)
     most = min(_MOST_GROUPS, _MOST_GROUP_SLOPES // max(len(features) * len(targets), 1))
     for group in largest_slices(groups, most, states.options.method, states.options.cov):
-        rows.add_metric(group.key, group.n)
+        key = [
+            cell.encode(errors="backslashreplace").decode() for cell in group.key
+        ]  # JSON has lone surrogates
+        rows.add_metric(key, group.n)
         for target, table in zip(targets, group.table, strict=True):
             for feature, (slope, stderr, *_) in zip(features, table[1:], strict=True):
-                values = [*group.key, feature, target][: len(labels)]
+                values = [*key, feature, target][: len(labels)]
                 slopes.add_metric(values, slope)
                 errors.add_metric(values, stderr)
     return count, rows, slopes, errors
