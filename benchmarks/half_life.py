@@ -13,7 +13,7 @@ import iboss_stream as ib
 from benchmarks.harness import Table, against, share
 from tests import test_half_life, trials
 
-FITS = 1000
+FITS = 500
 STREAMS = [(50, 20), (200, 20), (1000, 20), (1000, 1), (10_000, 0.1)]  # the half-life, and how many pass
 
 

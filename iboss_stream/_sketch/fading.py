@@ -177,14 +177,7 @@ class FadingProducts(Products):
         """The rows are valid, and their ticks never fall."""
         self._answer = None
         self._n += len(ticks)
-        self._lengthen(ticks[:: len(ticks) // _MOST_PANES + 1])  # a few rows find the length far sooner
-        edges = self._edges(ticks)
-        while self._lengthen(ticks[edges[:-1]]):
-            edges = self._edges(ticks)
-        homes = self._make_room(self._starts(ticks[edges[:-1]]), np.diff(edges))
-        firsts = np.flatnonzero(np.diff(homes, prepend=homes[0] - 1))
-        runs = itertools.pairwise([*edges[firsts].tolist(), len(ticks)])
-        for home, (first, end) in zip(homes[firsts].tolist(), runs, strict=True):
+        for home, (first, end) in self._runs(ticks):
             run = rows.cut(first, end)
             weights = decays = self._decays(ticks[first:end] - home)
             if run.weights is not None:
@@ -194,6 +187,20 @@ class FadingProducts(Products):
             update_statistics(
                 Statistics(pane, Retained.new(self.config)), run._replace(weights=weights), salts, 1
             )
+
+    def _runs(self, ticks: np.ndarray) -> Iterable[tuple[int, tuple[int, int]]]:
+        """Make room for these ticks, and return each pane that they go to, with where its own lie."""
+        first, last = self._starts(ticks[[0, -1]]).tolist()
+        if first == last and first in self._panes:  # as for most small batches
+            return [(first, (0, len(ticks)))]
+        self._lengthen(ticks[:: len(ticks) // _MOST_PANES + 1])  # a few rows find the length far sooner
+        edges = self._edges(ticks)
+        while self._lengthen(ticks[edges[:-1]]):
+            edges = self._edges(ticks)
+        homes = self._make_room(self._starts(ticks[edges[:-1]]), np.diff(edges))
+        firsts = np.flatnonzero(np.diff(homes, prepend=homes[0] - 1))
+        spans = itertools.pairwise([*edges[firsts].tolist(), len(ticks)])
+        return zip(homes[firsts].tolist(), spans, strict=True)
 
     def _pane(self, start: int) -> _Pane:
         if start not in self._panes:
@@ -215,8 +222,7 @@ class FadingProducts(Products):
 
     def _edges(self, ticks: np.ndarray) -> np.ndarray:
         """Where the ticks of each pane begin, and where the last end."""
-        first, last = self._starts(ticks[[0, -1]])
-        starts = self._starts(ticks) if first < last else NO_ROWS
+        starts = self._starts(ticks)
         return np.concatenate([[0], np.flatnonzero(starts[1:] != starts[:-1]) + 1, [len(ticks)]])
 
     def _lengthen(self, ticks: np.ndarray) -> bool:
