@@ -16,7 +16,7 @@ nav:
   - Guides:
       - Reading data: [inputs.md, files.md, formulas.md]
       - Fitting: [choosing.md, intervals.md, effects.md, instruments.md, ab-test.md, predictions.md, select.md]
-      - Streams: [windows.md, state.md]
+      - Streams: [windows.md, drift.md, state.md]
       - Ways in: [cli.md, kafka.md, messages.md, river.md, sklearn.md, dask.md]
   - Reference: [api.md, glossary.md, method.md, performance.md, paper.md, CHANGELOG.md]
   - For contributors: [internals.md, formats.md]
