@@ -146,6 +146,23 @@ def test_a_dummy_is_as_sure_under_any_codes(off, on, k):
     assert_allclose(ib.fit((coded, y), k=k).pvalues, ib.fit((frame, y)).pvalues, rtol=1e-6)
 
 
+def test_a_dummy_beside_instruments_is_as_sure_under_any_codes():
+    frame, y = with_stretches("AR(1)")
+    frame = frame.assign(y=y, price=frame.a + frame.b)
+    plain, coded = (
+        ib.fit(frame.assign(one=frame.one + off), formula="y ~ one | price ~ b") for off in (0, 1)
+    )
+    assert_allclose(coded.stderr, plain.stderr, rtol=1e-6)
+
+
+def test_the_mean_under_a_late_dummy_is_no_surer_than_its_slope():
+    frame, y = with_stretches("AR(1)")
+    est = ib.fit((frame[["one"]], y))
+    before, after = np.ptp(est.predict_interval({"one": [0, 1]}, kind="confidence"), axis=1)
+    assert after == pytest.approx(np.ptp(est.conf_int()), rel=0.05)
+    assert before < after / 3
+
+
 @pytest.mark.parametrize("kind", ["independent", "AR(1)"])
 def test_another_slope_on_one_or_two_blocks_has_the_classic_error_and_says_so(kind):
     frame, y = with_stretches(kind)

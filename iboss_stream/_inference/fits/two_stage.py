@@ -71,7 +71,9 @@ def _combined(wide: FitData, X: np.ndarray, y: np.ndarray, like: FitData) -> Fit
         if table is None:
             return None
         offsets = (table.centred_means if wide.has_intercept else table.origins + table.offsets) @ T
-        parts = table.counts, table.weights, np.zeros_like(offsets), offsets, _triangles(table.triangles, T)
+        # Each block keeps its real mean, by which robust errors know a dummy's codes.
+        origins = np.broadcast_to(means if wide.has_intercept else 0.0, offsets.shape)
+        parts = table.counts, table.weights, origins, offsets, _triangles(table.triangles, T)
         return Table(np.column_stack(parts), len(means))
 
     def ways(clusters: Sequence[Clusters]) -> tuple[Clusters, ...]:

@@ -174,6 +174,7 @@ class FitPredictor:
                 parts = factor[0] + centred @ factor[1:]
                 variance = np.einsum("ij,ij->i", parts, parts) + solution.sigma2 * rows.leverage
                 squared = np.maximum(squared, StudentT(df).critical(level) ** 2 * variance)
+            squared = np.maximum(squared, _from_drift(solution, centred, level))
         return _MeanResponse(mean, squared, usable, undetermined)
 
     def lacks_rows_for(self, X: Any) -> np.ndarray | None:
@@ -258,6 +259,17 @@ _SATURATED = (
     "the data do not determine the prediction: the fit has no more distinct rows than coefficients, so its "
     "error is unknown. There is no finite interval"
 )
+
+
+def _from_drift(solution: Solution, centred: np.ndarray, level: float) -> np.ndarray | float:
+    """The squared half-width that dummies on few blocks give, whose errors the jackknife does not see."""
+    drift = solution.drift
+    if drift is None or solution.floor is None:
+        return 0.0
+    parts = centred[:, drift.slopes] @ solution.floor[drift.slopes + 1]
+    widened = drift.ratio * StudentT(drift.df).critical(level) ** 2
+    capped = drift.caps.max() * StudentT(solution.df).critical(level) ** 2
+    return np.einsum("ij,ij->i", parts, parts) * min(widened, capped)
 
 
 def _is_usable(matrix: np.ndarray) -> np.ndarray:
