@@ -25,7 +25,7 @@ from iboss_stream.report._panels import (
     set_title,
     shortened,
 )
-from iboss_stream.report._timeline import Span, Timeline
+from iboss_stream.report._timeline import HeldWindow, Timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,7 +68,7 @@ def _slopes(fits: Sequence[Slice | None], features: int) -> np.ndarray:
     return np.array([missing if fit is None else fit.table[0, 1:][:, [0, -2, -1]] for fit in fits])
 
 
-def _line(panel: Any, windows: Sequence[Span], slopes: np.ndarray, at: int) -> Any:
+def _line(panel: Any, windows: Sequence[HeldWindow], slopes: np.ndarray, at: int) -> Any:
     ends = np.array([window.end for window in windows])
     coef, low, high = slopes.T
     colour, marker = _STYLES[at]
@@ -79,7 +79,7 @@ def _line(panel: Any, windows: Sequence[Span], slopes: np.ndarray, at: int) -> A
     return line
 
 
-def _time_axis(panel: Any, windows: Sequence[Span]) -> None:
+def _time_axis(panel: Any, windows: Sequence[HeldWindow]) -> None:
     first = windows[0]
     last = windows[-1]
     if len(windows) == 1:

@@ -16,7 +16,7 @@ _MOST_MERGES = 20_000
 _FEWEST_WINDOWS = 5
 
 
-class Span(NamedTuple):
+class HeldWindow(NamedTuple):
     start: Any
     end: Any
     rows: int
@@ -25,7 +25,7 @@ class Span(NamedTuple):
 
 
 class Timeline(NamedTuple):
-    spans: list[Span]
+    spans: list[HeldWindow]
     """Oldest first."""
     lines: dict[KeyName, list[Slice | None]]
     """A fit for each span in which the group has rows. The empty key is for all rows."""
@@ -34,7 +34,7 @@ class Timeline(NamedTuple):
 def timeline(model: Windowed, key: KeyName, groups: int, method: Method | None, cov: Cov | None) -> Timeline:
     """Of the group with that key. If it is empty, of all rows, and of the largest so many `groups`."""
     latest = model.latest()
-    spans = [Span(*size) for size in model.sizes() if size[0] <= latest.start]
+    spans = [HeldWindow(*size) for size in model.sizes() if size[0] <= latest.start]
     spans = _without_strays(spans[-_MOST_WINDOWS:])
     keys = [key]
     if isinstance(latest.model, Grouped):
@@ -56,7 +56,7 @@ def timeline(model: Windowed, key: KeyName, groups: int, method: Method | None, 
     return Timeline(spans, {each: [found.get(each) for found in by_span] for each in keys})
 
 
-def _without_strays(spans: list[Span]) -> list[Span]:
+def _without_strays(spans: list[HeldWindow]) -> list[HeldWindow]:
     """A few rows stamped long ago would squeeze all other windows into one point of the plot.
 
     So drop what precedes a gap ten times as long as all that follows it, if that is under 5% of the rows.
