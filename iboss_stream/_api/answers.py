@@ -73,9 +73,8 @@ def default_tables_of(
     """For each of a model's targets, the default fits of some of its groups or windows, if they stack."""
     roles = state.roles
     config = sketches[0].config
-    if config.half_life:  # their errors need the decays too
-        return
-    if config.keys or not config.has_scatter or not roles.design.has_intercept or roles.design.reduced_form:
+    is_ordinary = roles.design.has_intercept and not roles.design.reduced_form
+    if config.keys or config.half_life or not (config.has_scatter and is_ordinary):
         return
     blocks, is_plain, beside = stacked_blocks(sketches)
     for target in state.targets:

@@ -25,7 +25,7 @@ def with_keys(
 ) -> FitData:
     """The data with their clusters, and less these absorbed `effects`. `cells` have the data's columns."""
     keys = state.options.key_columns
-    first = cells.tables[0]
+    first = cells[0]
     if effects:
         places = np.array([keys.absorb.index(name) for name in effects])
         chosen = first if effects == keys.absorb else first._replace(keys=first.keys[:, places])
@@ -50,9 +50,7 @@ def with_keys(
             data = replace(data, cross=cross, blocks=blocks, beside=next(of_blocks, None))
         if not keys.cluster:
             return data
-        ways = [
-            (way, _as_they_are(each.heads, data.has_intercept)) for each in cells.tables for way in each.ways
-        ]
+        ways = [(way, _as_they_are(each.heads, data.has_intercept)) for each in cells for way in each.ways]
     names = (*keys.cluster, "^".join(keys.cluster)) if keys.cluster else (*keys.absorb, "", "")
     found = [_clusters(name, *way, bool(keys.cluster)) for name, way in zip(names, ways, strict=False)]
     if keys.cluster:

@@ -16,7 +16,7 @@ from iboss_stream._errors import OptionError, listing, option
 from iboss_stream._inference.fits.data import FitData, KeptRows, Provenance
 from iboss_stream._inference.fits.lstsq import Observations
 from iboss_stream._inference.fits.two_stage import stages_of
-from iboss_stream._sketch.cells import Cells
+from iboss_stream._sketch.cell_table import CellValues
 from iboss_stream._sketch.crossproducts import CrossProducts
 from iboss_stream._sketch.kernels.heaps import RetainedRows
 from iboss_stream._sketch.sketch import Contents
@@ -26,16 +26,16 @@ from iboss_stream._state.roles import Roles
 from iboss_stream._state.state import State
 from iboss_stream._state.store import SingleStore
 
-Sums = TypeVar("Sums", CrossProducts, Table, Cells)
+Sums = TypeVar("Sums", CrossProducts, Table, CellValues)
 
 
-def fit_data_of(state: State[SingleStore], roles: Roles | None = None) -> tuple[FitData, NewRowReader]:
-    """Of the state's own `roles`, unless others are given. Later updates do not change the result."""
+def fit_data_of(state: State[SingleStore]) -> tuple[FitData, NewRowReader]:
+    """In the state's `roles`. Later updates do not change the result."""
     sketch = state.store.sketch
     if state.design is None or sketch is None:
         raise no_data(state)
     contents = sketch.contents()
-    roles = roles or state.roles
+    roles = state.roles
     if contents.total.error is not None and not _is_the_sketched_fit(roles, state.design):
         raise OptionError(
             "the sums of this long, wide stream were sketched, and serve its own model alone. To fit others "
@@ -117,8 +117,9 @@ def _view(
         beside=None if beside is None else in_roles(beside, index),
         decay=contents.decay,
     )
-    if (cells := contents.cells) is not None and total.n:
-        data = with_keys(data, state, contents, in_roles(cells, index), roles.options.key_columns.absorb)
+    if contents.cells and total.n:
+        cells = tuple(in_roles(table, index) for table in contents.cells)
+        data = with_keys(data, state, contents, cells, roles.options.key_columns.absorb)
     return data, NewRowReader.of(roles, empty_levels, state.times, state.label_facts.old_names)
 
 

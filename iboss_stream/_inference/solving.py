@@ -186,10 +186,8 @@ def _choose(
 
 
 def _default_covariance(spec: MethodSpec, met: Callable[[Need], bool]) -> CovarianceSpec:
-    for covariance in spec.covariances:
-        if all(map(met, covariance.needs + covariance.default_needs)):
-            return covariance
-    return spec.covariances[0]  # its refusal will say what is missing
+    possible = (each for each in spec.covariances if all(map(met, each.needs + each.default_needs)))
+    return next(possible, spec.covariances[0])  # whose refusal will say what is missing
 
 
 def _named_covariance(spec: MethodSpec, cov: str, met: Callable[[Need], bool]) -> CovarianceSpec:

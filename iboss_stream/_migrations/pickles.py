@@ -21,6 +21,7 @@ from iboss_stream._migrations.labels import version_4_labels, version_4_levels
 from iboss_stream._migrations.river import upgraded_model
 from iboss_stream._migrations.states import version_4_formula
 from iboss_stream._options import combination
+from iboss_stream._sketch.table import triangle_index
 
 _MODULES = {
     "_compat": "",
@@ -185,7 +186,7 @@ def _sums(old: dict[str, Any], columns: list[int]) -> dict[str, Any]:
         # A line had a count, a weight, the means less a shared origin, and a triangle. Now each has its own.
         table = vars(old["blocks"])["_table"]
         origins = np.tile(cross["origin"][columns], (len(table), 1))
-        triangles = table[:, 2 + width :][:, _in_triangle(columns, width)]
+        triangles = table[:, 2 + width :][:, triangle_index(width, np.mod(columns, width))]
         lines = np.hstack([table[:, :2], origins, table[:, 2 : 2 + width][:, columns], triangles])
         sums["blocks"] = {"lines": lines, "width": len(columns)}
     cross |= {name: cross[name][..., columns] for name in ("origin", "mean", "error") if name in cross}
@@ -194,18 +195,12 @@ def _sums(old: dict[str, Any], columns: list[int]) -> dict[str, Any]:
         clusters = _state_of(old["clusters"])
         clusters |= {"name": combination(clusters.pop("columns")), "size": len(clusters["scatter"])}
         sums["clusters"] = (clusters,)
-        cells = _in_triangle(columns, clusters["means"].shape[1])
+        in_cells = clusters["means"].shape[1]
+        cells = triangle_index(in_cells, np.mod(columns, in_cells))
         clusters |= {"scatter": clusters["scatter"][:, cells], "means": clusters["means"][:, columns]}
     if old.get("absorbed") is not None:
         sums["absorbed"] = _absorbed(_state_of(old["absorbed"]), columns) | {"means": cross["origin"]}
     return sums
-
-
-def _in_triangle(columns: list[int], width: int) -> np.ndarray:
-    """Where the lower triangle of these columns lies in that of all. Both are stored by rows."""
-    index = np.arange(width)[columns]
-    row = np.maximum.outer(index, index)
-    return (row * (row + 1) // 2 + np.minimum.outer(index, index))[np.tril_indices(len(index))]
 
 
 def _absorbed(old: dict[str, Any], columns: list[int]) -> dict[str, Any]:

@@ -49,8 +49,13 @@ class CellValues(NamedTuple):
     ways: tuple[Way, ...]
     """Those of the last columns of `keys`."""
 
+    @property
+    def width(self) -> int:
+        return self.heads.width
+
     def with_columns(self, index: np.ndarray) -> CellValues:
-        places = triangle_index(self.heads.width, index)
+        """Column j is our index[j], or 0 where that is -1."""
+        places = triangle_index(self.width, index)
         ways = tuple(way._replace(scatter=take_columns(way.scatter, places)) for way in self.ways)
         return CellValues(self.heads.with_columns(index), self.keys, ways)
 

@@ -13,7 +13,6 @@ that of the streams end to end, and that of the streams side by side.
 from __future__ import annotations
 
 import copy
-from typing import NamedTuple
 
 import numpy as np
 
@@ -40,17 +39,8 @@ _BLOCKS = 16
 _LONG_BLOCK = 2**15  # rows, from which a block is worth a table of its own while it fills
 
 
-class Cells(NamedTuple):
-    """Columns are the covariates, without the keys, and then the response."""
-
-    tables: tuple[CellValues, ...]
-
-    @property
-    def width(self) -> int:
-        return self.tables[0].heads.width
-
-    def with_columns(self, index: np.ndarray) -> Cells:
-        return Cells(tuple(table.with_columns(index) for table in self.tables))
+Cells = tuple[CellValues, ...]
+"""The value of each table. Columns are the covariates, without the keys, and then the response."""
 
 
 class KeyedCells:
@@ -95,7 +85,7 @@ class KeyedCells:
 
     def add(self, cells: Cells, is_beside: bool = False) -> None:
         """Add other rows. They came after ours, unless they may have come at the same time."""
-        tables = list(cells.tables)
+        tables = list(cells)
         count = int(tables[0].heads.counts.sum())
         if not count:
             return
@@ -118,7 +108,7 @@ class KeyedCells:
 
     def value(self) -> Cells:
         """Later updates do not change it."""
-        return Cells(tuple(table.value() for table in self._all_tables()))
+        return tuple(table.value() for table in self._all_tables())
 
     def arrays(self) -> dict[str, np.ndarray]:
         parts = (table.arrays(_suffix(at)) for at, table in enumerate(self._all_tables()))

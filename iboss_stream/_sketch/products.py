@@ -182,8 +182,8 @@ class Products:
         if self.epochs and config.has_scatter:
             moved.epochs = self.epochs.with_columns(index)
         if self.cells and moved.cells:
-            cells = self.cells.value()
-            moved.cells.add(cells.with_columns(np.append(index[: -1 - config.keys], cells.width - 1)))
+            without_keys = np.append(index[: -1 - config.keys], self.config.width - 1 - self.config.keys)
+            moved.cells.add(tuple(table.with_columns(without_keys) for table in self.cells.value()))
         return moved
 
     def arrays(self) -> dict[str, np.ndarray]:

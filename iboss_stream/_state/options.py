@@ -74,10 +74,6 @@ def _check_column(name: str, value: Any, hint: str = "") -> str:
     return str(value)
 
 
-def _check_weight(name: str, value: Any) -> str:
-    return _check_column(name, value, "; pass the weights themselves to update(X, y, w=...)")
-
-
 def _check_columns(name: str, value: Any) -> tuple[str, ...]:
     is_names = isinstance(value, list | tuple) and all(isinstance(each, str | int) for each in value)
     if not (is_names or isinstance(value, str)) or not value:
@@ -110,15 +106,11 @@ def _check_cluster(name: str, value: Any) -> str | tuple[str, ...]:
     return names[0] if len(names) == 1 else names
 
 
-def _check_on_invalid(name: str, value: Any) -> Any:
-    if value not in get_args(OnInvalid):
-        raise OptionError(f"{name} must be 'auto', 'skip' or 'raise', not {value!r}")
-    return value
-
-
-def _check_on_limit(name: str, value: Any) -> Any:
-    if value not in get_args(OnLimit):
-        raise OptionError(f"{name} must be 'raise' or 'skip', not {value!r}")
+def _check_choice(choices: Any, name: str, value: Any) -> Any:
+    """The `choices` are a Literal."""
+    *others, last = allowed = get_args(choices)
+    if value not in allowed:
+        raise OptionError(f"{name} must be {listing(others)} or {last!r}, not {value!r}")
     return value
 
 
@@ -170,25 +162,17 @@ def _must_agree_once_known(name: str, mine: Any, theirs: Any) -> Any:
     return _must_agree(name, mine, theirs)
 
 
-def _must_have_same_terms(name: str, mine: str | None, theirs: str | None) -> Any:
-    """Two spellings of one formula agree."""
-
-    def terms(text: str) -> object:
-        formula = parse(text)
-        every_term = (formula.responses, *formula.terms)
-        factors = [[(each.name, each.declared, each.reference) for each in term] for term in every_term]
-        reduced = formula.reduced_form and terms(formula.reduced_form.text)
-        return factors, formula.absorbed, formula.has_intercept, reduced
-
-    if mine and theirs and terms(mine) == terms(theirs):
-        return mine
-    return _must_agree(name, mine, theirs)
+def _must_mean_the_same(meaning: Callable[[str], object], name: str, mine: Any, theirs: Any) -> Any:
+    """Two spellings of one formula or filter agree."""
+    return mine if mine and theirs and meaning(mine) == meaning(theirs) else _must_agree(name, mine, theirs)
 
 
-def _must_be_same_filter(name: str, mine: str | None, theirs: str | None) -> Any:
-    if mine and theirs and canonical(mine) == canonical(theirs):
-        return mine
-    return _must_agree(name, mine, theirs)
+def _terms(text: str) -> object:
+    formula = parse(text)
+    every_term = (formula.responses, *formula.terms)
+    factors = [[(each.name, each.declared, each.reference) for each in term] for term in every_term]
+    reduced = formula.reduced_form and _terms(formula.reduced_form.text)
+    return factors, formula.absorbed, formula.has_intercept, reduced
 
 
 def _must_agree_or_be_utc(name: str, mine: str | None, theirs: str | None) -> Any:
@@ -221,15 +205,17 @@ class Options:
     select_on: tuple[str, ...] | None = _option(None, check_names)
     sample_size: int | None = _option(None, partial(check_integer, least=0), _must_agree_once_known)
     bounds: dict[str, Span] | None = _option(None, _check_bounds)  # noqa: RUF009
-    on_invalid: OnInvalid = _option("auto", _check_on_invalid, _keep_mine)  # noqa: RUF009
-    on_limit: OnLimit = _option("raise", _check_on_limit, _keep_mine)  # noqa: RUF009
+    on_invalid: OnInvalid = _option("auto", partial(_check_choice, OnInvalid), _keep_mine)  # noqa: RUF009
+    on_limit: OnLimit = _option("raise", partial(_check_choice, OnLimit), _keep_mine)  # noqa: RUF009
     full: bool = _option(False, _check_flag)
-    formula: str | None = _option(None, _check_text, _must_have_same_terms)
+    formula: str | None = _option(None, _check_text, partial(_must_mean_the_same, _terms))
     refine: bool = _option(True, _check_flag, _only_if_both)
-    weight: str | None = _option(None, _check_weight)
+    weight: str | None = _option(
+        None, partial(_check_column, hint="; pass the weights themselves to update(X, y, w=...)")
+    )
     cluster: str | tuple[str, ...] | None = _option(None, _check_cluster)
     absorb: tuple[str, ...] | None = _option(None, _check_keys)
-    where: str | None = _option(None, _check_text, _must_be_same_filter)
+    where: str | None = _option(None, _check_text, partial(_must_mean_the_same, canonical))
     time_format: str | None = _option(None, _check_as_text)
     timezone: str = _option("UTC", _check_as_text)
     assume_timezone: str | None = _option(None, _check_as_text, _must_agree_or_be_utc)
@@ -256,8 +242,9 @@ class Options:
         options.refuse_targets_among(options.features or (), "a feature")
         if options.k == 0 and options.sample_size:
             raise OptionError(f"{option('k', 0)} keeps no rows; leave out {option('sample_size')}")
-        if options.k == 0 and not (options.refine or options.full):
-            raise OptionError(f"{option('k', 0)} with {option('refine', False)} would keep nothing to fit")
+        if (options.k == 0 or options.half_life) and not (options.refine or options.full):
+            rowless = option("half_life") if options.half_life else option("k", 0)
+            raise OptionError(f"{rowless} with {option('refine', False)} would keep nothing to fit")
         options._check_absorbed()
         has_sums = options.refine or options.full or options.key_columns
         if options.formula is not None and parse(options.formula).instruments and not has_sums:
@@ -280,10 +267,6 @@ class Options:
         for name in ("k", "sample_size", "select_on"):
             if getattr(self, name):
                 raise OptionError(f"kept rows cannot fade, so {option('half_life')} takes no {option(name)}")
-        if not (self.refine or self.full):
-            raise OptionError(
-                f"{option('half_life')} with {option('refine', False)} would keep nothing to fit"
-            )
         if self.key_columns:
             raise OptionError(
                 f"sums by cluster or absorbed level cannot fade, so {option('half_life')} takes neither "

@@ -156,23 +156,7 @@ def _restore(data: bytes) -> State:
     _check_streams(header)
     expect(0 <= header.n < _MOST_ROWS and 0 <= header.filtered < _MOST_ROWS, "plausible counts")
     expect(all(0 < tally.count < _MOST_ROWS for tally in header.skipped), "plausible counts")
-    options = header.options
-    if opened.version < VERSION:
-        options = replace(options, **version_4_keys(options.cluster, options.absorb))
-        options = replace(options, formula=version_4_formula(options.formula))
-    if opened.version < VERSION and header.split:
-        options = replace(options, **time_options(header.split))
-    options = options.checked()
-    if opened.version == 1 and header.n and not options.full:
-        options = replace(options, refine=False)  # that version has no refined sums
-    if opened.version == 2 and header.split:
-        header.split = with_version_3_clocks(header.split)
-    if opened.version < VERSION and header.split:
-        header.split, on_limit = version_4_limits(header.split)
-        options = replace(options, on_limit=on_limit)
-    if opened.version < VERSION and header.n:
-        header.labels = version_4_labels(options.key_columns, header.levels, header.level_names, header.split)
-        header.levels = version_4_levels(header.levels, header.labels.old_names)
+    options = _upgrade(header, opened.version) if opened.version < VERSION else header.options.checked()
 
     empty = State.new(options, _empty_store(header.split), header.stream, header.levels)
     expect(empty.store.kind == header.kind, f"a {empty.store.kind}, not {header.kind!r:.40}")
@@ -207,6 +191,22 @@ def _restore(data: bytes) -> State:
     expect(state.n == header.n, "features and arrays to go with its rows")
     state.level_names = state.names_in_use()  # this refuses a level that has no name
     return state
+
+
+def _upgrade(header: _StateHeader, version: int) -> Options:
+    """Bring an older header up to date, in place. Returns its options, checked."""
+    options = header.options
+    keys = version_4_keys(options.cluster, options.absorb)
+    options = replace(options, formula=version_4_formula(options.formula), **keys)
+    if split := header.split:
+        header.split, on_limit = version_4_limits(with_version_3_clocks(split) if version == 2 else split)
+        options = replace(options, on_limit=on_limit, **time_options(split))
+    options = options.checked()
+    if header.n:
+        header.labels = version_4_labels(options.key_columns, header.levels, header.level_names, header.split)
+        header.levels = version_4_levels(header.levels, header.labels.old_names)
+    lacks_sums = version == 1 and header.n and not options.full  # that version has no refined sums
+    return replace(options, refine=False) if lacks_sums else options
 
 
 def _empty_store(split: dict[str, Any] | None) -> Store:

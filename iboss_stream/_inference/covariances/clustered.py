@@ -1,13 +1,9 @@
-"""Liang and Zeger's sandwich: a sum over clusters of the square of each one's influence.
-
-A fit enters only through its `Equations`, so any choice of response, regressors and instruments will do.
-"""
+"""Liang and Zeger's sandwich: a sum over clusters of the square of each one's influence."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,26 +22,6 @@ _NO_SCORE = 1e-6  # an error below this share of the classic one is rounding
 _ROUNDING = 1e-9  # of an eigenvalue, where the largest are about 1
 
 
-class Equations(NamedTuple):
-    """A linear fit's estimating equations. z is a 1, and then a row in the cells' columns, centred."""
-
-    residual: np.ndarray
-    """The row's residual is e = z @ residual."""
-    influence: np.ndarray
-    """It moves (mean(y), coef) by w e z @ influence."""
-
-
-def equations_of(data: FitData, fit: Fit) -> Equations:
-    """Those of least squares."""
-    residual = np.zeros(len(data.means) + 1)
-    residual[fit.kept + 1] = -fit.coef
-    residual[-1] = 1.0
-    influence = np.zeros((len(residual), len(fit.kept) + 1))
-    influence[0, 0] = 1 / fit.weight
-    influence[fit.kept + 1, 1:] = fit.root @ fit.root.T
-    return Equations(residual, influence)
-
-
 def cluster_robust(data: FitData, regression: Regression) -> Solution:
     """One-way, two-way or by row, with the corrections and the degrees of freedom of fixest."""
     fit = regression.fit
@@ -57,19 +33,14 @@ def cluster_robust(data: FitData, regression: Regression) -> Solution:
     if count < 2 or classic.df <= 0 or np.isnan(classic.sigma2):
         return replace(solution, factor=np.full_like(classic.factor, np.nan), plain_stderr=np.nan)
 
-    equations = equations_of(data, fit)
-    factors = _sandwiches(data, data.clusters, equations, classic)
-    rows, spare_rows = _rows(data, ways, classic)
-    scale = np.sqrt((rows - 1) / spare_rows * count / (count - 1))
-    solution = replace(solution, factor=scale * factors[0])
-    if ways[0].name == EACH_ROW:
-        solution = replace(solution, cov_df=min(count - 1, spare_rows))
-    elif len(ways) == 2 and classic.sigma2 > 0:
-        factor, was_negative = _two_way(factors, data.clusters[2], classic)
-        solution = replace(solution, factor=scale * factor)
-        if was_negative or max(way.size for way in ways) < FEW_BOTH_WAYS:
-            one_way = (_one_way(data, way, own, solution) for way, own in zip(ways, factors, strict=False))
-            solution = replace(solution, rivals=tuple(one_way))
+    factors = _sandwiches(data, data.clusters, fit, classic)
+    if len(ways) == 1 or not classic.sigma2 > 0:
+        return _with_intercept(_corrected(data, ways, factors[0], solution), classic, fit)
+    factor, was_negative = _two_way(factors, data.clusters[2], classic)
+    solution = _corrected(data, ways, factor, solution)
+    if was_negative or max(way.size for way in ways) < FEW_BOTH_WAYS:
+        one_way = (_corrected(data, [way], own, solution) for way, own in zip(ways, factors, strict=False))
+        solution = replace(solution, rivals=tuple(one_way))
     return _with_intercept(solution, classic, fit)
 
 
@@ -81,9 +52,9 @@ def robust_within(data: FitData, regression: Regression) -> Solution:
     ways = [way for way in data.stand_ins if way.size > 1]
     if not (ways and classic.sigma2 > 0):
         return replace(classic, cov_type="robust")
-    factors = _sandwiches(data, ways, equations_of(data, fit), classic)
+    factors = _sandwiches(data, ways, fit, classic)
     floored = replace(classic, cov_type="robust", floor=classic.factor)
-    found = [_one_way(data, way, factor, floored) for way, factor in zip(ways, factors, strict=True)]
+    found = [_corrected(data, [way], factor, floored) for way, factor in zip(ways, factors, strict=True)]
     # The one that is widest on average gives the correlations and the degrees of freedom that are shown.
     classic_stderr = np.linalg.norm(classic.factor[1:], axis=1, keepdims=True)
     *rivals, leading = sorted(found, key=lambda each: np.sum((each.factor[1:] / classic_stderr) ** 2))
@@ -103,24 +74,24 @@ def on_few_clusters(data: FitData, solution: Solution) -> dict[str, float]:
     }
 
 
-def _influences(clusters: Clusters, equations: Equations) -> np.ndarray:
-    """For each cluster, how far its rows move (mean(y), coef). It comes from their sums of w e z."""
+def _influences(clusters: Clusters, fit: Fit) -> np.ndarray:
+    """For each cluster, how far its rows move (mean(y), coef). It comes from their sums of w e and w e x."""
     width = clusters.means.shape[1]
-    residual = equations.residual[1:]
-    in_cells = clusters.weights * (equations.residual[0] + clusters.means @ residual)  # their sums of w e
-    scores = np.zeros((len(clusters.scatter), width + 1), order="F")
-    scores[:, 0] = np.bincount(clusters.cluster, in_cells)
-    for j in np.flatnonzero(equations.influence[1:].any(axis=1)).tolist():
+    residual = np.zeros(width)  # a centred row z has the residual e = z @ residual
+    residual[fit.kept] = -fit.coef
+    residual[-1] = 1.0
+    in_cells = clusters.weights * (clusters.means @ residual)  # their sums of w e
+    scores = np.zeros((len(clusters.scatter), len(fit.kept)), order="F")
+    for at, j in enumerate(fit.kept.tolist()):
         between = np.bincount(clusters.cluster, in_cells * clusters.means[:, j])
-        scores[:, j + 1] = clusters.scatter[:, triangle_cells(width)[j]] @ residual + between
-    return np.asarray(scores @ equations.influence)
+        scores[:, at] = clusters.scatter[:, triangle_cells(width)[j]] @ residual + between
+    on_mean = np.bincount(clusters.cluster, in_cells) / fit.weight
+    return np.column_stack([on_mean, scores @ (fit.root @ fit.root.T)])
 
 
-def _sandwiches(
-    data: FitData, ways: Sequence[Clusters], equations: Equations, classic: Solution
-) -> list[np.ndarray]:
+def _sandwiches(data: FitData, ways: Sequence[Clusters], fit: Fit, classic: Solution) -> list[np.ndarray]:
     """For each way, a factor of the covariance with no correction."""
-    factors = [triangle(_influences(way, equations)).T for way in ways]
+    factors = [triangle(_influences(way, fit)).T for way in ways]
     # Effects that are nested in the clusters make each cluster's residuals add up to 0, so the sandwich would
     # call the mean response exact. It gets the classic error instead, as the effects do in a prediction.
     on_mean = np.zeros((len(classic.factor), 1))
@@ -143,11 +114,13 @@ def _rows(data: FitData, ways: Sequence[Clusters], classic: Solution) -> tuple[i
     return rows, spare_rows if spare_rows > 0 else classic.df
 
 
-def _one_way(data: FitData, way: Clusters, factor: np.ndarray, solution: Solution) -> Solution:
-    """With the correction G / (G - 1) * (n - 1) / (n - K), and t on G - 1."""
-    rows, spare_rows = _rows(data, [way], solution)
-    scale = np.sqrt((rows - 1) / spare_rows * way.size / (way.size - 1))
-    return replace(solution, factor=scale * factor, cov_df=way.size - 1)
+def _corrected(data: FitData, ways: Sequence[Clusters], factor: np.ndarray, solution: Solution) -> Solution:
+    """With the correction G / (G - 1) * (n - 1) / (n - K), and t on G - 1, by the way that has fewest."""
+    count = min(way.size for way in ways)
+    rows, spare_rows = _rows(data, ways, solution)
+    scale = np.sqrt((rows - 1) / spare_rows * count / (count - 1))
+    df = min(count - 1, spare_rows) if ways[0].name == EACH_ROW else count - 1
+    return replace(solution, factor=scale * factor, cov_df=df)
 
 
 def _two_way(factors: Sequence[np.ndarray], pairs: Clusters, classic: Solution) -> tuple[np.ndarray, bool]:
