@@ -169,13 +169,16 @@ class Feed:
             return
         # A survey cannot be cut, so ask for one only if all of it fits before the next refresh.
         rows = intake.read(X, y, most=self._rows_until_due(HEAD_ROWS))
-        while isinstance(rows, Batch) and (size := self._rows_until_due(rows.size)) < rows.size:
-            intake.update(rows.cut(0, size))
-            rows = rows.cut(size, rows.size)
-            yield from self._advance(size)
-        intake.update(rows)
-        if rows.size:
+        if not (isinstance(rows, Batch) and rows.size):
+            intake.update(rows)
             yield from self._advance(rows.size)
+            return
+        # Each piece is cut from the whole. Cuts of cuts would nest their ways to a row's line without end.
+        start = 0
+        while size := self._rows_until_due(rows.size - start):
+            intake.update(rows.cut(start, start + size))
+            start += size
+            yield from self._advance(size)
 
     def _check_first_row(self, item: Any, x: Any, y: Any) -> None:
         """A later row that is of no known form costs only itself."""

@@ -118,3 +118,12 @@ def test_codes_for_a_missing_value_hold_for_later_files_until_given_anew():
     model.consume(paths[1])
     model.consume(paths[2], missing=[])
     assert model.skipped == {"missing": 20}
+
+
+def test_a_skipped_row_is_located_after_a_thousand_refreshes_in_one_batch(tmp_path):
+    path = tmp_path / "rows.csv"
+    path.write_text("x,y\n" + "".join(f"{row},{row % 7}\n" for row in range(1100)) + "1,\n5,6\n")
+    model = ib.Selector(0, target="y")
+    assert sum(1 for _ in model.watch(path, every=1)) == 1102
+    assert model.n == 1101
+    assert any("line 1102" in warning for warning in model.estimate().warnings)
