@@ -12,13 +12,13 @@ from iboss_stream._batches.cells import NaiveSeconds, Seconds
 
 STARTS_WITH_DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d|\d{8}T\d\d")
 """No spelling of a number starts so."""
-MAX_LENGTH = 100
+_MAX_LENGTH = 100
 """Of a time as text. It bounds the time that a match can take."""
-MONTH_NAMES = "january february march april may june july august september october november december"
-MONTHS = {each: at for at, name in enumerate(MONTH_NAMES.split(), 1) for each in (name, name[:3])} | {
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {each: at for at, name in enumerate(_MONTH_NAMES.split(), 1) for each in (name, name[:3])} | {
     "sept": 9
 }
-EITHER_CENTURY = range(40, 69)
+_EITHER_CENTURY = range(40, 69)
 """Years of two digits that could be past or to come. Those below are from 2000, and those above from 1900."""
 
 # `fromisoformat` passes over text that it does not understand, so it is given nothing but this.
@@ -60,7 +60,7 @@ _WITH_NAME = (
     _spelling(rf"(?P<year>\d{{4}}) {_GAP} {_NAME} {_GAP} {_DAY} (?!\d) {_TIME}"),  # 2024-Jan-05
     _spelling(rf"{_WEEKDAY} {_NAME} \s+ {_DAY} \s {_CLOCK} {_ZONE} \s (?P<year>\d{{4}})"),  # as C's ctime
 )
-_HAS_NAME = re.compile("|".join(name[:3] for name in MONTH_NAMES.split()), re.IGNORECASE)
+_HAS_NAME = re.compile("|".join(name[:3] for name in _MONTH_NAMES.split()), re.IGNORECASE)
 
 Order = Literal["day first", "month first", "year first"]
 ORDERS: dict[Order, re.Pattern[str]] = {
@@ -91,13 +91,13 @@ def parse_time(text: str) -> Seconds | None:
             return None
     if STARTS_WITH_DATE.match(text):
         return read_spelt(text, [_YEAR_FIRST])
-    return read_spelt(text, _WITH_NAME) if _HAS_NAME.search(text, 0, MAX_LENGTH) else None
+    return read_spelt(text, _WITH_NAME) if _HAS_NAME.search(text, 0, _MAX_LENGTH) else None
 
 
 def read_spelt(text: str, spellings: Iterable[re.Pattern[str]]) -> Seconds | None:
     """By the first of the spellings that the text has, if that gives a time."""
     for spelling in spellings:
-        if len(text) <= MAX_LENGTH and (match := spelling.fullmatch(text)):
+        if len(text) <= _MAX_LENGTH and (match := spelling.fullmatch(text)):
             try:
                 return seconds_of(_moment(match.groupdict()))
             except (ValueError, OverflowError, KeyError, OSError):  # the last two for a month or a zone
@@ -113,13 +113,13 @@ def seconds_of(moment: dt.datetime) -> Seconds:
 
 def _moment(parts: Mapping[str, Any]) -> dt.datetime:
     year, hour, minute, second = (int(parts.get(name) or 0) for name in ("year", "hour", "minute", "second"))
-    month = MONTHS[parts["name"].lower()] if "name" in parts else int(parts["month"])
+    month = _MONTHS[parts["name"].lower()] if "name" in parts else int(parts["month"])
     day = int(parts.get("day", 1))
     microsecond = int((parts.get("fraction") or "")[:6].ljust(6, "0"))
     if len(parts["year"]) == 2:
-        if year in EITHER_CENTURY:
+        if year in _EITHER_CENTURY:
             raise ValueError(year)
-        year += 2000 if year < EITHER_CENTURY.start else 1900
+        year += 2000 if year < _EITHER_CENTURY.start else 1900
     if half := parts.get("half"):
         if not 1 <= hour <= 12:
             raise ValueError(hour)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +12,6 @@ from iboss_stream._batches.batch import MIXED_DATES, Batch
 from iboss_stream._batches.column import Fault, Labels, NumberColumn, reject
 from iboss_stream._batches.times import MONTHLY, ORDERS, Order, read_spelt
 from iboss_stream._errors import InputError, MergeError, option
-from iboss_stream._windows.time_format import read_all
 
 Orders = Mapping[str, tuple[Order, ...]]
 """For each column that has had a time, the keys of `ORDERS` that fit it so far.
@@ -71,53 +69,50 @@ def read_text(spellings: Iterable[Any], cell: Any) -> float | None:
     return read_spelt(cell.strip(), spellings) if isinstance(cell, str) else None
 
 
-def _reading(cells: Sequence[Any], name: str, order: Order) -> NumberColumn:
-    return read_all(cells, name, ORDERS[order], functools.partial(read_text, [ORDERS[order]]))
+def _readings(cell: Any, orders: Iterable[Order]) -> dict[Order, float]:
+    """The cell's time in each of these orders that it fits."""
+    return {order: time for order in orders if (time := read_text([ORDERS[order]], cell)) is not None}
 
 
 def narrowed(orders: tuple[Order, ...] | None, column: NumberColumn) -> tuple[Order, ...] | None:
     """The orders that are left after these cells. Each date that fits only some rules out the others."""
     rows, cells = unread_cells(column)
-    labels = Labels.of(cells)
-    fits = {order: _reading(labels.cells, "", order).is_time[labels.codes] for order in orders or ORDERS}
-    if orders is None:
-        others = np.flatnonzero(~np.isnan(column.values))
-        dates = rows[np.any(list(fits.values()), axis=0)]
-        if not len(dates) or (len(others) and others[0] < dates[0]):
-            return () if len(others) else None
-    while True:
-        table = np.array(list(fits.values()))
-        telling = np.flatnonzero(table.any(axis=0) & ~table.all(axis=0))
-        if not len(telling):
-            return tuple(fits)
-        fits = {order: fit for order, fit in fits.items() if fit[telling[0]]}
+    others = np.flatnonzero(~np.isnan(column.values))
+    if orders is None and len(others):  # a date counts only if it is the column's first time
+        earlier = cells[: np.searchsorted(rows, others[0])]
+        if not any(_readings(cell, ORDERS) for cell in earlier):
+            return ()
+    for cell in Labels.of(cells).cells:
+        orders = tuple(_readings(cell, orders or ORDERS)) or orders
+        if orders and len(orders) == 1:
+            break
+    return orders
 
 
 def in_order(cells: Sequence[Any], name: str, orders: Sequence[Order]) -> NumberColumn:
     """Cells by the orders that fit their column, which must all give the same times."""
-    labels = Labels.of(cells)
-    distinct = labels.cells
-    first, *others = [_reading(distinct, name, order) for order in orders] or [
-        NumberColumn(np.full(len(distinct), np.nan))
-    ]
-    for other in others:
-        if len(differing := np.flatnonzero(first.is_time & (first.values != other.values))):
-            text = distinct[differing[0]].strip()
+
+    def rule(cell: Any) -> float | None:
+        readings = _readings(cell, orders)
+        if not orders or orders[0] not in readings:
+            return read_text(MONTHLY, cell)
+        if len(set(map(readings.get, orders))) > 1:
+            text = cell.strip()
             formats = " or ".join(option("time_format", _format_of(text, order)) for order in orders)
             raise OrderInDoubt(
                 f"{text!r} in column {name!r} could have its {' or its '.join(orders)}, and no date in the "
                 f"column tells which; give {formats}"
             )
-    left = np.flatnonzero(~first.is_time)
-    unread = [distinct[at] for at in left.tolist()]
-    months = NumberColumn.by_rule(unread, name, functools.partial(read_text, MONTHLY))
-    column = first._replace(faults=()).patched(left, months).take(labels.codes)
+        return readings[orders[0]]
 
-    is_mixed = np.zeros(len(distinct), bool)
-    is_mixed[left] = [
-        bool(orders) and any(read_text([each], cell) for each in ORDERS.values()) for cell in unread
+    labels = Labels.of(cells)
+    distinct = NumberColumn.by_rule(labels.cells, name, rule)
+    is_mixed = [
+        bool(orders and is_unread and _readings(cell, ORDERS))
+        for cell, is_unread in zip(labels.cells, np.isnan(distinct.values), strict=True)
     ]
-    mixed = is_mixed[labels.codes]
+    mixed = np.array(is_mixed, bool)[labels.codes]
+    column = distinct.take(labels.codes)
     faults: list[Fault] = list(filter(None, (fault.among(~mixed) for fault in column.faults)))
     reject(faults, MIXED_DATES, name, mixed, cells.__getitem__)
     return column._replace(faults=faults)

@@ -20,7 +20,7 @@ from iboss_stream._batches.spelling import read_written
 from iboss_stream._batches.times import MONTHLY, ORDERS, Order, parse_time, read_spelt
 from iboss_stream._errors import OptionError, option
 from iboss_stream._windows.date_orders import Orders, in_order, narrowed, read_text, unread_cells
-from iboss_stream._windows.time_format import TimeFormat, read_all
+from iboss_stream._windows.time_format import TimeFormat
 from iboss_stream._windows.timegrid import DAY, EARLIEST, LATEST, from_local, zone
 
 _SECOND = 1_000_000
@@ -129,7 +129,7 @@ class TimeRule:
             value = math.nan if cell is None else time_format.read(cell)
             return read_written(cell) if value is None and not only else value
 
-        return read_all(cells, name, time_format.spelling, rule)
+        return NumberColumn.by_rule(cells, name, rule)
 
     def _in_utc(self, name: str, column: NumberColumn) -> NumberColumn:
         """A date is a day in `timezone`. Many sources give one as its midnight, so that counts as a date."""
