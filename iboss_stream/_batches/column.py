@@ -25,7 +25,7 @@ NOT_NUMERIC = "not_numeric"
 AMBIGUOUS = "ambiguous"
 
 CellRule = Callable[[Any], float | None]
-_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _NOT_A_TIME = np.iinfo(np.int64).min  # how NumPy stores NaT
 _REMEMBERED = 2**15
 _LONGEST_REMEMBERED = 64
@@ -141,12 +141,10 @@ class NumberColumn(NamedTuple):
         return cls(values, faults, timed, naive if NaiveSeconds in kinds else None)
 
     @classmethod
-    def of_seconds(
-        cls, values: np.ndarray, faults: Sequence[Fault] = (), naive: bool = False
-    ) -> NumberColumn:
+    def of_seconds(cls, values: np.ndarray, naive: bool) -> NumberColumn:
         """A column whose type says that it holds times."""
         timed = values == values
-        return cls(values, faults, timed, timed.copy() if naive else None)
+        return cls(values, (), timed, timed.copy() if naive else None)
 
     @property
     def is_time(self) -> np.ndarray:
@@ -156,7 +154,7 @@ class NumberColumn(NamedTuple):
     def take(self, rows: np.ndarray) -> NumberColumn:
         """A copy of some cells."""
         faults = [taken for fault in self.faults if (taken := fault.taken(rows))]
-        marks = (None if each is None else _take_marks(each, rows) for each in (self.timed, self.naive))
+        marks = (None if each is None else each.take(rows) for each in (self.timed, self.naive))
         return NumberColumn(self.values.take(rows), faults, *marks)
 
     def patched(self, rows: np.ndarray, patch: NumberColumn) -> NumberColumn:
@@ -189,18 +187,14 @@ def _is_ambiguous(text: str) -> bool:
     return ("," in text or "." in text) and decimal_of(text) == "?"
 
 
-def _take_marks(marks: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return np.ones(len(rows), bool) if marks.all() else marks[rows]  # as they nearly always are
-
-
 def _seconds(times: np.ndarray) -> np.ndarray:
     """Durations in seconds, or dates in seconds since 1970."""
     unit, count = np.datetime_data(times.dtype)
     is_date = times.dtype.kind == "M"
     # Without NaT the ticks can be divided as plain integers, which is quicker.
-    if count == 1 and unit in _PER_SECOND and len(times) and times.view(np.int64).min() > _NOT_A_TIME:
+    if count == 1 and unit in PER_SECOND and len(times) and times.view(np.int64).min() > _NOT_A_TIME:
         ticks = times.view(np.int64)
-        return ticks // 1000 / 1e6 if is_date and unit == "ns" else ticks / _PER_SECOND[unit]
+        return ticks // 1000 / 1e6 if is_date and unit == "ns" else ticks / PER_SECOND[unit]
     return seconds_since_1970(times) if is_date else times / np.timedelta64(1, "s")
 
 

@@ -338,9 +338,8 @@ def _raw_columns(formula: Formula, weight: str | None) -> Columns:
 
 def _level_codes(labels: Labels, levels: Sequence[str]) -> np.ndarray:
     """Each row's index into `levels`, or _UNKNOWN."""
-    codes: dict[str | None, int] = dict(zip(levels, itertools.count(), strict=False))
-    by_cell = map(codes.get, labels.names, itertools.repeat(_UNKNOWN))
-    return np.fromiter(by_cell, np.int32, len(labels.names))[labels.codes]
+    codes: dict[str | None, int] = {level: code for code, level in enumerate(levels)}
+    return labels.mapped(lambda name: codes.get(name, _UNKNOWN), np.int32)
 
 
 def level_order(level: str) -> tuple[bool, float, str]:

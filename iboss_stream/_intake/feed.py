@@ -83,7 +83,10 @@ class Feed:
 
     def run(self, source: Any, read_options: Mapping[str, Any]) -> Iterator[None]:
         """Yields whenever a refresh is due. The losses are judged then, and at the end."""
-        items = self._items(source, read_options)
+        state = self._intake.flushed()
+        items = items_of(source, state.columns, read_options, self._files)
+        if items is source and isinstance(source, list) and not state.n:
+            self._look_ahead(source)
         self._intake.is_finite = isinstance(items, Sized | _Results)
         try:
             yield from self._run(iter(items))
@@ -92,10 +95,10 @@ class Feed:
 
     def _run(self, items: Iterator[Any]) -> Iterator[None]:
         for item in items:
-            if _is_row(item):
+            if as_row(item) is not None:
                 # Single rows go in a block at a time. What ends the block early goes the general way.
                 before = self._intake.flushed().position
-                item = self._intake.defer_rows(self._block(item, items), _is_from_file)
+                item = self._intake.defer_rows(self._block(item, items))
                 if rows := self._intake.end_block().position - before:
                     yield from self._advance(rows)
             if item is not END:
@@ -116,12 +119,6 @@ class Feed:
             yield item
             if trigger(item) if trigger else monotonic() >= self._deadline:
                 return
-
-    def _items(self, source: Any, read_options: Mapping[str, Any]) -> Iterable[Any]:
-        items = items_of(source, self._intake.flushed().columns, read_options, self._files)
-        if items is source and isinstance(source, list) and not self._intake.flushed().n:
-            self._look_ahead(source)
-        return items
 
     def _files(self, files: Sequence[Any], read_options: Mapping[str, Any]) -> Iterator[Batch | Remarks]:
         """Codes for a missing value belong to the data, so they hold on. Other options describe one file."""
@@ -149,7 +146,7 @@ class Feed:
         elif isinstance(item, os.PathLike):  # from Path.glob(), say
             for batch in self._files([item], {}):
                 yield from self._update(batch)
-        elif not _is_from_file(item) and (row := as_row(item)) is not None:
+        elif (row := as_row(item)) is not None:
             self._check_first_row(item, *row)
             self._update_row(*row)
             yield from self._advance(1)
@@ -233,12 +230,3 @@ class Feed:
     def _start_interval(self) -> None:
         self._rows_in_interval = 0
         self._deadline = math.inf if self._seconds is None else monotonic() + self._seconds
-
-
-def _is_from_file(item: Any) -> bool:
-    """Whether an item is a file or comes from one."""
-    return isinstance(item, Batch | Remarks | os.PathLike)
-
-
-def _is_row(item: Any) -> bool:
-    return not _is_from_file(item) and as_row(item) is not None

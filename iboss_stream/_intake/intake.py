@@ -221,11 +221,11 @@ class Intake:
         # The record that settles the features does not wait, so that their cost is judged.
         return len(self._records) + 1 < self.block_rows() and self._defer_row(*row)
 
-    def defer_rows(self, items: Iterator[Any], is_batch: Callable[[Any], bool]) -> Any:
+    def defer_rows(self, items: Iterator[Any]) -> Any:
         """Let items wait until they end, or one cannot. Returns that one, or END."""
 
         def defer(item: Any) -> bool:
-            row = None if is_batch(item) else as_row(item)
+            row = as_row(item)
             return row is not None and self._defer_row(*row)
 
         for item in items:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import functools
+import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from iboss_stream._batches.batch import Batch, Columns
+from iboss_stream._batches.batch import Batch, Columns, Remarks
 from iboss_stream._batches.cells import is_scalar
 from iboss_stream._batches.choice import (
     HEAD_ROWS,
@@ -253,7 +254,7 @@ def check_order(X: Any, other: Any, what: str) -> None:
 
 
 def as_row(item: Any) -> tuple[Any, Any] | None:
-    """(x, y) if an item of a stream is one row, usable or not; None if it is a batch."""
+    """(x, y) if an item of a stream is one row, usable or not; None if it is a batch, a path or remarks."""
     if type(item) is dict and type(next(iter(item.values()), None)) in (float, int, str):
         return item, IN_RECORD
     # A named tuple may also be a pair, as in Example(x=[1, 2], y=3).
@@ -269,7 +270,7 @@ def as_row(item: Any) -> tuple[Any, Any] | None:
         if hasattr(x, "iloc") and x.index.dtype.kind != "i":
             return x.to_dict(), y  # one row of a pandas frame, to be matched by name
         return x, y
-    if _is_table(item) or getattr(item, "ndim", 0) > 0:
+    if isinstance(item, Batch | Remarks | os.PathLike) or _is_table(item) or getattr(item, "ndim", 0) > 0:
         return None
     return item, IN_RECORD
 

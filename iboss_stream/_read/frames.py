@@ -62,10 +62,6 @@ class FrameReader:
         }
 
 
-def from_frame(frame: Any, columns: Columns) -> Batch:
-    return FrameReader(frame).batch(columns)
-
-
 def _columns(frame: Any) -> dict[str, Any]:
     if isinstance(frame, Mapping):
         arrays = {str(name): as_array(column, f"column {name!r}") for name, column in frame.items()}
@@ -133,11 +129,12 @@ def arrow_labels(array: Any) -> Labels:
 
     if isinstance(array, pa.ChunkedArray):
         array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
-    array = array if pa.types.is_dictionary(array.type) else array.dictionary_encode()
+    is_encoded = pa.types.is_dictionary(array.type)
+    array = array if is_encoded else array.dictionary_encode()
     distinct = array.dictionary
     indices = array.indices
-    if len(distinct) > max(len(indices), _FEW_CELLS):
-        # The dictionary is that of a whole table, and each of its cells would become a Python object.
+    if is_encoded and len(distinct) > max(len(indices) // 4, _FEW_CELLS):
+        # The dictionary may be that of a whole table, and each of its cells would become a Python object.
         import pyarrow.compute as pc
 
         used = indices.unique().drop_null().sort()

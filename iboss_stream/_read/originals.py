@@ -16,7 +16,7 @@ import numpy as np
 import polars as pl
 
 from iboss_stream._batches.batch import Batch, Columns, Originals, Remarks
-from iboss_stream._batches.cells import MISSING_WORDS
+from iboss_stream._batches.cells import MISSING_WORDS, is_missing
 from iboss_stream._batches.choice import HEAD_ROWS
 from iboss_stream._batches.records import IN_RECORD, Unreadable, flattened
 from iboss_stream._errors import InputError
@@ -35,7 +35,7 @@ def with_originals(
 ) -> Iterator[Batch | Remarks]:
     """The items of a source as batches, single rows a block at a time. `read` takes files and options."""
     is_first = True
-    for is_row, run in itertools.groupby(items, _is_row):
+    for is_row, run in itertools.groupby(items, lambda item: as_row(item) is not None):
         for item in _blocks(run) if is_row else run:
             if isinstance(item, Batch | Remarks):
                 yield item
@@ -48,10 +48,6 @@ def with_originals(
                     given.check_names(wanted)
                 is_first = False
                 yield replace(given.batch(wanted), originals=Originals(functools.partial(take_rows, table)))
-
-
-def _is_row(item: Any) -> bool:
-    return not isinstance(item, Batch | Remarks | os.PathLike) and as_row(item) is not None
 
 
 def _blocks(rows: Iterator[Any]) -> Iterator[list[Any]]:
@@ -160,8 +156,7 @@ def _series(cells: Any) -> pl.Series:
 def _plain(cell: Any) -> Any:
     """A NaN is a gap, which must not make floats of the ids beside it."""
     cell = cell.tolist() if isinstance(cell, np.number | np.bool_ | np.str_ | np.ndarray) else cell
-    is_gap = type(cell).__name__ in ("NAType", "NaTType") or (isinstance(cell, float) and cell != cell)
-    return None if is_gap else cell
+    return None if is_missing(cell) or (isinstance(cell, float) and cell != cell) else cell
 
 
 def as_numbers(column: pl.Series, mark: str) -> pl.Series:

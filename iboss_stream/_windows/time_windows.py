@@ -159,13 +159,13 @@ class TimeWindows(Windows):
         return notes
 
     def notes(self) -> list[str]:
-        notes = []
-        if abandoned := [clock.abandoned for clock in self.clocks.values() if clock.abandoned != NO_TIME]:
-            notes.append(
-                f"The clock had jumped to {self.grid.moment(max(abandoned)).isoformat()}, but the stream "
-                "went on from before that, so it has gone back. Rows that were late or forgotten stay lost."
-            )
-        return notes
+        abandoned = max(self.rewinds(), default=None)
+        if abandoned is None:
+            return []
+        return [
+            f"The clock had jumped to {self.grid.moment(abandoned).isoformat()}, but the stream went on "
+            "from before that, so it has gone back. Rows that were late or forgotten stay lost."
+        ]
 
     def prepare(self, batch: Batch) -> Self:
         reader = self.reader.prepared(batch, self.may_refuse)

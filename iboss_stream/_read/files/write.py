@@ -6,7 +6,7 @@ import contextlib
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import IO, Any
 
 import numpy as np
@@ -30,25 +30,18 @@ def write_csv(
 
     Between semicolons, floats have decimal commas.
     """
-    is_path = isinstance(out, str | os.PathLike)
-    name = os.fspath(out) if isinstance(out, str | os.PathLike) else "the output"
-    with _reporting(name), contextlib.ExitStack() as stack:
-        file: Any = stack.enter_context(replacing(name)) if is_path else out
-        for number, chunk in enumerate(chunks):
-            if number == 0:
-                names = list(chunk)
-                file.write(_as_csv([[name] for name in names], delimiter))
-            file.write(_as_csv([chunk[name] for name in names], delimiter))
-            file.flush()
-
-
-@contextlib.contextmanager
-def _reporting(name: str) -> Iterator[None]:
     try:
-        yield
+        with replacing(out) if isinstance(out, str | os.PathLike) else contextlib.nullcontext(out) as file:
+            for number, chunk in enumerate(chunks):
+                if number == 0:
+                    names = list(chunk)
+                    file.write(_as_csv([[name] for name in names], delimiter))
+                file.write(_as_csv([chunk[name] for name in names], delimiter))
+                file.flush()
     except BrokenPipeError:
         raise
     except OSError as error:
+        name = out if isinstance(out, str | os.PathLike) else "the output"
         raise IBOSSError(f"cannot write {name}: {error.strerror or error}") from error
 
 

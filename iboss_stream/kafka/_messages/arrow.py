@@ -7,7 +7,7 @@ from typing import Any
 from iboss_stream._batches.batch import MALFORMED, Batch
 from iboss_stream._batches.column import NumberColumn
 from iboss_stream._batches.records import Unreadable
-from iboss_stream._read.frames import from_frame
+from iboss_stream._read.frames import FrameReader
 from iboss_stream.kafka._messages.rows import MessageBatch, Reader
 from iboss_stream.kafka._messages.table import Messages, is_metadata
 
@@ -36,7 +36,7 @@ class ArrowReader(Reader):
             table = _table(*message.values)
             size = table.num_rows
             table = self._with_metadata(table, message)
-            batch = self._plain(table) or from_frame(table, self.columns)
+            batch = self._plain(table) or FrameReader(table).batch(self.columns)
         except Exception as error:
             return self.gather([[_unusable(error)] * size], message)
         return MessageBatch.of(batch, [batch.size], message.offsets)

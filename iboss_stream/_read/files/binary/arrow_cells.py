@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from iboss_stream._batches.column import Labels, NumberColumn
+from iboss_stream._batches.column import PER_SECOND, Labels, NumberColumn
 from iboss_stream._errors import InputError
 from iboss_stream._read.frames import arrow_labels
 from iboss_stream._read.scan.result import Scan
-
-_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
 def as_times(column: Any) -> NumberColumn:
@@ -42,7 +40,7 @@ def as_floats(column: Any) -> np.ndarray:
     elif pa.types.is_date32(type):
         values = values * 86_400.0
     elif pa.types.is_temporal(type):
-        values = values / _PER_SECOND["ms" if pa.types.is_date64(type) else type.unit]
+        values = values / PER_SECOND["ms" if pa.types.is_date64(type) else type.unit]
     elif values.dtype not in (np.float32, np.float64):
         values = values.astype(np.float64)
     if column.null_count:
@@ -64,10 +62,6 @@ def _present(column: Any) -> np.ndarray:
     bits = np.frombuffer(column.buffers()[0], np.uint8)
     present = np.unpackbits(bits, count=column.offset + len(column), bitorder="little")
     return present[column.offset :].view(bool)
-
-
-def _is_encoded_text(column: Any) -> bool:
-    return bool(pa.types.is_dictionary(column.type)) and is_string(column.type.value_type)
 
 
 def is_string(type: Any) -> bool:
@@ -110,10 +104,6 @@ def scanned(column: Any, mark: str, accepts: Callable[[Scan], bool]) -> NumberCo
 def as_labels(column: Any) -> Labels:
     if pa.types.is_nested(column.type):
         raise InputError(f"values of type {column.type} cannot be the levels of a category")
-    if _is_encoded_text(column) and len(column.dictionary) > len(column) // 4 and not column.type.ordered:
-        # The dictionary may be that of a whole file, and each of its cells would become a Python object.
-        used = column.indices.dictionary_encode()
-        column = pa.DictionaryArray.from_arrays(used.indices, column.dictionary.take(used.dictionary))
     try:
         return arrow_labels(column.cast(pa.string()) if pa.types.is_binary(column.type) else column)
     except pa.ArrowNotImplementedError:

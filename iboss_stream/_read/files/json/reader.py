@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from iboss_stream._batches.batch import Batch, Columns
+from iboss_stream._batches.cells import MAX_DEPTH
 from iboss_stream._batches.choice import HEAD_ROWS, CellCounts
 from iboss_stream._batches.records import Packer, field_names, fields
 from iboss_stream._batches.spelling import fold
@@ -23,7 +24,6 @@ from iboss_stream._read.files.json.records import (
 )
 from iboss_stream._read.files.json.wrapped import Unwrapper
 from iboss_stream._read.files.lines import LineTable
-from iboss_stream._read.files.options import MAX_NESTING
 from iboss_stream._read.files.part import Scanned
 from iboss_stream._read.files.table import Request
 from iboss_stream._read.files.text import Text
@@ -155,9 +155,7 @@ class _JsonTable(LineTable):
 
     def _name(self, key: str, cell: object) -> str:
         if isinstance(cell, dict):
-            raise InputError(
-                f"{self.source.name} nests objects deeper than the limit of {MAX_NESTING} levels"
-            )
+            raise InputError(f"{self.source.name} nests objects deeper than the limit of {MAX_DEPTH} levels")
         return key.strip()
 
     def _report_late(self, objects: list[Any]) -> None:

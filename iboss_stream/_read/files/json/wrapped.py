@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from iboss_stream._batches.cells import MAX_DEPTH
 from iboss_stream._batches.choice import HEAD_ROWS
 from iboss_stream._batches.records import field_names, fields
 from iboss_stream._batches.spelling import fold
 from iboss_stream._errors import InputError, listing, option
 from iboss_stream._read.files.json.records import Records
-from iboss_stream._read.files.options import MAX_NESTING
 
 
 class Unwrapper:
@@ -54,7 +54,7 @@ class Unwrapper:
         for key, value in whole.items():
             if isinstance(value, list) and (not value or dict in map(type, value[:HEAD_ROWS])):
                 yield ".".join((*path, key)), value
-            elif isinstance(value, dict) and len(path) < MAX_NESTING:
+            elif isinstance(value, dict) and len(path) < MAX_DEPTH:
                 yield from self._tables(value, (*path, key))
 
     def _as_table(self, whole: dict[str, Any]) -> list[Any] | None:
