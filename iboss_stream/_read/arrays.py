@@ -17,6 +17,8 @@ from iboss_stream._errors import InputError, listing
 
 def as_array(values: Any, what: str) -> np.ndarray:
     if np.ma.isMaskedArray(values):
+        if values.dtype.kind in "mM":  # as objects, times in nanoseconds would be integers
+            return values.filled(np.array("NaT", values.dtype))
         # A float would round a long id.
         is_exact = values.dtype.kind in "fb" or (values.dtype.kind in "iu" and _fit_floats(values.data))
         dtype = values.dtype if values.dtype.kind == "f" else np.float64 if is_exact else object

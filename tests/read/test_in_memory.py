@@ -354,3 +354,12 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
 """
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout == "[50, 50]\n", done.stderr
+
+
+@pytest.mark.parametrize("dtype", ["m8[ns]", "M8[ns]", "m8[s]"])
+def test_masked_times_count_as_seconds(dtype):
+    seconds = np.arange(50)
+    times = np.ma.array(seconds.astype(f"{dtype[0]}8[s]").astype(dtype), mask=seconds == 3)
+    estimate = ib.fit({"x": times, "y": 2.0 * seconds}, target="y", features=["x"])
+    assert estimate.n == 49
+    assert_allclose(estimate.coef, [2])
