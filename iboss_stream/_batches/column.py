@@ -141,7 +141,7 @@ class NumberColumn(NamedTuple):
         return cls(values, faults, timed, naive if NaiveSeconds in kinds else None)
 
     @classmethod
-    def of_seconds(cls, values: np.ndarray, naive: bool) -> NumberColumn:
+    def of_seconds(cls, values: np.ndarray, naive: bool = False) -> NumberColumn:
         """A column whose type says that it holds times."""
         timed = values == values
         return cls(values, (), timed, timed.copy() if naive else None)

@@ -18,7 +18,7 @@ from iboss_stream._errors import InputError, listing
 def as_array(values: Any, what: str) -> np.ndarray:
     if np.ma.isMaskedArray(values):
         if values.dtype.kind in "mM":  # as objects, times in nanoseconds would be integers
-            return values.filled(np.array("NaT", values.dtype))
+            return np.ma.filled(values, values.dtype.type("NaT"))
         # A float would round a long id.
         is_exact = values.dtype.kind in "fb" or (values.dtype.kind in "iu" and _fit_floats(values.data))
         dtype = values.dtype if values.dtype.kind == "f" else np.float64 if is_exact else object
@@ -28,9 +28,19 @@ def as_array(values: Any, what: str) -> np.ndarray:
     try:
         if isinstance(values, list | tuple):
             return _from_list(values)
-        return np.asarray(values)
+        return np.asarray(values) if isinstance(values, np.ndarray) else _from_series(values)
     except ValueError as error:
         raise InputError(f"the rows of {what} differ in length") from error
+
+
+def _from_series(values: Any) -> np.ndarray:
+    """Left to itself, NumPy would round long ids that have gaps, and drop the zone of times."""
+    array = np.asarray(values)
+    kind = str(getattr(values, "dtype", getattr(values, "type", ""))).lower()
+    is_rounded = "int" in kind and array.dtype.kind == "f" and not _fit_floats(array)
+    if is_rounded or "time_zone='" in kind or "tz=" in kind:  # as polars and Arrow print a zone
+        return np.fromiter(values.to_pylist() if hasattr(values, "to_pylist") else values, object)
+    return array
 
 
 def _from_list(values: Sequence[Any]) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -92,8 +93,7 @@ class Input:
     """The arguments of `update` or `predict`, whose shape is told once. With y None, X holds any target."""
 
     def __init__(self, X: Any, y: Any = None, w: Any = None) -> None:
-        check_order(X, y, "y")
-        check_order(X, w, "w")
+        check_order(X, y, w)
         if isinstance(X, np.ndarray) and X.dtype.names:
             X = {name: X[name] for name in X.dtype.names}
         elif hasattr(X, "iloc") and X.ndim == 1 and is_scalar(y) and X.index.dtype.kind != "i":
@@ -242,15 +242,16 @@ def weights_in(X: Any, name: str) -> np.ndarray | None:
     return given.batch(Columns((), None, weight=name)).weight if given.has(name) else None
 
 
-def check_order(X: Any, other: Any, what: str) -> None:
+def check_order(X: Any, y: Any = None, w: Any = None) -> None:
     """Rows are paired by position, which pandas users do not expect after sorting only one side."""
-    if not (hasattr(X, "iloc") and hasattr(other, "iloc")) or X.index.equals(other.index):
-        return
-    if X.index.isin(other.index).all() and other.index.isin(X.index).all():
-        raise InputError(
-            f"X and {what} have the same index in different orders; "
-            f"pass {what}.loc[X.index] to pair rows by label, or {what}.to_numpy() to pair them by position"
-        )
+    parts = {f"X[{name!r}]": column for name, column in X.items()} if isinstance(X, Mapping) else {"X": X}
+    indexes = {name: part.index for name, part in (parts | {"y": y, "w": w}).items() if hasattr(part, "iloc")}
+    for (first, index), (name, other) in itertools.product(list(indexes.items())[:1], indexes.items()):
+        if not index.equals(other) and index.isin(other).all() and other.isin(index).all():
+            raise InputError(
+                f"{first} and {name} have the same index in different orders; pass {name}.loc[{first}.index] "
+                f"to pair rows by label, or {name}.to_numpy() to pair them by position"
+            )
 
 
 def as_row(item: Any) -> tuple[Any, Any] | None:

@@ -69,10 +69,11 @@ def _named(item: Any) -> Any:
     if isinstance(records, list) and any(isinstance(each, Mapping | Unreadable) for each in records[:2]):
         return [_record(each, IN_RECORD) for each in records]
     if is_pair(item):
-        check_order(item[0], item[1], "y")
+        check_order(item[0], item[1])
         X, y = _named(item[0]), as_array(item[1], "y").ravel()
         return _with_response({each.name: each.to_numpy() for each in as_frame(X)}, y)
     if isinstance(item, Mapping):
+        check_order(item)
         return {name: as_array(column, f"column {name!r}") for name, column in item.items()}
     if is_frame(item):
         return item

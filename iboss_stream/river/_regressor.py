@@ -181,8 +181,7 @@ class IBOSSRegressor(Versioned, base.Regressor):
         InputError
             As for `learn_one`, or if y or w is a pandas series with the index of X in another order.
         """
-        check_order(X, y, "y")
-        check_order(X, w, "w")
+        check_order(X, y, w)
         frame = nw.from_native(X, eager_only=True)
         size = len(frame)
         features = frame_columns(frame, frame.columns)

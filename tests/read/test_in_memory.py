@@ -363,3 +363,29 @@ def test_masked_times_count_as_seconds(dtype):
     estimate = ib.fit({"x": times, "y": 2.0 * seconds}, target="y", features=["x"])
     assert estimate.n == 49
     assert_allclose(estimate.coef, [2])
+
+
+def test_a_dict_of_series_in_different_orders_is_refused():
+    a, y = pd.Series(X[:, 0]), pd.Series(Y).sort_values()
+    with pytest.raises(ib.InputError, match=r"X\['a'\] and X\['y'\] have the same index"):
+        ib.fit({"a": a, "y": y}, target="y")
+    with pytest.raises(ib.InputError, match=r"X\['a'\] and y have the same index"):
+        ib.Selector().update({"a": a}, y)
+    with pytest.raises(ib.InputError, match="same index"):
+        ib.select_rows({"a": a, "y": y}, on="a")
+
+
+@pytest.mark.parametrize("series", [pl.Series, pa.array, lambda cells: pd.Series(cells, dtype="Int64")])
+def test_a_series_in_a_dict_keeps_long_ids_beside_a_gap(series):
+    ids = [None, *(2**60 + row % 4 for row in range(399))]
+    groups = ib.Grouped(ib.Selector(0, target="y"), by="id")
+    groups.update(COLUMNS | {"id": series(ids)})
+    assert sorted(groups.keys()) == sorted(set(ids[1:]))
+
+
+@pytest.mark.parametrize("series", [pl.from_pandas, pa.array, pd.Series])
+def test_a_series_in_a_dict_keeps_its_zone(series):
+    times = pd.Series(pd.date_range("2024-01-01", periods=400, freq="h", tz="America/New_York"))
+    days = ib.Windowed(ib.Selector(0, target="y"), window="1d", time="t", timezone="America/New_York")
+    days.update(COLUMNS | {"t": series(times)})
+    assert [day.model.n for day in days.windows()] == [24] * 16 + [16]
