@@ -264,8 +264,8 @@ def _is_empty(name: str, cells: FilterCells) -> np.ndarray:
 
 
 def _are_equal(first: str, second: str, cells: FilterCells) -> np.ndarray:
-    """Two cells are equal if they are one label."""
-    codes: dict[str | None, int] = {None: -1}
+    """Two cells are equal if they are one label. A truth value also equals its number."""
+    codes: dict[str | None, int] = {None: -1, "0": 0, "false": 0, "1": 1, "true": 1}
     a, b = (
         cells.labels[name].mapped(lambda label: codes.setdefault(label, len(codes)))
         for name in (first, second)

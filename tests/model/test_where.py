@@ -368,3 +368,11 @@ def test_the_commands_filter_resume_and_predict(tmp_path):
     assert f"<dt>Filtered out</dt><dd>{filtered:,}" in (tmp_path / "report.html").read_text("utf-8")
     assert run("predict", state, new).exit_code == 0
     assert select_files([str(data)], **MODEL, where=SALES, scheduler="synchronous").filtered == filtered
+
+
+@pytest.mark.parametrize("where", ["assigned == treated", "assigned != treated"])
+def test_a_column_of_truth_values_equals_one_of_zeros_and_ones(where):
+    rng = np.random.default_rng(0)
+    trial = pd.DataFrame(rng.normal(size=(200, 2)), columns=["x", "y"])
+    trial = trial.assign(assigned=rng.integers(3, size=200), treated=rng.random(200) < 0.5)
+    assert ib.fit(trial, where=where, **MODEL).n == len(trial.query(where))
