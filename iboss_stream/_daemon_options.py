@@ -23,6 +23,8 @@ REPLICAS = "replication.factor"
 """Given among a topic's settings, though Kafka takes it apart from them."""
 
 _STATE = "Group and state"
+# `fromisoformat` takes the zone of 2025-03-01+05:00 for an hour, and the minutes of 10.30 for a fraction.
+_MISREAD = re.compile(r"\d{4}-?\d\d-?\d\d([+-]|.\d\d(:?\d\d)?[.,])")
 
 
 def _flag(default: Any, panel: str, metavar: str | None, text: str, kind: Any = str) -> Any:
@@ -143,6 +145,8 @@ def _state_settings(given: Mapping[str, object]) -> dict[str, str]:
 def _past_time(start: str | datetime) -> datetime:
     """A time without a zone is in UTC, so that it means the same to every member."""
     try:
+        if _MISREAD.match(str(start)):
+            raise ValueError(start)
         time = start if isinstance(start, datetime) else datetime.fromisoformat(start)
     except (TypeError, ValueError):
         raise OptionError(
