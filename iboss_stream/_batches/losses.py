@@ -15,6 +15,11 @@ _MAX_DIRT_SHARE = 0.01
 _FEW_ROWS = 9  # so many may be lost from a table of any size
 
 
+def is_much(lost: int, rows: int) -> bool:
+    """Whether so many of the rows could bias a fit to the others."""
+    return lost > max(_MAX_DIRT_SHARE * rows, _FEW_ROWS)
+
+
 def check_losses(
     skips: SkipCounts, rows: int, chosen: Collection[str], dated: Collection[str | None]
 ) -> None:
@@ -23,9 +28,9 @@ def check_losses(
         if tally.reason == AMBIGUOUS:  # one is enough, as such numbers may well be the largest
             raise InputError(
                 f"column {tally.column!r} holds text that is one number with a decimal point and another "
-                f"with a decimal comma (first at {tally.first}). Convert it to numbers, or {_accepting()}"
+                f"with a decimal comma (first at {tally.first}). Convert it to numbers, or {accepting()}"
             )
-        if tally.reason == NOT_NUMERIC and tally.count > max(_MAX_DIRT_SHARE * rows, _FEW_ROWS):
+        if tally.reason == NOT_NUMERIC and is_much(tally.count, rows):
             if tally.column in dated:
                 advice = f"For times in an uncommon spelling, give a {option('time_format')} that they match"
             elif 2 * tally.count > rows:
@@ -36,7 +41,7 @@ def check_losses(
             raise InputError(
                 f"column {tally.column!r} holds neither a {kind} nor a gap in {tally.count:,} of {rows:,} "
                 f"rows (first at {tally.first}). {advice}. Mend those cells, name a file's word for a gap "
-                f"with {option('missing')}, or {_accepting()}"
+                f"with {option('missing')}, or {accepting()}"
             )
     gaps = {
         each.column: each.count for each in skips.tallies if each.reason == MISSING and each.column in chosen
@@ -45,7 +50,7 @@ def check_losses(
         raise InputError(
             f"the features were chosen by default, and have gaps in {lost:,} of {rows:,} rows, above all "
             f"in {listing(sorted(gaps, key=gaps.__getitem__, reverse=True), 3)}. Name the ones to use "
-            f"with {option('features')}, or {_accepting()}"
+            f"with {option('features')}, or {accepting()}"
         )
 
 
@@ -65,5 +70,5 @@ def check_times(skips: SkipCounts, timezone: str) -> None:
             )
 
 
-def _accepting() -> str:
+def accepting() -> str:
     return f"accept the loss of those rows with {option('on_invalid', 'skip', flag='--skip-invalid')}"

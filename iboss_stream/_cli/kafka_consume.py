@@ -37,6 +37,9 @@ def consume(
     until_end: Annotated[
         bool, Option("--until-end", help="Stop at the present end of the topic, and print the estimate.")
     ] = False,
+    skip_invalid: Annotated[
+        bool, Option("--skip-invalid", help="Let unreadable rows fail neither /healthz nor --until-end.")
+    ] = False,
     model: ModelFlags,
     split: SplitFlags,
     answer: EstimateFlags,
@@ -65,6 +68,8 @@ def consume(
     template = model_of(
         {**implied_options(answer.method), **model.selector_options(), **split.split_options()}
     )
+    if skip_invalid:
+        template.on_invalid = "skip"
     display = Display(Printer(template, answer, DetailFlags(), as_json), as_json)
     given = vars(flags) | {
         "columns": split_names(flags.columns),

@@ -27,14 +27,14 @@ from iboss_stream.kafka._client.failures import is_retriable, to_cluster_error
 from iboss_stream.kafka._client.options import check_client_options, logs_in_without_tls, server_list
 from iboss_stream.kafka._client.splitter import compile_splitter
 from iboss_stream.kafka._consume.dead_letters import DeadLetters, letter_settings
-from iboss_stream.kafka._consume.health import Health
+from iboss_stream.kafka._consume.health import Health, refuse_losses
 from iboss_stream.kafka._consume.member import Member
 from iboss_stream.kafka._consume.skips import SkipReporter, bad_rows
 from iboss_stream.kafka._log import Throttle, log
 from iboss_stream.kafka._messages.decoder import Decoder, compile_readers
 from iboss_stream.kafka._messages.options import MessageOptions
 from iboss_stream.kafka._messages.registry import SchemaRegistry
-from iboss_stream.kafka._partitions.changes import COMPACTED, changes_in, refuse_changes
+from iboss_stream.kafka._partitions.changes import changes_in, refuse_changes
 from iboss_stream.kafka._partitions.states import PartitionStates
 from iboss_stream.kafka._partitions.truncation import validate, validate_changed
 from iboss_stream.kafka._partitions.windows import lacks_grace, with_default_grace
@@ -250,7 +250,8 @@ class Daemon:
             If the checkpoints are for another model, topic, start, format or output, or the topic has lost
             records.
         InputError
-            At a limit of the model, or a change that is not accepted. All before it is in a checkpoint.
+            At a limit of the model or a change that is not accepted, or if a run to the end has found over 1%
+            of the rows unreadable and `on_invalid` is not "skip". All that was read is in a checkpoint.
         RegistryError
             If the schema registry refuses the credentials.
         """
@@ -343,6 +344,8 @@ class Daemon:
         if until_end:
             if not member.has_reached_goal():
                 raise _Stopped
+            if (whole := states.shared_snapshot(fresh=True).model).n:
+                refuse_losses(whole)
             self._retrying(lambda: publisher.publish(ended=True), until_end)
         last = states.snapshot()
         if bad_rows(last.model).total() > last.model.n:
@@ -447,11 +450,9 @@ def _watch(states: PartitionStates, health: Health, validated: dict[int, object]
 
 
 def _check_compaction(states: PartitionStates) -> None:
-    name = states.topic.name
-    if "compact" in states.cluster.settings(name).get("cleanup.policy", ""):
-        if not states.options.accept_changes:
-            refuse_changes([COMPACTED], f"topic {name!r}")
-        states.notes = [COMPACTED]
+    states.policy = states.cluster.settings(states.topic.name).get("cleanup.policy")
+    if "compact" in (states.policy or ""):
+        states.meet_compaction()
 
 
 def _follow_group(states: PartitionStates, job: dict[str, Any]) -> None:

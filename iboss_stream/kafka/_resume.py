@@ -16,6 +16,7 @@ from iboss_stream._api.kinds import AnyModel
 from iboss_stream._batches.batch import MALFORMED
 from iboss_stream._daemon_options import DaemonOptions
 from iboss_stream._errors import StateError, option
+from iboss_stream._options import combination
 from iboss_stream.kafka._checkpoints.frames import START
 from iboss_stream.kafka._checkpoints.state_topic import StateTopic
 from iboss_stream.kafka._consume.skips import bad_rows
@@ -56,8 +57,13 @@ def adopt_earlier_group(states: PartitionStates, given: DaemonOptions) -> None:
     job = store.marks.get(JOB)
     if not store.latest or (job is not None and job.content["group"] != earlier.group):
         return
+    asked = states.template.options
+    # A list of clusters then meant their combinations. Such a job must stop and say so, not begin afresh.
+    meant = (
+        asked | {"cluster": combination(asked["cluster"])} if isinstance(asked["cluster"], list) else asked
+    )
     for each in store.latest.values():
-        if other := contrast(each.model.options, states.template.options):
+        if (other := contrast(each.model.options, asked)) and contrast(each.model.options, meant):
             log.warning("group %s is not resumed, since it was made with %s", earlier.group, other)
             return
     log.info("going on in group %s, which has this model", earlier.group)
@@ -102,7 +108,7 @@ def job_of(states: PartitionStates, messages: MessageOptions) -> dict[str, Any]:
         "value_format": messages.value_format,
         "columns": messages.columns and list(messages.columns),
         "delimiter": messages.delimiter,
-        "schema_registry": messages.registry is not None,  # its address may move, and may hold a password
+        "schema_registry": messages.registry and repr(messages.registry),  # which shows no password
     }
     sending = {
         "output_topic": options.output_topic,

@@ -27,6 +27,7 @@ from iboss_stream.kafka._client.cluster import Cluster
 from iboss_stream.kafka._client.internals import NetClient
 
 PATIENCE = 120
+COMPACT_AT_ONCE = {"cleanup.policy": "compact", "segment.ms": 1, "min.cleanable.dirty.ratio": 0}
 COMMAND = [sys.executable, "-m", "iboss_stream"]
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -157,6 +158,20 @@ class Feed(contextlib.ExitStack):
         offset = self.producer.send(self.topic, value, b"key", partition=partition).get(PATIENCE).offset
         self.rows |= {(partition, offset, item): row for item, row in good}
         return offset
+
+    def compact_away_half(self):
+        """Send 200 rows to an empty topic with `COMPACT_AT_ONCE`, and wait until every other one is gone."""
+        rows = self.draw(200)
+        for index, row in enumerate(rows):
+            key = b"key" if index % 2 else b"%d" % index
+            self.producer.send(self.topic, json.dumps(self.record(row)).encode(), key)
+
+        def compacted():
+            self.put(b"[]")
+            return sum(each.value != b"[]" for each in self.read(self.topic)) == 100
+
+        wait_for(compacted)
+        self.rows = {(0, index, 0): rows[index] for index in range(0, 200, 2)}
 
     def expire(self, partition, before):
         self.admin.delete_records({TopicPartition(self.topic, partition): before})

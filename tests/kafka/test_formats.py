@@ -280,6 +280,15 @@ def test_without_the_registry_the_error_names_its_flag(feed, client):
     assert "give --schema-registry" in done.stderr
 
 
+def test_a_rerun_with_the_right_registry_does_not_pass_over_what_the_wrong_one_skipped(
+    feed, client, registry, stub
+):
+    send(feed, 30, flat_avro(feed, client))
+    assert feed.drain(schema_registry=stub.url).model.skipped == {"malformed": 30}
+    with pytest.raises(ib.StateError, match=r"made with schema_registry=.*passed over 30 rows"):
+        feed.drain(schema_registry=registry.url)
+
+
 def test_debezium_counts_the_inserts_and_warns_of_the_rest_in_every_answer(feed):
     decimal = {"type": "bytes", "name": "org.apache.kafka.connect.data.Decimal", "parameters": {"scale": "9"}}
     table = {"type": "struct", "fields": [decimal | {"field": "y"}]}

@@ -50,6 +50,16 @@ def test_the_default_group_of_earlier_releases_is_resumed_only_by_its_own_model(
     assert {each.key.decode() for each in feed.read(output)} == {earlier}
 
 
+def test_an_earlier_job_with_a_list_of_clusters_is_not_begun_afresh_in_silence(new_feed):
+    feed = new_feed(partitions=1)
+    feed.send(100, keys="abcde")
+    feed.drain(feed.model(cluster="store^_partition"), group=f"iboss-{feed.topic}")  # what the list meant
+    feed.expire(0, 100)
+    with pytest.raises(ib.StateError, match=r"made with cluster='store\^_partition'.*another group="):
+        feed.drain(feed.model(cluster=["store", "_partition"]))
+    assert feed.drain(feed.model(cluster="store^_partition")).model.n == 100
+
+
 def test_a_later_start_that_an_earlier_release_fixed_is_not_inherited(new_feed, tmp_path):
     feed, state = new_feed(partitions=1), tmp_path / "state"
     feed.send(50, counted=False)
@@ -102,6 +112,32 @@ def test_a_rerun_with_the_right_format_does_not_pass_over_what_the_wrong_one_ski
     assert not feed.drain(**state).model.n
     with pytest.raises(ib.StateError, match=r"value_format='auto'.*not value_format='csv'.*accept_gap=True"):
         feed.drain(columns=feed.columns, **state)
+
+
+@pytest.mark.parametrize(
+    ("dirt", "message"),
+    [
+        (b'{"z1": "tall", "z2": 1, "z3": 1, "y": 1}', "'z1' holds neither"),
+        (b"1,2,3,4", "10 records are malformed"),
+    ],
+    ids=["cells", "messages"],
+)
+def test_a_run_to_the_end_stops_at_much_dirt_until_that_is_accepted(
+    new_feed, tmp_path, capsys, dirt, message
+):
+    feed = new_feed(partitions=1)
+    flags = [*map(str, feed.flags()), "--until-end", "--state", str(tmp_path / "state")]
+    feed.send(100)
+    for _ in range(9):
+        feed.put(dirt)
+    app(flags, standalone_mode=False)
+    feed.put(dirt)
+    with pytest.raises(ib.InputError, match=rf"{message}.*--skip-invalid"):
+        app(flags, standalone_mode=False)
+    feed.expire(0, 110)  # so the rows are now in the checkpoint alone
+    capsys.readouterr()
+    app([*flags, "--skip-invalid", "--json"], standalone_mode=False)
+    assert json.loads(capsys.readouterr().out)["n"] == 100
 
 
 def test_the_format_may_change_where_nothing_was_unreadable(new_feed, tmp_path):

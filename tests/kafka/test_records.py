@@ -78,27 +78,6 @@ def test_a_dead_letter_that_is_refused_does_not_stop_the_daemon(feed, caplog):
     assert "a dead letter was not delivered" in caplog.text
 
 
-def test_a_compacted_input_topic_is_read_across_its_holes(new_feed):
-    feed = new_feed(partitions=1)
-    feed.topic += "-compact"
-    feed.create(
-        feed.topic, configs={"cleanup.policy": "compact", "segment.ms": 1, "min.cleanable.dirty.ratio": 0}
-    )
-    rows = feed.draw(200)
-    for index, row in enumerate(rows):
-        key = b"same" if index % 2 else b"%d" % index
-        feed.producer.send(feed.topic, json.dumps(feed.record(row)).encode(), key)
-    feed.producer.flush()
-
-    def compacted():
-        feed.producer.send(feed.topic, b"[]", b"same").get(PATIENCE)
-        return sum(each.value != b"[]" for each in feed.read(feed.topic)) == 100
-
-    wait_for(compacted)
-    feed.rows = {(0, index, 0): rows[index] for index in range(0, 200, 2)}
-    feed.check(feed.drain(accept_changes=True).selector)
-
-
 def test_refreshed_estimates_carry_the_offsets_they_cover(feed):
     seen = queue.Queue()
     feed.start(every=0.05, on_estimate=seen.put, output_topic=f"{feed.topic}-out", method="weighted")
@@ -213,6 +192,8 @@ def test_a_misspelt_topic_is_named_and_not_created(feed):
         ({}, {"output_topic": "a b"}, "no topic name"),
         ({}, {"state": "file", "state_topic": "s"}, "give only one"),
         ({}, {"start": "yesterday"}, "earliest, latest or a time"),
+        ({}, {"start": "2024-03-01+05:00"}, "earliest, latest or a time"),
+        ({}, {"start": "2024-03-01 10.30"}, "earliest, latest or a time"),
         ({}, {"start": "2999-01-01"}, "in the future"),
         ({}, {"state_topic_config": {"cleanup.policy": "delete"}}, "needs cleanup.policy=compact"),
         ({}, {"state_topic_config": {"replication.factor": "all"}}, "number of brokers"),

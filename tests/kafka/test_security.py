@@ -9,7 +9,7 @@ from kafka.admin import ACL, ACLOperation, ACLPermissionType, ResourcePattern, R
 import iboss_stream as ib
 from iboss_stream._cli.kafka_flags import ConnectionFlags
 from tests.kafka.broker import USERS
-from tests.kafka.support import cli
+from tests.kafka.support import COMPACT_AT_ONCE, cli, wait_for
 
 
 def connection(broker, listener, **flags):
@@ -71,19 +71,41 @@ def test_a_group_needs_only_the_documented_access(feed, broker, caplog):
     assert "cannot check" not in caplog.text
 
 
-def test_a_state_topic_whose_settings_cannot_be_seen_is_warned_of(feed, broker, caplog):
-    feed.create(feed.state_topic, configs={"cleanup.policy": "delete"})
+def test_no_job_begins_on_a_state_topic_whose_settings_cannot_be_seen_unless_vouched_for(
+    feed, broker, caplog
+):
+    feed.create(feed.state_topic, configs={"cleanup.policy": "compact"})
     state = [(may, "TOPIC", feed.state_topic) for may in ("READ", "WRITE")]
-    feed.drain(
-        **reader_with(feed, broker, ("READ", "TOPIC", feed.topic), ("READ", "GROUP", feed.group), *state)
-    )
+    reader = reader_with(feed, broker, ("READ", "TOPIC", feed.topic), ("READ", "GROUP", feed.group), *state)
+    feed.send(90)
+    with pytest.raises(ib.StateError, match=r"cannot check.*DescribeConfigs.*state_topic_config"):
+        feed.drain(**reader)
+    feed.drain(**reader, state_topic_config={"cleanup.policy": "compact"})
+    feed.check(feed.drain(**reader).selector)
     assert caplog.text.count("cannot check that the state topic") == 1
-    assert "DescribeConfigs" in caplog.text
+
+
+def test_compaction_that_the_account_cannot_see_is_told_by_its_holes(new_feed, broker, tmp_path):
+    feed = new_feed(partitions=1, configs=COMPACT_AT_ONCE)
+    reader = reader_with(feed, broker, ("READ", "TOPIC", feed.topic)) | {"state": tmp_path / "state"}
+    feed.compact_away_half()
+    with pytest.raises(ib.InputError, match=r"is compacted.*accept_changes=True"):
+        feed.drain(**reader)
+    last = feed.drain(**reader, accept_changes=True).selector
+    feed.check(last)
+    assert "is compacted" in " ".join(last.estimate().warnings)
 
 
 def test_a_state_file_needs_only_read_access(feed, broker, tmp_path):
     reader = reader_with(feed, broker, ("READ", "TOPIC", feed.topic))
     feed.send(150)
+    producer = feed.new_producer(transactional_id=feed.topic)  # what it leaves uncounted is no hole
+    producer.init_transactions()
+    for end, counted in ((producer.abort_transaction, False), (producer.commit_transaction, True)):
+        producer.begin_transaction()
+        feed.send(30, producer, counted)
+        end()
+    wait_for(lambda: feed.cluster.end_offsets(feed.cluster.require(feed.topic)) == {0: 72, 1: 72, 2: 72})
     feed.check(feed.drain(state=tmp_path / "state", **reader).selector)
     with pytest.raises(ib.IBOSSError, match=r"Authorization.*state='FILE'"):
         feed.drain(**reader)

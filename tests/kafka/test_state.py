@@ -5,6 +5,7 @@ import json
 from dataclasses import replace
 
 import pytest
+import statsmodels.formula.api as smf
 from kafka import KafkaConsumer, TopicPartition, errors
 from kafka.admin import ConfigResource
 
@@ -14,6 +15,7 @@ from iboss_stream.kafka._checkpoints.chunks import CHUNK_BYTES, to_chunks
 from iboss_stream.kafka._checkpoints.frames import Checkpoint
 from iboss_stream.kafka._checkpoints.state_topic import NEEDED_SETTINGS, StateTopic
 from tests.inference.test_absorbed import assert_equal_to, sales, with_dummies
+from tests.inference.test_merged import shops
 from tests.kafka.support import PATIENCE, arrow, cli, wait_for
 
 EAGER_COMPACTION = NEEDED_SETTINGS | {
@@ -414,6 +416,17 @@ def test_absorbed_effects_and_clusters_merge_across_partitions_and_a_restart(fee
         assert found.estimate().stderr == pytest.approx(offline.stderr)
     else:  # the blocks depend on the partitions, but the levels do not
         assert (found.estimate().stderr >= offline.stderr * (1 - 1e-9)).all()
+
+
+def test_robust_errors_allow_for_the_days_in_partitions_of_unequal_rates(new_feed):
+    feed, frame = new_feed(partitions=8), shops()[::4]
+    for _, half in frame.groupby(frame.day // 20):
+        for shop, rows in half.groupby("shop"):
+            feed.put(rows.to_json(orient="records", lines=True).encode(), partition=shop)
+        found = feed.drain(ib.Selector(formula="y ~ weather")).selector
+    by_day = smf.ols("y ~ weather", frame).fit(cov_type="cluster", cov_kwds={"groups": frame.day})
+    assert found.n == len(frame) and found.estimate(cov="classic").stderr[0] < 0.2 * by_day.bse["weather"]
+    assert 0.6 < found.estimate().stderr[0] / by_day.bse["weather"] < 1.6
 
 
 @pytest.mark.parametrize("limit", [{"max_groups": 3}, {"max_memory": 200_000}], ids=str)

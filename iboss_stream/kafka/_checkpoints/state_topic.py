@@ -147,13 +147,17 @@ class StateTopic:
 
     def _inspect(self, topic: Topic) -> None:
         """Refuse, or warn of, a topic that somebody else made and that may lose checkpoints."""
-        policy = self._cluster.settings(self._name).get("cleanup.policy")
+        policy = (self._cluster.settings(self._name) or self._settings).get("cleanup.policy")
         if policy is None:
-            log.warning(
-                "cannot check that %s has cleanup.policy=compact, without which Kafka deletes checkpoints; "
-                "grant this account DescribeConfigs on it",
-                self.where,
+            doubt = (
+                f"cannot check that {self.where} has cleanup.policy=compact, without which Kafka deletes "
+                "checkpoints; grant this account DescribeConfigs on it, or vouch for it by giving that "
+                f"setting with {option('state_topic_config')}"
             )
+            # An empty topic is a new job's, or has lost its checkpoints. Any other job may go on.
+            if self._cluster.first_offsets(topic, [0]) == self._cluster.end_offsets(topic, [0]):
+                raise StateError(doubt)
+            log.warning("%s", doubt)
         elif policy != "compact":
             raise StateError(
                 f"{self.where} has cleanup.policy={policy}, so Kafka would delete checkpoints; "

@@ -51,6 +51,8 @@ class LogSlice(NamedTuple):
     """The leader epoch of each message. Negative if it is not known."""
     damage: Damage | None = None
     """What stands at `next_offset`, if that cannot be read."""
+    has_holes: bool = False
+    """Whether the fetch lacked records between its offsets, which only compaction brings about."""
 
     def position(self, index: int) -> LastRecord:
         return LastRecord(int(self.messages.offsets[index]), int(self.epochs[index]))
@@ -64,7 +66,10 @@ class LogSlice(NamedTuple):
         if count >= len(self.messages):
             return self
         next_offset = int(self.messages.offsets[count - 1]) + 1
-        return LogSlice(self.first_offset, next_offset, self.messages[:count], self.epochs[:count])
+        messages = self.messages[:count]
+        return self._replace(
+            next_offset=next_offset, messages=messages, epochs=self.epochs[:count], damage=None
+        )
 
 
 class Splitter:
@@ -194,9 +199,12 @@ class Splitter:
         self._committed = self._committed[done:]
 
         next_offset = self.offset
+        has_holes = False
         if done:
             next_offset = max(next_offset, int(batches["next_offset"][-1]))
             self._rest_epoch = int(batches["epoch"][-1])
+            span = next_offset - min(self.offset, batches["base_offset"][0])
+            has_holes = batches["format"][0] == FORMAT and batches["count"].sum() < span
         # The batches are far fewer than the messages, so it is their ends that are looked up.
         counts = np.diff(np.searchsorted(messages.offsets, batches["next_offset"]), prepend=0)
         epochs = np.repeat(batches["epoch"], counts)
@@ -204,7 +212,7 @@ class Splitter:
         if not len(self._batches):
             damage = self._damage
             self._damage = None
-        return LogSlice(self.offset, next_offset, messages, epochs, damage).since(self.offset)
+        return LogSlice(self.offset, next_offset, messages, epochs, damage, has_holes).since(self.offset)
 
     def _split_current(self, count: int) -> tuple[Messages, int]:
         """The messages of up to `count` batches, and the number of batches that this has dealt with."""

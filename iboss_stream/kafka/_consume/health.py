@@ -8,6 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from iboss_stream._api.base import state_of
+from iboss_stream._api.kinds import AnyModel
+from iboss_stream._batches.batch import MALFORMED
+from iboss_stream._batches.losses import accepting, is_much
+from iboss_stream._errors import InputError
 from iboss_stream.kafka._consume.skips import SkipReporter, bad_rows
 from iboss_stream.kafka._partitions.states import PartitionStates
 
@@ -15,7 +20,6 @@ LONGEST_BAD_RUN = 1000
 """So many skipped rows in a row suggest that the producer has changed its format."""
 _MIN_BAD_ROWS = 10
 """Fewer may be strays in a quiet partition."""
-_MAX_LOST_SHARE = 0.01
 
 
 class _Stall(NamedTuple):
@@ -123,6 +127,18 @@ class Health:
             return f"the last {run:,} rows were all skipped"
         recent = self.skips.recent.get(partition, np.zeros(0, np.int8))
         _, late, unreadable = np.bincount(recent, minlength=3).tolist()
-        if late + unreadable < _MIN_BAD_ROWS or late + unreadable <= _MAX_LOST_SHARE * len(recent):
+        lost = late if self._states.template.on_invalid == "skip" else late + unreadable
+        if not is_much(lost, len(recent)):
             return None
         return f"of the last {len(recent):,} rows, {late:,} were late and {unreadable:,} unreadable"
+
+
+def refuse_losses(model: AnyModel) -> None:
+    """Nobody asks after the health of a run to the end, so it stops where a fit of a file would."""
+    malformed = model.skipped.get(MALFORMED, 0)
+    if model.on_invalid == "auto" and is_much(malformed, model.n + malformed):
+        raise InputError(
+            f"{malformed:,} records are malformed beside {model.n:,} usable rows, so the fit may be biased. "
+            f"The log says what one held. Give the options that read them, or {accepting()}"
+        )
+    state_of(model).check_losses()

@@ -147,6 +147,8 @@ class Member(ConsumerRebalanceListener):
             return
         self._checkpointer.new_records += len(fetched.messages)
         try:
+            if fetched.has_holes and self._states.policy is None:
+                self._states.meet_compaction()
             debezium = self._snapshots.follow(partition.debezium, fetched.messages)
             partition.update(
                 fetched, self._decoder.decode(fetched.messages), self._health.skips.report, debezium

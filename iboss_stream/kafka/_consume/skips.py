@@ -11,7 +11,7 @@ import numpy as np
 from iboss_stream import Skip
 from iboss_stream._api.kinds import AnyModel
 from iboss_stream._batches.batch import LATE, MALFORMED, MISSING
-from iboss_stream._batches.column import NOT_NUMERIC
+from iboss_stream._batches.losses import DIRT
 from iboss_stream._daemon_options import DaemonOptions
 from iboss_stream.kafka._consume.dead_letters import DeadLetters
 from iboss_stream.kafka._log import Throttle, log
@@ -20,7 +20,7 @@ from iboss_stream.kafka._messages.rows import MessageBatch
 from iboss_stream.kafka._messages.table import Messages
 
 _RECENT_ROWS = 2000
-_LOSSES = {LATE: 1, MALFORMED: 2, NOT_NUMERIC: 2}  # a gap is no loss: the row never had that cell
+_LOSSES = {LATE: 1} | dict.fromkeys((MALFORMED, *DIRT), 2)  # a gap is no loss: the row never had that cell
 _MAX_LISTED = 50  # skipped rows that a dead letter's header describes
 
 

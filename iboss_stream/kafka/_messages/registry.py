@@ -107,7 +107,7 @@ class SchemaRegistry:
         self._let_in = False
 
     def __repr__(self) -> str:
-        return f"SchemaRegistry({','.join(self._urls)!r})"
+        return f"SchemaRegistry({','.join(sorted(self._urls))!r})"
 
     def fetch(self, *path: str | int, query: str = "") -> dict[str, Any]:
         """Get a schema.

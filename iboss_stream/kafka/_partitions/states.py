@@ -23,6 +23,7 @@ from iboss_stream.kafka._checkpoints.frames import START, Checkpoint, GroupMark,
 from iboss_stream.kafka._checkpoints.state_file import StateFile
 from iboss_stream.kafka._checkpoints.state_topic import StateTopic
 from iboss_stream.kafka._client.cluster import NO_ID, Cluster, Topic
+from iboss_stream.kafka._partitions.changes import COMPACTED, refuse_changes
 from iboss_stream.kafka._partitions.partition import Partition
 from iboss_stream.kafka._snapshot import Snapshot
 
@@ -59,6 +60,8 @@ class PartitionStates:
         """Where counting began, for the partitions that the group began with. None until `load`."""
         self.notes: list[str] = []
         """What every answer should say of the topic itself."""
+        self.policy: str | None = None
+        """The topic's `cleanup.policy`, if this account may see it."""
         self._csv_fields = None if options.columns is None else _fields_used(template, options.columns)
         self._shared: Snapshot | None = None
         self._shared_until = 0.0
@@ -89,6 +92,11 @@ class PartitionStates:
                 )
         self.topic = topic
         return topic
+
+    def meet_compaction(self) -> None:
+        if not self.options.accept_changes:
+            refuse_changes([COMPACTED], f"topic {self.topic.name!r}")
+        self.notes = [COMPACTED]
 
     def mark(self, name: str, content: object) -> None:
         self.store.write_mark(GroupMark(self.topic.name, self.topic.id, name, content))
