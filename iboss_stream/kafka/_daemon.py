@@ -344,8 +344,7 @@ class Daemon:
         if until_end:
             if not member.has_reached_goal():
                 raise _Stopped
-            if (whole := states.shared_snapshot(fresh=True).model).n:
-                refuse_losses(whole)
+            refuse_losses(states)
             self._retrying(lambda: publisher.publish(ended=True), until_end)
         last = states.snapshot()
         if bad_rows(last.model).total() > last.model.n:

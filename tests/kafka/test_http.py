@@ -175,11 +175,10 @@ def test_health_fails_while_over_one_in_a_hundred_recent_rows_is_unreadable(new_
 def test_times_that_name_no_zone_fail_health_too(new_feed):
     feed = new_feed(partitions=1)
     member = feed.start(ib.Windowed(feed.model(), "1d", time="at", timezone="Europe/Oslo"))
-    times = ["2024-03-01T12:00Z"] * 180 + ["2024-03-01T12:00"] * 20
-    records = [feed.record(row) | {"at": at} for row, at in zip(feed.draw(200), times, strict=True)]
-    feed.put(json.dumps(records).encode())
-    wait_for(lambda: member.n() == 180)
-    assert "20 unreadable" in member.get("/healthz")["problems"][0]
+    for at in ("2024-03-01T12:00Z", "2024-03-01T12:00"):  # in its first batch, such a time would stop it
+        offset = feed.put(json.dumps([feed.record(row) | {"at": at} for row in feed.draw(20)]).encode())
+        wait_for(lambda offset=offset: member.get("/estimate").get("offsets") == {"0": offset + 1})
+    assert "of the last 40 rows, 0 were late and 20 unreadable" in member.get("/healthz")["problems"][0]
 
 
 def test_filtered_rows_are_counted_but_are_no_fault_and_do_not_hide_one(feed):

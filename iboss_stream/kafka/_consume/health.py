@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from iboss_stream._api.base import state_of
-from iboss_stream._api.kinds import AnyModel
 from iboss_stream._batches.batch import MALFORMED
 from iboss_stream._batches.losses import accepting, is_much
 from iboss_stream._errors import InputError
@@ -133,10 +132,16 @@ class Health:
         return f"of the last {len(recent):,} rows, {late:,} were late and {unreadable:,} unreadable"
 
 
-def refuse_losses(model: AnyModel) -> None:
+def refuse_losses(states: PartitionStates) -> None:
     """Nobody asks after the health of a run to the end, so it stops where a fit of a file would."""
+    # As in any state, a choice to skip is remembered. Up to 0.3.0 that was the default.
+    if any(each.model.on_invalid == "skip" for each in states.furthest().values()):
+        return
+    model = states.shared_snapshot(fresh=True).model
+    if not model.n or model.on_invalid == "skip":  # asking an empty model for an estimate says why it is
+        return
     malformed = model.skipped.get(MALFORMED, 0)
-    if model.on_invalid == "auto" and is_much(malformed, model.n + malformed):
+    if is_much(malformed, model.n + malformed):
         raise InputError(
             f"{malformed:,} records are malformed beside {model.n:,} usable rows, so the fit may be biased. "
             f"The log says what one held. Give the options that read them, or {accepting()}"

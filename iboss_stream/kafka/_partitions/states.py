@@ -148,7 +148,9 @@ class PartitionStates:
         self.check(checkpoint)
         model: Any = checkpoint.unpack()
         if set(_differences(model.options, self.template.options)).intersection(_LIMITS):
-            model = self._clone(checkpoint.partition) + model  # a sum has the limits of its left side
+            clone = self._clone(checkpoint.partition)
+            clone.on_invalid = model.on_invalid
+            model = clone + model  # a sum has the limits of its left side
         model.threads = self.template.threads
         if isinstance(model, Windowed):
             set_patience(model, assigner(self.template).patience)
