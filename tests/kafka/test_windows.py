@@ -129,6 +129,15 @@ def test_a_partition_that_runs_ahead_waits_and_loses_nothing(feed, monkeypatch):
     assert (last.model.n, last.model.skipped) == (30 * 144, {})
 
 
+def test_a_checkpoint_that_still_holds_windows_which_the_group_is_done_with_merges(feed):
+    member = feed.start(minutes(feed, keep=1), group=feed.group)
+    send(feed, range(6), rows=30)
+    wait_for(lambda: sum(feed.committed().values()) == 180 and len(member.get("/windows")["windows"]) == 2)
+    send(feed, [5], rows=30, to=[0])  # so only this partition is saved again, without its old windows
+    wait_for(lambda: sum(feed.committed().values()) == 210)
+    assert [n for _, _, n in member.stop().model.sizes()] == [30, 60]
+
+
 def test_windows_wait_for_a_quiet_partition_only_up_to_a_limit(feed, monkeypatch, caplog):
     monkeypatch.setattr(_finality, "MAX_WINDOWS", 4)
     member = feed.start(minutes(feed, keep=1), output_topic=feed.output)

@@ -188,9 +188,11 @@ class PartitionStates:
         total: Any = self.template.clone()
         offsets = {}
         gaps = {}
+        # Partitions forget a window at different moments, but only once the group is done with it.
+        forgetting = {"forget": True} if isinstance(total, Windowed) else {}
         for number, each in self.furthest().items():
             with self._unchanging(each):
-                total.merge(each.model)
+                total.merge(each.model, **forgetting)
                 offsets[number] = each.offset
                 if each.gaps:
                     gaps[number] = each.gaps
