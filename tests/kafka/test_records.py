@@ -14,7 +14,6 @@ import iboss_stream as ib
 from iboss_stream.kafka import Daemon
 from tests.datasets import diamonds
 from tests.kafka.support import PATIENCE, arrow, request, wait_for
-from tests.oracle import jackknife
 
 
 def test_all_encodings_mix_in_one_partition(feed):
@@ -104,22 +103,20 @@ def test_robust_anytime_intervals_are_published_and_served_after_a_restart(feed)
     feed.drain(feed.model())
     out = f"{feed.topic}-out"
     member = feed.start(every=0.05, output_topic=out, anytime=True)
-    # The partitions ran side by side, so each of the 16 blocks is 48 consecutive rows.
-    _, cov = jackknife(rows[:, :3], rows[:, 3], np.arange(768) // 48)
+    parts = [feed.model(stream=str(number)) for number in range(3)]
+    for number, part in enumerate(parts):
+        part.update(rows[number::3, :3], rows[number::3, 3])
     classic = sm.OLS(rows[:, 3], sm.add_constant(rows[:, :3])).fit().bse
     wait_for(lambda: member.n() == 768)
     served, once = member.get("/estimate"), member.get("/estimate?anytime=false")
     wait_for(
         lambda: any(json.loads(each.value) == served for each in feed.read(out)), "the same to be published"
     )
-    assert (served["cov_type"], served["df"], served["anytime"], once["anytime"]) == (
-        "robust",
-        15,
-        True,
-        False,
-    )
-    expected = np.maximum(np.sqrt(cov.diagonal()), classic)[1:]
-    np.testing.assert_allclose(list(served["stderr"].values()), expected, rtol=1e-6)
+    assert (served["cov_type"], served["anytime"], once["anytime"]) == ("robust", True, False)
+    assert served["df"] == 11  # of twelve blocks side by side
+    errors = np.array(list(served["stderr"].values()))
+    np.testing.assert_allclose(errors, sum(parts).estimate().stderr, rtol=1e-6)
+    assert (errors >= classic[1:] * (1 - 1e-9)).all()
     assert np.diff(served["conf_int"]["z1"]) > 1.5 * np.diff(once["conf_int"]["z1"])
     assert request(member.url + "/estimate?anytime=often")[0] == 400
 

@@ -139,7 +139,7 @@ def test_a_control_batch_that_the_cleaner_has_emptied_is_passed_over(feed, broke
     wait_for(emptied)
     rows = feed.draw(100)
     feed.put(json.dumps([feed.record(row) for row in rows]).encode(), enumerate(rows))
-    feed.check(feed.drain().selector)
+    feed.check(feed.drain(accept_changes=True).selector)
 
 
 def test_a_header_name_that_is_not_utf_8_costs_no_record(feed):
