@@ -41,7 +41,8 @@ def main():
             f"{CONSUME} --every 5 --checkpoint-seconds 2 --session-timeout 3 --http {port}", broker.address
         )
         try:
-            finish(start(f"{PRODUCE} --rows 99000 --seed 1 --rate 6000", broker.address))
+            rate = 6000 if sys.stdout.isatty() else 30_000  # slowly, for someone who watches
+            finish(start(f"{PRODUCE} --rows 99000 --seed 1 --rate {rate}", broker.address))
             if sys.stdin.isatty():
                 wait_for_reader(port)
         finally:
