@@ -131,6 +131,7 @@ def test_a_partition_that_runs_ahead_waits_and_loses_nothing(feed, monkeypatch):
 
 def test_a_checkpoint_that_still_holds_windows_which_the_group_is_done_with_merges(feed):
     member = feed.start(minutes(feed, keep=1), group=feed.group)
+    wait_for(member.partitions)
     send(feed, range(6), rows=30)
     wait_for(lambda: sum(feed.committed().values()) == 180 and len(member.get("/windows")["windows"]) == 2)
     send(feed, [5], rows=30, to=[0])  # so only this partition is saved again, without its old windows
