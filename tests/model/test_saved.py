@@ -90,9 +90,9 @@ def test_saving_and_going_on_equals_an_uninterrupted_run(name, stop, way, tmp_pa
 def test_files_of_format_version_1_open_whole_and_can_be_continued(name):
     sel = ib.Selector.load(FIXTURES / f"v1-{name}.iboss")
     refine = name == "everything"  # its exact cross-products serve
-    assert_same(sel, build(name, refine=refine))
+    assert_same(sel, build(name, refine=refine, on_invalid="skip"))  # which was the default then
     sel.consume(rows(600, 2000))
-    assert_same(sel, build(name, 2000, refine=refine))
+    assert_same(sel, build(name, 2000, refine=refine, on_invalid="skip"))
 
 
 DATA = (FIXTURES / "v1-everything.iboss").read_bytes()

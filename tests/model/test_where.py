@@ -365,7 +365,7 @@ def test_the_commands_filter_resume_and_predict(tmp_path):
     assert json.loads(run("fit", more, "--resume", state, "--json").stdout)["filtered"] == 2 * filtered
     assert f"left out {filtered:,} rows" in run("fit", data, *model, "--by", "origin").stderr
     assert run("report", state, "-o", tmp_path / "report.html").exit_code == 0
-    assert f"<dt>Filtered out</dt><dd>{filtered:,}" in (tmp_path / "report.html").read_text("utf-8")
+    assert f"Filtered out</td><td>{filtered:,}<" in (tmp_path / "report.html").read_text("utf-8")
     assert run("predict", state, new).exit_code == 0
     assert select_files([str(data)], **MODEL, where=SALES, scheduler="synchronous").filtered == filtered
 
