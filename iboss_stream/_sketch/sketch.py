@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -113,11 +114,6 @@ class Sketch:
     def products(self) -> Products:
         """Its own cross-products, which later updates change. Those of listed rows are made anew."""
         return self._current().products
-
-    @property
-    def page(self) -> int:
-        """The address of its blocks. No rows may be listed."""
-        return self._statistics.products.address  # type: ignore[union-attr]
 
     def total(self) -> CrossProducts:
         """Of all rows. The scatter is empty if none is kept."""
@@ -308,6 +304,10 @@ class Sketch:
         if len(self._listed) == 1:
             return self._listed[0]
         return in_order(np.concatenate([np.zeros((0, self.config.width + EXTRA)), *self._listed]))
+
+
+page_of = operator.attrgetter("_statistics.products.address")
+"""The address of the blocks of a sketch that lists no rows. It is asked of thousands for each batch."""
 
 
 def stacked_blocks(sketches: Sequence[Sketch]) -> tuple[Table, np.ndarray, dict[int, Table]]:

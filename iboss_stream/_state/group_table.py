@@ -19,7 +19,7 @@ from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.container import Arrays, expect, stack, unstack
 from iboss_stream._sketch.products import Order
 from iboss_stream._sketch.row_block import RowBlock
-from iboss_stream._sketch.sketch import Sketch
+from iboss_stream._sketch.sketch import Sketch, page_of
 from iboss_stream._sketch.waiting import GroupBuffer
 from iboss_stream._state.grouping import RowCodes, run_edges
 
@@ -280,7 +280,7 @@ class GroupTable:
         for group in filter(None, groups if self._has_changes else ()):
             self._change_columns(group)
         # Two spellings of a key have one page, and so one part. Part 0 is for the rows of no group.
-        addresses = [group.sketch.page if group else 0 for group in (*groups, None)]
+        addresses = [page_of(group.sketch) if group else 0 for group in (*groups, None)]
         pages, parts = np.unique(addresses, return_inverse=True)
         buffer = GroupBuffer(rows.stream, config.bounds)
         invalid = buffer.add(rows, parts[:-1].take(codes))

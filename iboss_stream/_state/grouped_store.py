@@ -31,7 +31,8 @@ MAX_BYTES = 2**32
 _CHUNK_ROWS = 2**17  # routed at a time, so that the work arrays stay small and old panes go as new ones come
 _CHUNK_CELLS = 2**21  # fewer, if they are so wide
 _LEAST_CHUNK = 2**12
-_ROWS_PER_LABEL = 2
+_ROWS_PER_LABEL = 256
+_LEAST_ROWS_PER_LABEL = 4
 
 
 @dataclass
@@ -113,10 +114,9 @@ class GroupedStore(Store, Generic[W]):
         store: Self = self
         faults = []
         most = min(_CHUNK_ROWS, max(_CHUNK_CELLS // rows.design.bounds.shape[1], _LEAST_CHUNK))
-        # Every chunk looks through all the labels of its batch.
-        most = max(
-            [most, *(_ROWS_PER_LABEL * len(rows.batch.labels[name].names) for name in self.grouping.by)]
-        )
+        # Every chunk looks through all the labels of its batch, so with many it is longer.
+        labels = max((len(rows.batch.labels[name].names) for name in self.grouping.by), default=0)
+        most = max(most, min(_ROWS_PER_LABEL * labels, 4 * most), _LEAST_ROWS_PER_LABEL * labels)
         max_bytes = math.inf if rows.text_bytes is None else self.max_bytes - rows.text_bytes
         start = 0
         length = most

@@ -94,16 +94,19 @@ class _Scanner:
 
     def _encode(self, text: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> Labels:
         codes, firsts = distinct_spans(text, starts, ends)
-        view = text.data
-        spans = zip(starts[firsts].tolist(), ends[firsts].tolist(), strict=True)
-        return Labels.encoded(codes, self._cells([view[start:end] for start, end in spans]))
+        # One gather takes them all, each with the byte after it, which becomes a newline.
+        sizes = ends[firsts] - starts[firsts] + 1
+        edges = np.cumsum(sizes)
+        lines = text[np.arange(edges[-1]) + np.repeat(ends[firsts] + 1 - edges, sizes)]
+        lines[edges - 1] = ord("\n")
+        return Labels.encoded(codes, self._cells(lines[:-1].tobytes().decode().split("\n")))
 
     def _fill(self, text: np.ndarray, starts: np.ndarray, out: Output) -> list[Any]:
         """Run the kernel, and return the shapes of the plain records."""
         raise NotImplementedError
 
-    def _cells(self, spans: list[memoryview]) -> list[Any]:
-        """The cells that these bytes spell. An empty span is an empty cell."""
+    def _cells(self, spans: list[str]) -> list[Any]:
+        """The cells that these spans spell. An empty span is an empty cell."""
         raise NotImplementedError
 
 
@@ -157,9 +160,8 @@ class CsvScanner(_Scanner):
             )
         return []
 
-    def _cells(self, spans: list[memoryview]) -> list[Any]:
-        cells = b"\n".join(spans).decode().split("\n")
-        return [cell[1:-1].replace('""', '"') if cell[:1] == '"' else cell or None for cell in cells]
+    def _cells(self, spans: list[str]) -> list[Any]:
+        return [cell[1:-1].replace('""', '"') if cell[:1] == '"' else cell or None for cell in spans]
 
 
 class JsonScanner(_Scanner):
@@ -250,8 +252,8 @@ class JsonScanner(_Scanner):
         scan_until(len(out.plain))
         return True
 
-    def _cells(self, spans: list[memoryview]) -> list[Any]:
-        cells: list[Any] = json.loads(b"[%b]" % b",".join(span or b"null" for span in spans))
+    def _cells(self, spans: list[str]) -> list[Any]:
+        cells: list[Any] = json.loads(f"[{','.join(span or 'null' for span in spans)}]")
         return cells
 
 

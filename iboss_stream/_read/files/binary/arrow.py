@@ -35,6 +35,7 @@ from iboss_stream._read.files.table import FileTable, Request
 
 _BATCH_CELLS = 2 << 20
 _BATCH_ROWS = 1 << 17  # so that the columns of a narrow batch stay in the cache
+_ROWS_PER_LABEL = 128
 _FEW_ROWS = 1024
 _NARROW = 8  # so few columns are decoded as fast as they are fitted, and each further thread keeps a heap
 _MIN_SCANNED_ROWS = 20_000  # the scanner may have to be compiled first
@@ -212,7 +213,7 @@ class _Parquet(_Columnar):
                 file.iter_batches(step, span, names, use_threads=len(names) > _NARROW) for span in spans
             )
             try:
-                for batch in itertools.chain.from_iterable(batches):
+                for batch in _joined(itertools.chain.from_iterable(batches), _BATCH_CELLS // len(names)):
                     self.source.meter.done = (
                         0 if preview else round(self._bytes_per_row * (done + len(batch)))
                     )
@@ -265,6 +266,15 @@ class _ArrowStream(_Columnar):
     def record_batches(self, paths: list[_Path], preview: bool) -> Iterator[tuple[Any, Callable[[int], Any]]]:
         for batch in _open_stream(self.source.preview() if preview else self.source.chunks()):
             yield _checked(batch, paths), functools.partial(batch.slice, length=1)
+
+
+def _joined(batches: Iterator[Any], most_rows: int) -> Iterator[Any]:
+    """Each label of a batch is looked up in Python, so batches with many are joined into longer ones."""
+    for first in batches:
+        labels = sum(len(each.dictionary) for each in first.columns if pa.types.is_dictionary(each.type))
+        count = min(_ROWS_PER_LABEL * labels, most_rows) // max(len(first), _BATCH_ROWS // 2)
+        others = itertools.islice(batches, max(count - 1, 0))
+        yield from pa.Table.from_batches([first, *others]).combine_chunks().to_batches()
 
 
 def _open_stream(chunks: Iterator[bytes]) -> Any:
