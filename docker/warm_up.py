@@ -67,7 +67,7 @@ def fit_files() -> None:
     )
     rows.write_csv("rows.csv")
     rows.write_ndjson("rows.jsonl")
-    rows.write_parquet("rows.parquet")
+    rows.with_columns(pl.col("b").cast(pl.Float32)).write_parquet("rows.parquet")
     for number, model in enumerate(MODELS):
         for kind in ("csv", "jsonl", "parquet"):
             run(f"fit rows.{kind} {model} --stream {kind} --save {number}.{kind}.state")

@@ -25,10 +25,10 @@ OTHER_COMMANDS = [
 
 
 def signatures():
-    """Of each kernel in the package, but for river's, which no command uses."""
+    """Of each kernel in the package, but for those of river and `rolling`, which no command uses."""
     for path in (ROOT / "iboss_stream").rglob("*.py"):
         parts = path.relative_to(ROOT).with_suffix("").parts
-        if "river" not in parts and "iboss_stream._jit" in path.read_text():
+        if not {"river", "rolling"} & {*parts} and "iboss_stream._jit" in path.read_text():
             importlib.import_module(".".join(parts))
     return {
         f"{each.__module__}.{each.__name__}": [str(signature) for signature in each.signatures]

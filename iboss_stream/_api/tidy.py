@@ -89,7 +89,7 @@ def tidy_frame(
             column += notes[:, :, shown, at].ravel().tolist()
 
     # The user's key columns keep their names, and ours give way.
-    by = state.store.grouping.by
+    by = state.store.grouping.by if "by" in model.options else ()
     span_names = [unused_name(name, by) for name in ("start", "end") if "window" in model.options]
     terms = ["intercept", *features][shown]
     rows_each = len(targets) * len(terms)

@@ -68,9 +68,6 @@ def fit(
     from iboss_stream._api.base import state_of
     from iboss_stream._read.files.paths import expand
 
-    inputs, _ = expand(files)
-    check_outputs([details.subdata, details.output], inputs, run.save)
-    saving = StateOutput(run.save, overwrite, [run.resume] if run.resume else []) if run.save else None
     options = model.selector_options() | split.split_options() | implied_options(answer.method)
     if run.strict and run.skip_invalid:
         raise OptionError("give --strict or --skip-invalid, not both")
@@ -80,14 +77,17 @@ def fit(
     if not has_use_for_rows and _needs_only_sums(options, answer):
         options["k"] = 0
     fitted = _resumed(run.resume, options) if run.resume else _new_model(options)
+    printer = Printer(fitted, answer, details, as_json)
+    inputs, _ = expand(files)
+    check_outputs([details.subdata, details.output], inputs, run.save)
     check_outputs([details.subdata, details.output], fitted.files)
+    saving = StateOutput(run.save, overwrite, [run.resume] if run.resume else []) if run.save else None
     if run.resume:
         _recognise_by_name(state_of(fitted), run.resume, inputs)
     start = state_of(fitted)
     read_options = _remembered(start.files.options, fitted.files, inputs) | reading.read_options()
     if saving:
         saving.check_fit(fitted, inputs, read_options.get("sheet"))
-    printer = Printer(fitted, answer, details, as_json)
     is_live = run.every is not None or run.seconds is not None
     is_windowed = "window" in fitted.options
     if is_live and is_windowed:

@@ -8,11 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from iboss_stream._batches.batch import LATE, LIMITS, TOO_MANY_CELLS, Batch
+from iboss_stream._batches.column import Fault
 from iboss_stream._batches.losses import DIRT
 from iboss_stream._batches.skips import describe_first
 from iboss_stream._design.design_batch import DesignBatch
 from iboss_stream._errors import InputError, LimitError, OptionError, listing, option
+from iboss_stream._sketch.waiting import invalid_rows
 from iboss_stream._state.state import State
+
+_CHUNK_ROWS = 2**15
 
 
 def check_batch(state: State, batch: Batch) -> None:
@@ -47,17 +51,28 @@ def refuse_losses(state: State, pieces: Iterable[DesignBatch], judged: bool) -> 
     skips = state.skips
     size = 0
     store = state.store
-    for rows in pieces:
+    chunks = (
+        each.cut(at, at + _CHUNK_ROWS) for each in pieces for at in range(0, each.batch.size, _CHUNK_ROWS)
+    )
+    for rows in chunks:
         rejected = store.unplaceable(rows)
         if is_strict and store.kind == "windowed":  # only the clock can tell which rows are late
             store, unplaced = store.rehearse(rows, state.salts)
             rejected += [fault for fault in unplaced if fault.reason == LATE]
-        faults = rows.explain(np.arange(rows.batch.size), rejected)
+        faults = rows.explain(_suspects(rows, rejected), rejected)
         if faults and is_strict:
             raise InputError(describe_first(faults, rows.locate))
         skips = skips.with_faults(faults, rows.locate)
         size += rows.batch.size
     state.check_losses(skips, size)
+
+
+def _suspects(rows: DesignBatch, rejected: list[Fault]) -> np.ndarray:
+    """The rows that may have a fault. A few are all looked at, so that a small run compiles nothing."""
+    if rows.batch.size < _CHUNK_ROWS:
+        return np.arange(rows.batch.size)
+    known = (fault.rows for fault in (*rows.batch.faults, *rejected))
+    return np.unique(np.concatenate([invalid_rows(rows.rows, rows.bounds), *known]))
 
 
 def refuse_past_limit(state: State, batch: Batch, pieces: Iterable[DesignBatch]) -> None:

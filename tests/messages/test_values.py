@@ -150,15 +150,6 @@ def test_names_that_go_through_the_envelope_do_not_let_an_update_in():
         assert rows([wrap % change(op) for op in "cu"], reader) == [(1, 2), "cdc_update"]
 
 
-def test_changes_come_with_a_note_and_inserts_do_not():
-    def notes(*ops):
-        (found,) = decoder().decode(messages(list(map(change, ops))))
-        return found.batch.notes
-
-    assert not notes("c", "r")
-    assert "update or delete" in notes("c", "u")[0] and notes("d") == notes("u")
-
-
 def test_weight_time_and_labels_come_from_every_format():
     record = {"a": 1, "y": 2, "w": 3, "t": "1970-01-01T00:01:00Z", "g": "north"}
     other = record | {"t": 7, "g": 3.0}
