@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from iboss_stream._inference.results.diagnostics import Diagnostics
     from iboss_stream._inference.results.subdata import Subdata
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ClusterError",
