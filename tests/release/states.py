@@ -125,7 +125,7 @@ def sequels(name, model):
     if name == "file":
         read_a_file(continued)
     continued.update(rows(name, start, start + 300))
-    if name in ("formula", "windows-of-rows", "fading"):  # which cannot be merged
+    if name in ("formula", "windows-of-rows", "fading"):  # no merge of these is frozen
         return {"continued": continued}
     later = part(name, start, start + 300)
     return {"continued": continued, "merged": model + later, "merged into": later + model}
@@ -140,6 +140,8 @@ def numbers(model, method, cov):
 def fits_of(model):
     """The named fits that the model's options allow."""
     options = model.options
+    if "~" in (options["formula"] or "").partition("|")[2]:  # instruments
+        return FITS[1:2]
     if options["k"] == 0:
         return FITS[1:3]
     if not options["refine"]:
