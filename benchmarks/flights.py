@@ -51,6 +51,7 @@ sums = ", ".join(f"sum({{term}})" for term in terms)
 doubles = ", ".join(f"{{name}}::double as {{name}}" for name in names)
 known = " and ".join(f"{{name}} is not null" for name in names)
 rows = f"select {key} as key, {{doubles}} from {read} where {{known}}"
+duckdb.execute("set enable_progress_bar = false")
 found = duckdb.execute(f"select count(*), {{sums}} from ({{rows}}) {grouping}", [sys.argv[1]]).fetchall()
 table = np.array(found)
 """
