@@ -166,9 +166,13 @@ def csv_tables(folder: Path) -> Iterator[Table]:
             ],
         ],
     )
-    ours[10] = checked(process(*fit(path, path)), 10)
+    rows = path.read_bytes().partition(b"\n")[2]
+    with path.open("ab") as file:
+        file.write(rows)
+    del rows
+    ours[10] = checked(process(*fit(path)), 10)
     path.unlink()
-    yield growth("CSV at ten times the rows (1e7 is the file of 5e6, given twice)", ours)
+    yield growth("CSV at ten times the rows", ours)
 
 
 def json_table(path: Path) -> Table:
