@@ -118,11 +118,18 @@ class Printer:
             say("warning: earlier windows have been forgotten; to hold more, fit with a larger --keep")
         if model.filtered:  # no group or window has these rows to tell of
             say(f"the filter left out {model.filtered:,} rows")
-        for warning in getattr(model, "warnings", ()):
+        told = getattr(model, "warnings", ())
+        for warning in told:
             say(f"warning: {warning}")
         if self.details.output:
             import polars as pl
 
+            from iboss_stream._api.base import state_of
+            from iboss_stream._state.notes import notes_of
+
+            for note in notes_of(state_of(model)):  # no fit was printed to tell of its skipped rows
+                if not any(warning.startswith(note) for warning in told):
+                    say(f"warning: {note}")
             whole = pl.concat(self._tables.values(), how="vertical_relaxed")
             write_table(whole, self.details.output)
             noted = whole.select(pl.col("^note_*$")).to_series(-1).count()  # a key may have the plain name

@@ -201,6 +201,12 @@ def test_a_state_of_several_responses_answers_for_each_and_for_any_formula():
     assert_allclose(pd.read_csv("predicted.csv").prediction, np.polyval(line, FRAME.b))
 
 
+@pytest.mark.parametrize("split", ["--by g", "--window 1000"])
+def test_a_run_that_writes_a_table_tells_of_its_skipped_rows(split):
+    told = run(f"fit all.csv --target y --features a --bounds a=0: {split} -o table.csv").stderr
+    assert told.count(f"Skipped {(FRAME.a < 0).sum():,} of 4,000 rows") == 1
+
+
 def test_instruments_are_fitted_shown_predicted_from_and_reported():
     slope = np.cov(FRAME.y, FRAME.b)[0, 1] / np.cov(FRAME.a, FRAME.b)[0, 1]
     found = answer("fit all.csv --formula y~1|a~b --json --save s.iboss")
