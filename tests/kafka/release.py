@@ -81,12 +81,12 @@ def fill_minutes(feed, minutes):
     return rows
 
 
-def grouped(feed):
-    return ib.Grouped(feed.model(), "store")
+def grouped(feed, **options):
+    return ib.Grouped(feed.model(**options), "store")
 
 
-def windowed(feed):
-    return ib.Windowed(grouped(feed), "1m", grace="10s")
+def windowed(feed, **options):
+    return ib.Windowed(grouped(feed, **options), "1m", grace="10s")
 
 
 def windowed_feed(address):
@@ -180,15 +180,17 @@ def freeze(folder):
         with Feed(broker.address, partitions=2) as feed:
             rename(feed, TOPIC)
             fill(feed, 0, 200)
-            feed.drain()
+            model = feed.model(on_invalid="skip")  # one row in fifty is bad
+            feed.drain(model)
             frozen["group"] = stored_by_group(feed, feed.group)
-            feed.drain(state=folder / "state-file.bin")
+            feed.drain(model, state=folder / "state-file.bin")
         with windowed_feed(broker.address) as feed:
             rename(feed, WINDOWED_TOPIC)
             fill_minutes(feed, 4)
-            feed.drain(windowed(feed), group="by-minute", output_topic="by-minute-out")
+            model = windowed(feed, on_invalid="skip")
+            feed.drain(model, group="by-minute", output_topic="by-minute-out")
             frozen["windowed-group"] = stored_by_group(feed, "by-minute")
-            feed.drain(windowed(feed), state=folder / "windowed-state-file.bin")
+            feed.drain(model, state=folder / "windowed-state-file.bin")
     for lock in folder.glob("*.lock"):
         lock.unlink()
     for name, data in frozen.items():
