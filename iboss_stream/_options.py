@@ -7,7 +7,7 @@ import itertools
 import operator
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, TypedDict
 
 from iboss_stream._errors import OptionError, option
@@ -168,6 +168,13 @@ def check_names(name: str, given: Any) -> tuple[str, ...]:
         if earlier == later:
             raise OptionError(f"{name} names {later!r} twice")
     return names
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    """The name, with as many underscores after it as keep it apart from those taken."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def columns_in(name: str) -> tuple[str, ...]:

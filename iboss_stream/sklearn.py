@@ -11,7 +11,7 @@ from scipy import sparse
 from iboss_stream import Estimate, InputError, Selector
 from iboss_stream._api.answers import implied_options
 from iboss_stream._errors import require
-from iboss_stream._options import Cov, Method
+from iboss_stream._options import Cov, Method, unused_name
 
 require("sklearn", "sklearn")
 
@@ -225,9 +225,7 @@ class IBOSSRegressor(RegressorMixin, BaseEstimator):
             features = list(self.feature_names_in_)
         else:
             features = [f"x{j}" for j in range(self.n_features_in_)]
-        target = name if isinstance(name, str) and name else "y"
-        while target in features:
-            target += "_"
+        target = unused_name(name if isinstance(name, str) and name else "y", features)
         return Selector(
             self.k,
             features,

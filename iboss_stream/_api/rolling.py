@@ -10,12 +10,19 @@ import narwhals as nw
 import numpy as np
 
 from iboss_stream._api.base import Model, state_of
-from iboss_stream._api.tidy import of_one_type, unused_name
+from iboss_stream._api.tidy import of_one_type
 from iboss_stream._design.formula import parse
 from iboss_stream._errors import OptionError, option
 from iboss_stream._inference.fits.rolling import Horizon, rolling_fits
 from iboss_stream._inference.results.tables import to_native
-from iboss_stream._options import Duration, RollingKeywords, TimeUnit, check_integer, split_keywords
+from iboss_stream._options import (
+    Duration,
+    RollingKeywords,
+    TimeUnit,
+    check_integer,
+    split_keywords,
+    unused_name,
+)
 from iboss_stream._state.grouping import Grouping
 from iboss_stream._state.notes import no_data, notes_of
 from iboss_stream._state.options import Options, check_span

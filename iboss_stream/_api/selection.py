@@ -13,7 +13,6 @@ import polars as pl
 
 from iboss_stream._api.base import state_of
 from iboss_stream._api.kinds import model_of
-from iboss_stream._api.tidy import unused_name
 from iboss_stream._batches.batch import Batch, Originals, Remarks
 from iboss_stream._batches.choice import HEAD_ROWS
 from iboss_stream._batches.column import NOT_NUMERIC
@@ -21,7 +20,7 @@ from iboss_stream._errors import InputError, OptionError, option
 from iboss_stream._inference.results.tables import to_native
 from iboss_stream._intake.feed import MANY_SKIPS, items_of
 from iboss_stream._intake.intake import Intake
-from iboss_stream._options import SelectKeywords, check_integer, check_names, split_keywords
+from iboss_stream._options import SelectKeywords, check_integer, check_names, split_keywords, unused_name
 from iboss_stream._read.files.options import ReadOptions
 from iboss_stream._read.files.read import read_files
 from iboss_stream._read.originals import as_frame, as_numbers, stacked, take_rows, with_originals

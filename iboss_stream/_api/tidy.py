@@ -17,7 +17,7 @@ from iboss_stream._api.segments import Window
 from iboss_stream._api.selector import Selector
 from iboss_stream._errors import IBOSSError
 from iboss_stream._inference.results.tables import MEASURES, to_native
-from iboss_stream._options import Cov, Method
+from iboss_stream._options import Cov, Method, unused_name
 from iboss_stream._sketch.sketch import Sketch
 from iboss_stream._state.group_table import KeyName
 from iboss_stream._state.state import State
@@ -168,9 +168,3 @@ def of_one_type(cells: list[Any]) -> list[Any]:
     if kinds == {int, float}:
         return list(map(float, cells))
     return cells if len(kinds) < 2 else list(map(str, cells))
-
-
-def unused_name(name: str, taken: Container[str]) -> str:
-    while name in taken:
-        name += "_"
-    return name

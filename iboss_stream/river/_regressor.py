@@ -20,7 +20,7 @@ from iboss_stream._batches.cells import Seconds
 from iboss_stream._batches.choice import MIN_DATE, without_strays
 from iboss_stream._batches.column import NumberColumn
 from iboss_stream._inference.solving import ON_ALL_ROWS
-from iboss_stream._options import Cov, Method
+from iboss_stream._options import Cov, Method, unused_name
 from iboss_stream._pickling import Versioned
 from iboss_stream._read.coerce import check_order
 from iboss_stream._sketch.kernels.heaps import LARGEST
@@ -498,9 +498,7 @@ class IBOSSRegressor(Versioned, base.Regressor):
         names = {key: name for key, name in self._names.items() if key not in expired}
         taken = {TARGET, WEIGHT, *self._names.values()}
         for key in new_keys:
-            name = str(key)
-            while name in taken:
-                name += "_"
+            name = unused_name(str(key), taken)
             names[key] = name
             taken.add(name)
         if len(names) > self.max_features:

@@ -12,6 +12,7 @@ import numpy as np
 from iboss_stream._inference.fits.data import FitData, KeptRows, computed_once
 from iboss_stream._inference.results.summary import frame_html
 from iboss_stream._inference.results.tables import to_native
+from iboss_stream._options import unused_name
 from iboss_stream._pickling import Versioned
 
 
@@ -179,9 +180,7 @@ def columns_of(
     weight = {} if rows.weights is None else {"weight": rows.weights}
     about = {"stream": rows.stream, "position": rows.position, "item": rows.item, "heap": rows.heap}
     for name, column in {**weight, **about, "origin": origin, **(extra or {})}.items():
-        while name in columns:  # the user's columns keep their names
-            name += "_"
-        columns[name] = column
+        columns[unused_name(name, columns)] = column  # the user's columns keep their names
     return {
         name: column[:count].tolist() if column.dtype == object else column[:count].copy()
         for name, column in columns.items()

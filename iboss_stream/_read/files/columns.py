@@ -12,6 +12,7 @@ from iboss_stream._batches import choice as rule
 from iboss_stream._batches.batch import Columns, FilterColumns
 from iboss_stream._batches.spelling import EMPTY, NUMBER, TEXT, TIME, fold
 from iboss_stream._errors import InputError, listing, option, unknown_column
+from iboss_stream._options import unused_name
 from iboss_stream._read.files.missing import Missing
 from iboss_stream._read.files.options import MAX_COLUMNS, ReadOptions
 
@@ -68,9 +69,7 @@ class Header:
             name = first = cell.strip() or f"column_{number}"
             times[first] += 1
             if times[first] > 1 or (not cell.strip() and name in taken):
-                name = f"{first}_{times[first]}"
-                while name in taken:
-                    name += "_"
+                name = unused_name(f"{first}_{times[first]}", taken)
                 self.repeats[name] = first
                 self.unfit[name] = f"repeats the name {first!r}"
             if not cell.strip():

@@ -39,9 +39,8 @@ class LineTable(FileTable):
         def joined() -> Iterator[bytes]:
             """Each label of a block is looked up in Python, so blocks with many are made longer."""
             for first in blocks:
-                yield b"".join(
-                    [first, *itertools.islice(blocks, min(labels // _MANY_LABELS, _MOST_JOINED - 1))]
-                )
+                more = min(labels // _MANY_LABELS, _MOST_JOINED - 1)
+                yield b"".join([first, *itertools.islice(blocks, more)])
 
         def attempt(block: bytes) -> Scan | None:
             nonlocal size
