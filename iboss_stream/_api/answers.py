@@ -31,8 +31,10 @@ from iboss_stream._inference.solving import (
     solve,
 )
 from iboss_stream._options import Cov, Method, check_anytime
-from iboss_stream._sketch.sketch import Sketch, stacked_blocks
+from iboss_stream._sketch.kernels.pages import lines_of
 from iboss_stream._sketch.table import Table
+from iboss_stream._state.active_groups import GroupState
+from iboss_stream._state.group_table import GroupTable
 from iboss_stream._state.notes import no_data
 from iboss_stream._state.state import State
 
@@ -68,15 +70,19 @@ def check_answerable(
 
 
 def default_tables_of(
-    state: State[Any], sketches: Sequence[Sketch], level: float, anytime: bool
+    state: State[Any], table: GroupTable, groups: Sequence[GroupState], level: float, anytime: bool
 ) -> Iterator[StackedFits]:
     """For each of a model's targets, the default fits of some of its groups or windows, if they stack."""
     roles = state.roles
-    config = sketches[0].config
+    config = state.store.config
     is_ordinary = roles.design.has_intercept and not roles.design.reduced_form
     if config.keys or config.half_life or not (config.has_scatter and is_ordinary):
         return
-    blocks, is_plain, beside = stacked_blocks(sketches)
+    pages, is_plain, beside = table.stacked_blocks(groups)
+    blocks = Table(lines_of(pages), config.width)
+    blocks = blocks[
+        :, : 1 + np.flatnonzero(blocks.counts.any(axis=0)).max(initial=0)
+    ]  # the others are empty in all
     for target in state.targets:
         index = (roles.of_target(target) if len(state.targets) > 1 else roles).index
         fits = default_tables(in_roles(blocks, index), level, anytime)

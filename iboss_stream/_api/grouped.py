@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from iboss_stream._batches.batch import Batch
 from iboss_stream._errors import OptionError
 from iboss_stream._guesses import guiding
 from iboss_stream._options import Cov, Method
-from iboss_stream._sketch.sketch import Sketch
+from iboss_stream._state.active_groups import GroupState
 from iboss_stream._state.group_table import KeyName
 from iboss_stream._state.grouped_store import MAX_BYTES
 from iboss_stream._state.grouping import Grouping
@@ -28,11 +28,27 @@ from iboss_stream._state.subsets import (
     group_key,
     group_names,
     group_state,
+    listed_groups,
     shared_state,
-    sorted_groups,
     total_state,
 )
 from iboss_stream._windows.windows import WindowAssigner
+
+
+class _Listing(NamedTuple):
+    """A model's groups as they were made, which is how they lie in memory."""
+
+    keys: list[Any]
+    """As users see them."""
+    names: list[KeyName]
+    groups: list[GroupState]
+    sizes: list[int]
+    order: np.ndarray
+    """That of their keys."""
+
+    def in_order(self) -> Iterator[tuple[Any, KeyName, int]]:
+        """The key, the name and the size of each."""
+        return ((self.keys[at], self.names[at], self.sizes[at]) for at in self.order.tolist())
 
 
 class _GroupFits:
@@ -168,7 +184,7 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
             The usable rows of each key.
         """
         with self._intake.lock:
-            return _ByKey({key: sketch.n for key, (_, sketch) in self._by_key().items()})
+            return _ByKey({key: n for key, _, n in self._listing().in_order()})
 
     def total(self) -> Selector:
         """All groups merged.
@@ -207,27 +223,27 @@ class Grouped(SegmentedModel, Mapping[Any, Selector]):
             if not self.n:
                 raise no_data(self._intake.current())
             fits = model._fits()  # noqa: SLF001
-            copies = {key: fits.answers(name) for key, (name, sketch) in self._by_key().items() if sketch.n}
+            copies = {key: fits.answers(name) for key, name, n in self._listing().in_order() if n}
         return _ByKey({key: answers.estimate(method, cov) for key, answers in copies.items()})
 
     def _segments(self) -> Iterator[Segment]:
         with self._intake.lock:
             grouping = self._intake.current().store.grouping
-            groups = self._by_key()
-        for key, (name, _) in groups.items():
+            listing = self._listing()
+        for key, name, _ in listing.in_order():
             with self._intake.lock:  # not held between segments, since the caller may be slow
                 selector = self._fits().selector(name, self.threads, copied=True)
             cells = (key,) if grouping.single else key
             yield Segment(selector, dict(zip(grouping.by, cells, strict=True)))
 
-    def _by_key(self) -> dict[Any, tuple[KeyName, Sketch]]:
-        """The name and the sketch of each group, in order, by the keys that users see."""
+    def _listing(self) -> _Listing:
         state: GroupedState = self._intake.current()
         single = state.store.grouping.single
-        found: dict[Any, tuple[KeyName, Sketch]] = {}
-        for name, group in sorted_groups(state):
-            key = group.key[0] if single else group.key
-            if key in found:  # a dict takes True for 1, so the later of the two is given as text
-                key = name[0] if single else name
-            found[key] = name, group.sketch
-        return found
+        names, groups, order = listed_groups(state)
+        keys = [group.key[0] if single else group.key for group in groups]
+        if len(set(keys)) < len(keys):  # a dict takes True for 1, so the later of the two is given as text
+            first_place: dict[Any, int] = {}
+            for at in order.tolist():
+                if first_place.setdefault(keys[at], at) != at:
+                    keys[at] = names[at][0] if single else names[at]
+        return _Listing(keys, names, groups, state.store.table.sizes(groups).tolist(), order)

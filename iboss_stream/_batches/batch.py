@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import compress
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -299,14 +297,15 @@ class Batch:
         """A fault for each of these columns in which some rows have no label."""
         faults: list[Fault] = []
         for name in names:
-            if not all(self.labels[name].names):  # which is rare, and is seen without a look at the rows
-                reject(faults, MISSING, name, self.labels[name].mapped(operator.not_, bool))
+            labels = self.labels[name]
+            if labels.names.is_empty.any():  # which is rare, and is seen without a look at the rows
+                reject(faults, MISSING, name, labels.names.is_empty.take(labels.codes))
         return faults
 
     def check_labels(self) -> None:
         """Refuse an object whose only name is its address. That is looked for among the empty labels."""
         for name, labels in self.labels.items():
-            unnamed = () if all(labels.names) else compress(labels.cells, map(operator.not_, labels.names))
+            unnamed = (labels.cells[code] for code in np.flatnonzero(labels.names.is_empty).tolist())
             for cell in filter(is_nameless, unnamed):
                 raise InputError(
                     f"column {name!r} holds an object of the class {type(cell).__name__}, which cannot be a "

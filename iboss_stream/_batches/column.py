@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from iboss_stream._batches.cells import (
     to_number,
 )
 from iboss_stream._batches.spelling import column_rule, decimal_of, read_written
+
+T = TypeVar("T")
 
 NOT_NUMERIC = "not_numeric"
 AMBIGUOUS = "ambiguous"
@@ -205,6 +208,27 @@ def _are_short(texts: Sequence[str | None]) -> bool:
     return max(map(len, filter(None, texts)), default=0) <= _LONGEST_REMEMBERED
 
 
+class Names(list[str | None]):
+    """Those of some labels. They never change, so batches that share them share what follows from them."""
+
+    @functools.cached_property
+    def is_empty(self) -> np.ndarray:
+        return (
+            np.zeros(len(self), bool) if all(self) else np.fromiter(map(operator.not_, self), bool, len(self))
+        )
+
+    @functools.cached_property
+    def longest(self) -> int:
+        return max(map(len, filter(None, self)), default=0)
+
+    def derived(self, function: Callable[[Names], T]) -> T:
+        """The function of them, which is called once."""
+        known: dict[Any, T] = vars(self)
+        if function not in known:
+            known[function] = function(self)
+        return known[function]
+
+
 @dataclass(frozen=True)
 class Labels:
     """A column of levels or group keys: each row's index into the distinct cells."""
@@ -212,7 +236,7 @@ class Labels:
     codes: np.ndarray
     cells: Sequence[Any]
     """As they stood in the data. Some may be in no row, and several may have one name."""
-    names: Sequence[str | None]
+    names: Names
     """Beside `cells`; None for an empty one."""
     ordered: bool = False
     """Whether `cells` are in an order that the data declare."""
@@ -238,7 +262,7 @@ class Labels:
         name_of: Callable[[Any], str | None] = str if kinds == {int} else to_label
         if kinds <= {str, type(None)} and len(cells) <= _REMEMBERED and _are_short(cells):
             name_of = _remembered_label
-        return cls(codes, cells, list(map(name_of, cells)), ordered)
+        return cls(codes, cells, Names(map(name_of, cells)), ordered)
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -256,13 +280,13 @@ class Labels:
     def emptied(self, rows: np.ndarray) -> Labels:
         codes = self.codes.astype(np.int64)
         codes[rows] = len(self.cells)
-        return replace(self, codes=codes, cells=[*self.cells, None], names=[*self.names, None])
+        return replace(self, codes=codes, cells=[*self.cells, None], names=Names([*self.names, None]))
 
     def compact(self) -> Labels:
         """Without the cells that are in no row. A piece of a batch has all those of the batch."""
         used, codes = np.unique(self.codes, return_inverse=True)
         cells, names = ([each[code] for code in used.tolist()] for each in (self.cells, self.names))
-        return replace(self, codes=codes, cells=cells, names=names)
+        return replace(self, codes=codes, cells=cells, names=Names(names))
 
     def tolist(self) -> list[str | None]:
         return list(map(self.names.__getitem__, self.codes.tolist()))

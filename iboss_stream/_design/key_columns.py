@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import operator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
 
 from iboss_stream._batches.batch import Batch, Columns
-from iboss_stream._batches.column import Labels
+from iboss_stream._batches.column import Labels, Names
 from iboss_stream._design.level_names import LevelNames, encode
 from iboss_stream._options import EACH_ROW, columns_in, combination
 from iboss_stream._sketch.kernels.heaps import LARGEST
@@ -88,7 +87,7 @@ def _labels_of(batch: Batch, name: str) -> Labels:
         # Escaped, so that ("a^", "b") and ("a", "^b") stay apart.
         parts.append([texts[code] and texts[code].replace("\\", "\\\\").replace("^", "\\^") for code in own])
     names = ["^".join(each) if all(each) else None for each in zip(*parts, strict=True)]
-    return Labels(codes, names, names)
+    return Labels(codes, names, Names(names))
 
 
 class _HashedLabels:
@@ -97,13 +96,17 @@ class _HashedLabels:
     def __init__(self, labels: Labels) -> None:
         labels = labels.compact() if len(labels.names) > len(labels) else labels
         self.codes = labels.codes
-        self.texts = encode(labels.names)
-        self.hashes = hash_texts(self.texts)
-        self.is_empty = np.fromiter(map(operator.not_, self.texts), bool, len(self.texts))
+        self.texts, self.hashes = labels.names.derived(_with_hashes)
+        self.is_empty = labels.names.is_empty
 
     @cached_property
     def row_keys(self) -> np.ndarray:
         return np.where(self.is_empty, np.nan, keys_of(self.hashes)).take(self.codes)
+
+
+def _with_hashes(names: Names) -> tuple[list[bytes], np.ndarray]:
+    texts = encode(names)
+    return texts, hash_texts(texts)
 
 
 def _combined(columns: list[_HashedLabels]) -> np.ndarray:

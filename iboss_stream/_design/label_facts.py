@@ -13,7 +13,7 @@ import numpy as np
 from iboss_stream._batches.batch import Batch
 from iboss_stream._batches.cells import MISSING_WORDS, TRUTH_WORDS, to_label
 from iboss_stream._batches.choice import HEAD_ROWS
-from iboss_stream._batches.column import Labels
+from iboss_stream._batches.column import Labels, Names
 from iboss_stream._batches.lookalikes import MAX_COMPARED, alike_sets, lookalike_note
 from iboss_stream._batches.spelling import TEXT, fold, kind_of_cell
 from iboss_stream._design.expressions import QUOTED
@@ -70,7 +70,7 @@ class LabelFacts:
         """The batch without words such as NA among numbers, unless the formula or the filter quotes them."""
         for name, labels in batch.labels.items():
             if self.numeric.get(name) and (gaps := GAP_WORDS.intersection(labels.names).difference(quoted)):
-                names = [None if label in gaps else label for label in labels.names]
+                names = Names(None if label in gaps else label for label in labels.names)
                 batch = replace(batch, labels={**batch.labels, name: replace(labels, names=names)})
         return batch
 

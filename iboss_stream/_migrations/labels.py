@@ -11,7 +11,7 @@ import numpy as np
 
 from iboss_stream._batches.batch import Batch
 from iboss_stream._batches.cells import as_text, key_name
-from iboss_stream._batches.column import Labels
+from iboss_stream._batches.column import Labels, Names
 from iboss_stream._batches.spelling import label_under
 from iboss_stream._design.key_columns import KeyColumns
 from iboss_stream._design.label_facts import GAP_WORDS, LabelFacts
@@ -35,7 +35,7 @@ def with_old_names(batch: Batch, columns: Collection[str], by: Collection[str] =
     def renamed(column: str, labels: Labels) -> Labels:
         respell = key_name if column in by else old_name
         pairs = zip(labels.cells, labels.names, strict=True)
-        return replace(labels, names=[name and respell(str(as_text(cell))) for cell, name in pairs])
+        return replace(labels, names=Names(name and respell(str(as_text(cell))) for cell, name in pairs))
 
     return replace(
         batch,

@@ -41,6 +41,11 @@ class SketchConfig(NamedTuple):
         return self.full or self.refine
 
     @property
+    def has_only_blocks(self) -> bool:
+        """Whether a row goes to nothing but a page, and so needs no identity."""
+        return not (self.k or self.keys or self.half_life)
+
+    @property
     def blocks(self) -> int:
         """The most blocks. They are halved if they would take more memory than a small k's rows do."""
         if self.half_life or not self.has_scatter:  # each pane of a half-life is one block

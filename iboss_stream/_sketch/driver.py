@@ -64,7 +64,7 @@ def update_statistics(
             start, invalid = _scan(statistics, rows, salts, start, size, products.n, room)
         if len(invalid):
             found.append(invalid)
-    invalid = np.sort(np.concatenate(found)) if len(found) > 1 else NO_ROWS
+    invalid = np.sort(np.concatenate(found), kind="stable") if len(found) > 1 else NO_ROWS
     if products.cells:
         products.cells.update(rows, invalid)
     return invalid

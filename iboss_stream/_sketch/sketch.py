@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,7 +17,6 @@ from iboss_stream._sketch.epochs import LEAST_WARM_UP
 from iboss_stream._sketch.fading import Decay, FadingProducts
 from iboss_stream._sketch.kernels.heaps import Heaps, RetainedRows, within
 from iboss_stream._sketch.kernels.pages import ENDLESS, lines_of, new_page
-from iboss_stream._sketch.kernels.pinned import address
 from iboss_stream._sketch.kernels.runs import add_runs
 from iboss_stream._sketch.products import Order, Products
 from iboss_stream._sketch.retained import Retained
@@ -26,6 +24,7 @@ from iboss_stream._sketch.row_block import NO_ROWS, RowBlock
 from iboss_stream._sketch.table import Table, take_columns
 from iboss_stream._sketch.waiting import (
     EXTRA,
+    addresses_of,
     as_retained,
     as_row_block,
     in_order,
@@ -306,35 +305,55 @@ class Sketch:
         return in_order(np.concatenate([np.zeros((0, self.config.width + EXTRA)), *self._listed]))
 
 
-page_of = operator.attrgetter("_statistics.products.address")
-"""The address of the blocks of a sketch that lists no rows. It is asked of thousands for each batch."""
+class Blank(Sketch):
+    """One that has no rows and is never changed, so that any number of new groups can share it."""
+
+    __slots__ = ("nbytes",)
+    n = 0
+
+    def __init__(self, config: SketchConfig) -> None:
+        super().__init__(config)
+        self.nbytes: int = super().nbytes  # asked for each new group
 
 
-def stacked_blocks(sketches: Sequence[Sketch]) -> tuple[Table, np.ndarray, dict[int, Table]]:
-    """The blocks of sketches with the same options and a scatter, as one stack that is solved at once.
+class StackedBlocks(NamedTuple):
+    """Those of many sketches, to be solved at once."""
 
-    Blocks with no rows are included. Also gives whether each sketch's blocks are exact and tell all: it has
-    no rows that came without blocks, and no epoch that was sketched. Last come, by their places, the slots
-    of those that have merged parts side by side.
-    """
+    pages: np.ndarray
+    is_plain: np.ndarray
+    """Whether each one's blocks tell all: no rows came without blocks, and none were sketched."""
+    beside: dict[int, Table]
+    """By their places, the slots of those that have merged parts side by side."""
+
+
+def stacked_blocks(sketches: Sequence[Sketch]) -> StackedBlocks:
+    """The sketches have the same options, and a scatter."""
     config = sketches[0].config
     pages = np.tile(new_page(config.blocks, config.width, has_scatter=True), (len(sketches), 1))
     is_plain = np.ones(len(sketches), bool)
-    tables = {at: table for at, each in enumerate(sketches) if (table := each.listed_rows()) is not None}
-    addresses = [address(pages) + at * pages.strides[0] for at in tables]
-    runs = [(page, address(rows), len(rows)) for page, rows in zip(addresses, tables.values(), strict=True)]
-    if runs:
-        add_runs(np.array(runs), config.width, config.width + EXTRA)
     lines = lines_of(pages)
+    tables = {}
     beside = {}
-    for at, sketch in enumerate(sketches):
-        if at not in tables:
-            products = sketch.products
-            lines[at] = products.blocks.lines
-            is_plain[at] = products.has_blocks and products.epochs is None
-            if is_plain[at] and (slots := products.beside) is not None:
-                beside[at] = slots
-    return Table(lines, config.width), is_plain, beside
+    for at in [at for at, sketch in enumerate(sketches) if sketch.n]:
+        if (table := sketches[at].listed_rows()) is not None:
+            tables[at] = table
+            continue
+        products = sketches[at].products
+        lines[at] = products.blocks.lines
+        is_plain[at] = products.has_blocks and products.epochs is None
+        if is_plain[at] and (slots := products.beside) is not None:
+            beside[at] = slots
+    if tables:
+        counts = np.array(list(map(len, tables.values())))
+        rows = np.concatenate(list(tables.values()))
+        add_runs(
+            addresses_of(pages)[list(tables)],
+            counts.cumsum() - counts,
+            counts,
+            addresses_of(rows),
+            config.width,
+        )
+    return StackedBlocks(pages, is_plain, beside)
 
 
 def _empty_statistics(config: SketchConfig) -> Statistics:

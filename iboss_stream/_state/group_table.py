@@ -1,26 +1,29 @@
-"""One sketch for each pane and key, and the buffer in which their interleaved rows wait."""
+"""One sketch for each pane and key, which is brought up to date only when it is looked into."""
 
 from __future__ import annotations
 
 import datetime as dt
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
+from msgspec.structs import replace
 
 from iboss_stream._atomic import Integrity
 from iboss_stream._batches.cells import to_label
-from iboss_stream._batches.column import Fault
 from iboss_stream._batches.lookalikes import MAX_COMPARED, lookalike_note
 from iboss_stream._batches.skips import SkipCounts, Tally
 from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.container import Arrays, expect, stack, unstack
+from iboss_stream._sketch.epochs import LEAST_WARM_UP
+from iboss_stream._sketch.group_buffer import DROPPED, GroupBuffer
+from iboss_stream._sketch.open_sums import WIDEST, OpenSums
 from iboss_stream._sketch.products import Order
 from iboss_stream._sketch.row_block import RowBlock
-from iboss_stream._sketch.sketch import Sketch, page_of
-from iboss_stream._sketch.waiting import GroupBuffer
+from iboss_stream._sketch.sketch import Blank, Sketch, StackedBlocks, stacked_blocks
+from iboss_stream._sketch.waiting import addresses_of, invalid_rows
+from iboss_stream._state.active_groups import NO_SLOT, ActiveGroups, ColumnChange, GroupState
 from iboss_stream._state.grouping import RowCodes, run_edges
 
 T = TypeVar("T")
@@ -32,41 +35,17 @@ SavedGroup = tuple[int, tuple[_SavedCell, ...], tuple[Tally, ...]]
 """The pane, the key and the skipped rows."""
 
 _SHORTEST_RUN = 512  # rows of one group that are worth a sweep of their own
-_ROWS_PER_FLUSH = 4096  # waiting for each group on average, by when a sweep's fixed cost hardly shows
-_MOST_CELLS_BETWEEN_BATCHES = 2**25  # 256 MB; a sketch is filled far sooner from many rows at once
-_MOST_CELLS_WITHIN_A_BATCH = 2**27  # 1 GB
-_WIDEST_ROW_BY_ROW = 32  # columns; wider rows are multiplied out much sooner many at a time
-_MANY_GROUPS = 2**15
-_NO_SKIPS = SkipCounts()
-_DROPPED = 0  # the buffer's part for the rows of no group
-_NO_SLOT = -1
+# The rows that wait for each active group, on average, before they are handed over.
+_ROWS_FOR_A_SKETCH = 4096  # by when a sweep's fixed cost hardly shows
+_ROWS_FOR_A_PAGE = 32  # fewer take less memory than the page does, so a small group needs none
+_LEAST_FLUSH = 2**15  # rows
+_MOST_BYTES_BETWEEN_BATCHES = 2**28  # a sketch is filled far sooner from many rows at once
+_MOST_BYTES_WITHIN_A_BATCH = 2**30
 
 
 def name_of(cells: Sequence[Any]) -> Any:
     """The name under which a key is found, however its cells are spelt. It has None for an empty cell."""
     return tuple(map(to_label, cells))
-
-
-class _ColumnChange(NamedTuple):
-    """The arguments of `Sketch.with_columns`."""
-
-    config: SketchConfig
-    old: np.ndarray
-    salts: np.ndarray
-
-
-@dataclass(slots=True, eq=False)
-class GroupState:
-    """One key in one pane."""
-
-    key: tuple[Any, ...]
-    """The cells as they stood in its first row."""
-    sketch: Sketch
-    skips: SkipCounts = _NO_SKIPS
-    slot: int = _NO_SLOT
-    """Its part of the buffer, from 1, while it has rows there."""
-    change: _ColumnChange | None = None
-    """Not yet made to its sketch, which has had no row since."""
 
 
 class GroupTable:
@@ -80,28 +59,54 @@ class GroupTable:
         """`panes` without the flush, for those who will not look into the sketches."""
         self.nbytes = 0
         """About what the sketches and the text of their keys take."""
+        self.active = ActiveGroups()
         self._buffer: GroupBuffer | None = None
-        self._buffered: list[GroupState] = []
-        self._salts = np.zeros((2, 0), np.int64)
+        self._sums: OpenSums | None = None  # only one of the two at a time
         self._has_changes = False
         self._integrity = Integrity()
         """A question too may set off a change, to bring the sketches up to date."""
-        self._repeats: dict[tuple[GroupState, str, str | None], int] = {}
-        """Skipped rows that their groups have yet to count, of a reason and column that those have seen."""
 
     @property
     def panes(self) -> dict[int, dict[KeyName, GroupState]]:
-        self._flush()
-        self._count_repeats()
+        self._release()
         if self._has_changes:
-            with self._integrity.changing():
-                for group in self._groups():
-                    self._change_columns(group)
-                self._has_changes = False
+            self._change_all_columns()
         return self.index
 
     def __iter__(self) -> Iterator[tuple[int, KeyName, GroupState]]:
         return ((pane, name, group) for pane, groups in self.panes.items() for name, group in groups.items())
+
+    def current(self, pane: int, name: KeyName) -> GroupState:
+        """One group, which alone is brought up to date."""
+        self._close_sums()
+        group = self.index[pane][name]
+        if len(self.active) > 1 and group.slot != NO_SLOT:
+            self._hand_over(np.array([group.slot]))
+            self.active.count_skips(np.array([group.slot]))
+        if group.change:
+            with self._integrity.changing():
+                self._change_columns(group)
+        return group
+
+    def sizes(self, groups: Sequence[GroupState]) -> np.ndarray:
+        """Their valid rows, with those that wait."""
+        self._close_sums()
+        sizes = np.array([group.sketch.n for group in groups], np.int64)
+        return sizes + self._buffer.counts(_slots(groups)) if self._buffer else sizes
+
+    def stacked_blocks(self, groups: Sequence[GroupState]) -> StackedBlocks:
+        """Of some of the groups. New ones of few rows get no sketch for this: their rows go on waiting."""
+        self._close_sums()
+        if self._has_changes:
+            self._change_all_columns()
+        if self._buffer is None:
+            return stacked_blocks([group.sketch for group in groups])
+        slots = _slots(groups)
+        is_begun = np.array([group.sketch.n > 0 for group in groups])
+        self._hand_over(slots[is_begun | (self._buffer.counts(slots) > LEAST_WARM_UP)])
+        stack = stacked_blocks([group.sketch for group in groups])
+        self._buffer.add_to_pages(slots, addresses_of(stack.pages))
+        return stack
 
     def add(self, pane: int, name: KeyName, group: GroupState) -> GroupState:
         self.index.setdefault(pane, {})[name] = group
@@ -146,17 +151,16 @@ class GroupTable:
         With no row between them, many changes come to the same as one. So a new level costs a rebuild of
         the groups that are in use, and not of all that are held.
         """
-        self._flush()
-        self._count_repeats()
+        self._release()
         index = np.array(old, np.int64)
-        changes = {id(None): _ColumnChange(config, index, salts)}  # by the earlier one, which many share
+        changes = {id(None): ColumnChange(config, index, salts)}  # by the earlier one, which many share
         table = GroupTable()
         for pane, groups in self.index.items():
             moved = table.index[pane] = {}
             for name, group in groups.items():
                 earlier = group.change
                 if earlier and id(earlier) not in changes:
-                    changes[id(earlier)] = _ColumnChange(config, np.append(earlier.old, -1)[index], salts)
+                    changes[id(earlier)] = ColumnChange(config, np.append(earlier.old, -1)[index], salts)
                 moved[name] = GroupState(group.key, group.sketch, group.skips, change=changes[id(earlier)])
         table.nbytes = self.nbytes
         table._has_changes = bool(self.index)
@@ -169,63 +173,49 @@ class GroupTable:
 
     def forget(self, before: int) -> None:
         for pane in [pane for pane in self.index if pane < before]:
-            self._flush()
-            self._count_repeats()
+            self._release()
             groups = self.index.pop(pane).items()
             self.nbytes -= sum(group.sketch.nbytes + sum(map(len, name)) for name, group in groups)
 
-    def update(
-        self,
-        groups: Sequence[GroupState | None],
-        codes: RowCodes,
-        rows: RowBlock,
-        config: SketchConfig,
-        salts: np.ndarray,
-        threads: int | None,
-    ) -> np.ndarray:
-        """Give each row to the group of its code, unless that is None. Returns the invalid ones given."""
-        size = len(rows.y)
-        if codes.edges is None and (edges := run_edges([codes.codes], size, _SHORTEST_RUN)) is not None:
-            codes = RowCodes(codes.codes[edges[:-1]], edges)
-        not_worth_a_flush = self._buffer is not None and size < _SHORTEST_RUN
-        if codes.edges is None or len(codes.codes) > size // _SHORTEST_RUN + 2 or not_worth_a_flush:
-            if config.k or config.keys or config.half_life or config.width > _WIDEST_ROW_BY_ROW:
-                return self._update_buffer(groups, codes.by_row(), rows, config.bounds, salts)
-            return self._update_pages(groups, codes.by_row(), rows, config)
-        self._flush()  # a sketch takes its rows in the order of the stream
-        invalid = [np.zeros(0, np.int64)]
-        runs = itertools.pairwise(codes.edges.tolist())
-        for code, (start, stop) in zip(codes.codes.tolist(), runs, strict=True):
-            if group := groups[code]:
-                found = self._resizing(group, Sketch.update, rows.cut(start, stop), salts, threads)
-                invalid.append(start + found)
-        return np.concatenate(invalid)
+    def slots_of(self, groups: Sequence[GroupState | None]) -> np.ndarray:
+        """The numbers by which `update` knows them. They hold until the next look into `panes`."""
+        return self.active.slots_of(groups)
 
-    def count_skips(
-        self, fault: Fault, groups: Sequence[Any], codes: RowCodes, locate: Callable[[int], str]
-    ) -> None:
-        """Count each of a fault's rows in its own group."""
-        hit, firsts, counts = np.unique(codes.at(fault.rows), return_index=True, return_counts=True)
-        for code, first, count in zip(hit.tolist(), firsts.tolist(), counts.tolist(), strict=True):
-            group = groups[code]
-            kind = (group, fault.reason, fault.column)
-            if kind in self._repeats:
-                self._repeats[kind] += count
-            else:
-                self._repeats[kind] = 0
-                group.skips = group.skips.with_rows(fault, first, count, locate)
+    def update(
+        self, slots: RowCodes, rows: RowBlock, config: SketchConfig, salts: np.ndarray, threads: int | None
+    ) -> np.ndarray:
+        """Give each row to the group of its slot, unless it is `DROPPED`. Returns the invalid others."""
+        size = len(rows.y)
+        if slots.edges is None and (edges := run_edges([slots.codes], size, _SHORTEST_RUN)) is not None:
+            slots = RowCodes(slots.codes[edges[:-1]], edges)
+        self.active.rows += size
+        not_worth_a_flush = (self._buffer or self._sums) and size < max(_SHORTEST_RUN, len(self.active))
+        if slots.edges is None or len(slots.codes) > size // _SHORTEST_RUN + 2 or not_worth_a_flush:
+            rows = rows.converted()
+            by_row = slots.by_row().astype(np.int32)
+            invalid = invalid_rows(rows, config.bounds)  # now, so that they are reported with their batch
+            invalid = invalid[by_row[invalid] != DROPPED]
+            by_row[invalid] = DROPPED
+            self._put_by(rows, by_row, config, salts)
+            return invalid
+        self._flush()  # a sketch takes its rows in the order of the stream
+        found = [np.zeros(0, np.int64)]
+        runs = itertools.pairwise(slots.edges.tolist())
+        for slot, (start, stop) in zip(slots.codes.tolist(), runs, strict=True):
+            if group := self.active.groups[slot]:
+                found.append(
+                    start + self._resizing(group, Sketch.update, rows.cut(start, stop), salts, threads)
+                )
+        return np.concatenate(found)
 
     def end_batch(self) -> None:
         """Flush the buffer if its rows are enough. More may wait within one batch."""
-        if self._buffer is None:
+        buffer = self._buffer
+        if buffer is None or buffer.is_for_pages:
             return
-        if len(self._buffered) > _MANY_GROUPS:
-            # Small groups keep every row, so with very many the buffer would soon double the memory.
-            most_cells = _MOST_CELLS_BETWEEN_BATCHES // 16
-        else:
-            most_cells = max(_MOST_CELLS_BETWEEN_BATCHES, self.nbytes // 8)
-        if self._buffer.rows >= _ROWS_PER_FLUSH * len(self._buffered) or self._buffer.cells >= most_cells:
-            self._flush()
+        is_large = buffer.nbytes >= max(_MOST_BYTES_BETWEEN_BATCHES, self.nbytes)
+        if is_large or buffer.rows >= _ROWS_FOR_A_SKETCH * len(self.active):
+            self._release()
 
     def merge(
         self,
@@ -272,74 +262,86 @@ class GroupTable:
             else:
                 self.add(pane, name, group)
 
-    def _update_pages(
-        self, groups: Sequence[GroupState | None], codes: np.ndarray, rows: RowBlock, config: SketchConfig
-    ) -> np.ndarray:
-        """With no heaps to fill, the rows need not wait: one call adds them to all the groups' pages."""
-        self._flush()
-        for group in filter(None, groups if self._has_changes else ()):
-            self._change_columns(group)
-        # Two spellings of a key have one page, and so one part. Part 0 is for the rows of no group.
-        addresses = [page_of(group.sketch) if group else 0 for group in (*groups, None)]
-        pages, parts = np.unique(addresses, return_inverse=True)
-        buffer = GroupBuffer(rows.stream, config.bounds)
-        invalid = buffer.add(rows, parts[:-1].take(codes))
-        buffer.add_to_pages(pages)
-        return invalid
+    def _put_by(self, rows: RowBlock, slots: np.ndarray, config: SketchConfig, salts: np.ndarray) -> None:
+        """Interleaved rows go to open sums once the groups are worth pages, or else to the buffer."""
+        rows_for_pages = max(_ROWS_FOR_A_PAGE * len(self.active), _LEAST_FLUSH)
+        if config.has_only_blocks and config.width <= WIDEST and self.active.rows >= rows_for_pages:
+            if self._buffer:
+                self._flush()
+            sums = self._sums = self._sums or OpenSums(config)
+            sums.extend(self._pages(range(sums.slots, len(self.active))))
+            sums.add(rows, slots)
+            return
 
-    def _update_buffer(
-        self,
-        groups: Sequence[GroupState | None],
-        codes: np.ndarray,
-        rows: RowBlock,
-        bounds: np.ndarray,
-        salts: np.ndarray,
-    ) -> np.ndarray:
         buffer = self._buffer
-        if buffer and (buffer.stream != rows.stream or buffer.cells > _MOST_CELLS_WITHIN_A_BATCH):
+        most_bytes = max(_MOST_BYTES_WITHIN_A_BATCH, self.nbytes)
+        if not buffer or buffer.is_closed or buffer.stream != rows.stream or buffer.nbytes > most_bytes:
             self._flush()
-        slots = np.array([_DROPPED if group is None else group.slot for group in groups])
-        for at in np.flatnonzero(slots == _NO_SLOT).tolist():
-            group = groups[at]
-            assert group
-            if group.slot == _NO_SLOT:  # two spellings of a key have one group
-                self._buffered.append(group)
-                group.slot = len(self._buffered)
-            slots[at] = group.slot
-        self._buffer = self._buffer or GroupBuffer(rows.stream, bounds)
-        self._salts = salts
-        # Invalid rows are found now, so that they are reported with their batch.
-        return self._buffer.add(rows, slots.take(codes))
+            buffer = self._buffer = GroupBuffer(config, rows.stream, salts)
+        buffer.add(rows, slots)
+        if buffer.is_for_pages and buffer.rows >= rows_for_pages:
+            self._flush()
+
+    def _hand_over(self, slots: np.ndarray) -> None:
+        """Give the groups of these slots the rows that wait for them."""
+        self._integrity.check()
+        if (buffer := self._buffer) is None:
+            return
+        with self._integrity.changing():
+            slots = slots[buffer.counts(slots) > 0]
+            if buffer.is_for_pages:
+                buffer.add_to_pages(slots, np.array(self._pages(slots.tolist()), np.int64))
+            else:
+                for slot in slots.tolist():
+                    group = self.active.groups[slot]
+                    self._resizing(group, Sketch.update_table, buffer.table(slot), buffer.salts)
+            buffer.forget(slots)
+
+    def _pages(self, slots: Iterable[int]) -> list[int]:
+        """The addresses of their groups' blocks, which stay where they are while the groups are active."""
+        return [self._own_sketch(self.active.groups[slot]).products.address for slot in slots]
+
+    def _close_sums(self) -> None:
+        self._integrity.check()
+        if self._sums:
+            self._sums.close()
+            self._sums = None
 
     def _flush(self) -> None:
-        self._integrity.check()
-        if self._buffer is None:
-            return
-        buffer = self._buffer
-        groups = self._buffered
-        with self._integrity.changing():
+        self._close_sums()
+        if self._buffer:
+            self._hand_over(np.arange(len(self.active)))
             self._buffer = None
-            self._buffered = []
-            for group in groups:
-                group.slot = _NO_SLOT
-            for slot, table in buffer:
-                self._resizing(groups[slot - 1], Sketch.update_table, table, self._salts)
 
-    def _count_repeats(self) -> None:
-        if not self._repeats:
-            return
-        with self._integrity.changing():
-            for (group, reason, column), count in self._repeats.items():
-                group.skips = group.skips.plus([Tally(reason, column, count, "")])
-            self._repeats = {}
+    def _release(self) -> None:
+        """Every group gets its rows and its counts, and none is active."""
+        self._integrity.check()
+        if len(self.active) > 1 or self._buffer or self._sums:
+            self._flush()
+            with self._integrity.changing():
+                self.active.release()
+                self.active = ActiveGroups()
+
+    def _own_sketch(self, group: GroupState) -> Sketch:
+        """The group's sketch, in the present columns, and such that it may be changed."""
+        self._change_columns(group)
+        if type(group.sketch) is Blank:
+            group.sketch = Sketch(group.sketch.config)
+        return group.sketch
 
     def _resizing(self, group: GroupState, change: Callable[..., T], *arguments: Any) -> T:
         """Change a group's sketch, and keep count of the memory."""
-        self._change_columns(group)
-        before = group.sketch.nbytes
-        result = change(group.sketch, *arguments)
-        self.nbytes += group.sketch.nbytes - before
+        sketch = self._own_sketch(group)
+        before = sketch.nbytes
+        result = change(sketch, *arguments)
+        self.nbytes += sketch.nbytes - before
         return result
+
+    def _change_all_columns(self) -> None:
+        with self._integrity.changing():
+            for group in self._groups():
+                self._change_columns(group)
+            self._has_changes = False
 
     def _change_columns(self, group: GroupState) -> None:
         if group.change is not None:
@@ -362,8 +364,16 @@ class Rehearsal(GroupTable):
         self.index = {pane: dict(groups) for pane, groups in table.index.items()}
         self.nbytes = table.nbytes
 
+    def slots_of(self, groups: Sequence[GroupState | None]) -> np.ndarray:
+        return np.full(len(groups), DROPPED)  # the slots are the other table's to give
+
     def update(self, *arguments: Any, **keywords: Any) -> np.ndarray:
         return np.zeros(0, np.int64)
+
+
+def _slots(groups: Sequence[GroupState]) -> np.ndarray:
+    """A group that is not active has that for which no row waits."""
+    return np.maximum([group.slot for group in groups], DROPPED, dtype=np.int64, casting="unsafe")
 
 
 def _save_cell(cell: Any) -> _SavedCell:

@@ -18,9 +18,11 @@ from iboss_stream._design.design_batch import DesignBatch, shifted
 from iboss_stream._errors import MergeError
 from iboss_stream._sketch.config import SketchConfig
 from iboss_stream._sketch.container import Arrays, expect
+from iboss_stream._sketch.group_buffer import DROPPED
 from iboss_stream._sketch.products import Order
-from iboss_stream._sketch.sketch import Sketch
-from iboss_stream._state.group_table import GroupState, GroupTable, Rehearsal, SavedGroup
+from iboss_stream._sketch.sketch import Blank, Sketch
+from iboss_stream._state.active_groups import GroupState
+from iboss_stream._state.group_table import GroupTable, Rehearsal, SavedGroup
 from iboss_stream._state.grouping import Grouping, RowCodes, factorize
 from iboss_stream._state.store import Store
 from iboss_stream._windows.windows import WindowAssigner
@@ -28,11 +30,11 @@ from iboss_stream._windows.windows import WindowAssigner
 W = TypeVar("W", bound=WindowAssigner)
 
 MAX_BYTES = 2**32
-_CHUNK_ROWS = 2**17  # routed at a time, so that the work arrays stay small and old panes go as new ones come
+_CHUNK_ROWS = 2**18  # routed at a time, so that the work arrays stay small and old panes go as new ones come
 _CHUNK_CELLS = 2**21  # fewer, if they are so wide
 _LEAST_CHUNK = 2**12
-_ROWS_PER_LABEL = 256
-_LEAST_ROWS_PER_LABEL = 4
+_TOO_MANY, _TOO_LARGE = -2, -3  # in place of a slot
+_REFUSALS = {_TOO_MANY: TOO_MANY_GROUPS, _TOO_LARGE: OUT_OF_MEMORY}
 
 
 @dataclass
@@ -101,7 +103,7 @@ class GroupedStore(Store, Generic[W]):
             return False
         assert self.config
         labels = [batch.labels[name].names for name in self.grouping.by]
-        longest_key = sum(max(map(len, filter(None, names)), default=0) for names in labels)
+        longest_key = sum(names.longest for names in labels)
         new_groups = room // (Sketch(self.config).nbytes + longest_key)
         keys = math.prod(map(len, labels))
         return batch.size > new_groups and keys * self.windows.most_panes(batch) > new_groups
@@ -114,9 +116,8 @@ class GroupedStore(Store, Generic[W]):
         store: Self = self
         faults = []
         most = min(_CHUNK_ROWS, max(_CHUNK_CELLS // rows.design.bounds.shape[1], _LEAST_CHUNK))
-        # Every chunk looks through all the labels of its batch, so with many it is longer.
-        labels = max((len(rows.batch.labels[name].names) for name in self.grouping.by), default=0)
-        most = max(most, min(_ROWS_PER_LABEL * labels, 4 * most), _LEAST_ROWS_PER_LABEL * labels)
+        # A chunk that meets new groups looks through the labels of its batch, so it has more rows than those.
+        most = max([most, *(len(rows.batch.labels[name].names) for name in self.grouping.by)])
         max_bytes = math.inf if rows.text_bytes is None else self.max_bytes - rows.text_bytes
         start = 0
         length = most
@@ -129,12 +130,12 @@ class GroupedStore(Store, Generic[W]):
                 length = chunk.batch.size // 2
                 continue
             length = min(2 * length, most)
-            groups, codes = self._find_groups(chunk.batch, panes, rejected, max_bytes)
-            invalid = self.table.update(groups, codes, chunk.rows, self.config, salts, threads)
+            slots = self._find_slots(chunk.batch, panes, rejected, max_bytes)
+            invalid = self.table.update(slots, chunk.rows, self.config, salts, threads)
 
             in_groups = chunk.explain(invalid)
             for fault in in_groups:
-                self.table.count_skips(fault, groups, codes, chunk.locate)
+                self.table.active.note_skips(fault, slots.at(fault.rows), chunk.locate)
             rejected_rows = np.unique(np.concatenate([invalid[:0], *(fault.rows for fault in rejected)]))
             in_no_group = chunk.explain(rejected_rows, rejected)
             faults += shifted(in_groups + in_no_group, start)
@@ -216,67 +217,77 @@ class GroupedStore(Store, Generic[W]):
             self.table.forget(windows.first_pane)
         return windows
 
-    def _find_groups(
+    def _find_slots(
         self, batch: Batch, panes: np.ndarray | int, rejected: list[Fault], max_bytes: float
-    ) -> tuple[list[GroupState | None], RowCodes]:
-        """The batch's groups, made if they are new, and each row's index among them.
-
-        Rows past a limit are added to `rejected`. The group of a rejected row is None.
-        """
-        assert self.config
+    ) -> RowCodes:
+        """Each row's slot, in a group that may be new. Rows past a limit are added to `rejected`."""
         keys = [batch.labels[name] for name in self.grouping.by]
-        out_of_memory = self.table.nbytes > max_bytes
-        is_simple = len(keys) == 1 and isinstance(panes, int) and not out_of_memory
-        if is_simple and (known := self._known_groups(keys[0], int(panes), rejected)):
-            return known
-
-        columns = [key.codes for key in keys]
-        codes, firsts = factorize(
-            columns if isinstance(panes, int) else [panes, *columns], batch.size, rejected
-        )
-        pane_of = [panes] * len(firsts) if isinstance(panes, int) else panes[firsts].tolist()
-        names = (
-            list(zip(*(key[firsts].tolist() for key in keys), strict=True)) if keys else [()] * len(firsts)
-        )
-
-        index = self.table.panes if out_of_memory else self.table.index  # only then are sketches looked into
-        no_groups: dict[Any, GroupState] = {}
-        groups = [index.get(pane, no_groups).get(name) for pane, name in zip(pane_of, names, strict=True)]
-        over_limit: dict[str, list[int]] = {TOO_MANY_GROUPS: [], OUT_OF_MEMORY: []}
-        for at in [at for at, group in enumerate(groups) if group is None or out_of_memory]:
-            members = index.get(pane_of[at], no_groups)
-            group = members.get(names[at])  # another spelling of its key may just have made it
-            if group is None and len(members) >= (self.grouping.max_groups or math.inf):
-                over_limit[TOO_MANY_GROUPS].append(at)
-            elif self.table.nbytes > max_bytes and (group is None or group.sketch.may_grow):
-                over_limit[OUT_OF_MEMORY].append(at)
-                group = None
-            elif group is None:
-                cells = tuple(map(to_key, (key.cells[key.codes[firsts[at]]] for key in keys), names[at]))
-                group = self.table.add(pane_of[at], names[at], GroupState(cells, Sketch(self.config)))
-            groups[at] = group
+        is_simple = len(keys) == 1 and isinstance(panes, int) and self.table.nbytes <= max_bytes
+        if is_simple and len(keys[0].names) <= 4 * batch.size:
+            slots = self._slots_by_label(keys[0], int(panes), rejected, max_bytes)
+        else:
+            slots = self._look_up(keys, panes, batch.size, rejected, max_bytes)
+        if slots.codes.min() >= DROPPED:
+            return slots
 
         def key_of(row: int) -> str | None:
-            return ", ".join(names[codes.at(np.array(row))]) or None
+            return ", ".join(str(key.name_of(row)) for key in keys) or None
 
-        for reason, refused in over_limit.items():
-            if refused:
-                reject(rejected, reason, None, np.isin(codes.by_row(), refused), key_of)
-        return [*groups, None], codes  # the code -1 finds the None
+        for code, reason in _REFUSALS.items():
+            reject(rejected, reason, None, slots.by_row() == code, key_of)
+        return slots._replace(codes=np.maximum(slots.codes, DROPPED))
 
-    def _known_groups(
-        self, key: Labels, pane: int, rejected: list[Fault]
-    ) -> tuple[list[GroupState | None], RowCodes] | None:
-        """The usual case, in which every row has its group already. The labels' own codes then serve."""
-        if len(key.names) > len(key):
-            return None
-        members: dict[Any, GroupState] = self.table.index.get(pane, {})
-        groups = list(map(members.get, zip(key.names)))
-        if groups.count(None) > key.names.count(None):
-            is_new = [bool(name and not group) for name, group in zip(key.names, groups, strict=True)]
-            if np.take(is_new, key.codes).any():
-                return None
-        codes = key.codes.astype(np.intp) if rejected else key.codes
+    def _slots_by_label(self, key: Labels, pane: int, rejected: list[Fault], max_bytes: float) -> RowCodes:
+        """The usual case, of one key and one pane. The rows of active groups need no look."""
+        by_code = self.table.active.slots_by_code(key.names, self.table.index.get(pane))
+        slots = by_code.take(key.codes)
         for fault in rejected:
-            codes[fault.rows] = -1
-        return [*groups, None], RowCodes(codes)
+            slots[fault.rows] = DROPPED
+        if slots.min() < DROPPED:
+            rows = np.flatnonzero(slots < DROPPED)
+            slots[rows] = self._look_up([key[rows]], pane, len(rows), [], max_bytes).by_row()
+            by_code[key.codes[rows]] = slots[rows]
+        return RowCodes(slots)
+
+    def _look_up(
+        self, keys: list[Labels], panes: np.ndarray | int, size: int, rejected: list[Fault], max_bytes: float
+    ) -> RowCodes:
+        """Each row's slot, or one of `_REFUSALS`. Groups are made in the order of their first rows."""
+        assert self.config
+        table = self.table
+        columns = [key.codes for key in keys]
+        codes, firsts = factorize(columns if isinstance(panes, int) else [panes, *columns], size, rejected)
+        pane_of = [panes] * len(firsts) if isinstance(panes, int) else panes[firsts].tolist()
+        names = _tuples([key[firsts].tolist() for key in keys], len(firsts))
+
+        out_of_memory = table.nbytes > max_bytes
+        index = table.panes if out_of_memory else table.index  # only then are sketches looked into
+        no_groups: dict[Any, GroupState] = {}
+        groups = [index.get(pane, no_groups).get(name) for pane, name in zip(pane_of, names, strict=True)]
+        doubtful = [at for at, group in enumerate(groups) if group is None or out_of_memory]
+        own_keys = _tuples([_as_keys(key[firsts[doubtful]]) for key in keys], len(doubtful))
+        blank = Blank(self.config)
+        most_groups = self.grouping.max_groups or math.inf
+        refusals = np.zeros(len(groups) + 1, np.int32)
+        for at, key in zip(doubtful, own_keys, strict=True):
+            members = index.get(pane_of[at], no_groups)
+            group = members.get(names[at])  # another spelling of its key may just have made it
+            if group is None and len(members) >= most_groups:
+                refusals[at] = _TOO_MANY
+            elif table.nbytes > max_bytes and (group is None or group.sketch.may_grow):
+                refusals[at] = _TOO_LARGE
+                group = None
+            elif group is None:
+                group = table.add(pane_of[at], names[at], GroupState(key, blank))
+            groups[at] = group
+        slots = table.slots_of([*groups, None]) + refusals  # the code of a rejected row, -1, finds the None
+        return codes._replace(codes=slots.take(codes.codes))
+
+
+def _tuples(columns: list[list[Any]], count: int) -> list[Any]:
+    """The rows of some columns, which may be none."""
+    return list(zip(*columns, strict=True)) if columns else [()] * count
+
+
+def _as_keys(labels: Labels) -> list[Any]:
+    return [to_key(labels.cells[code], labels.names[code]) for code in labels.codes.tolist()]

@@ -9,13 +9,16 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from iboss_stream._batches.batch import LIMITS
 from iboss_stream._batches.skips import SkipCounts
 from iboss_stream._design.terms import level_order
 from iboss_stream._errors import NoDataError, option
 from iboss_stream._sketch.products import Order
 from iboss_stream._sketch.sketch import Sketch
-from iboss_stream._state.group_table import GroupState, GroupTable, KeyName
+from iboss_stream._state.active_groups import GroupState
+from iboss_stream._state.group_table import GroupTable, KeyName
 from iboss_stream._state.grouped_store import GroupedStore
 from iboss_stream._state.grouping import Grouping
 from iboss_stream._state.notes import no_data
@@ -41,10 +44,16 @@ def group_names(state: GroupedState) -> Collection[KeyName]:
     return state.store.table.index.get(0, {})
 
 
-def sorted_groups(state: GroupedState) -> list[tuple[KeyName, GroupState]]:
-    """Those of a state without windows, in the order of their keys."""
-    groups = state.store.table.panes.get(0, {})
-    return sorted(groups.items(), key=lambda item: sum(map(level_order, item[0]), ()))
+def listed_groups(state: GroupedState) -> tuple[list[KeyName], list[GroupState], np.ndarray]:
+    """Those of a state without windows, and the order of their keys. Their sketches may lack rows."""
+    held = state.store.table.index.get(0, {})
+    names = list(held)
+    groups = list(held.values())
+    cells = [cell for group in groups for cell in group.key]
+    if set(map(type, cells)) == {int}:  # the same order, ten times as fast
+        return names, groups, np.lexsort(np.reshape(cells, (len(groups), -1)).T[::-1])
+    order = sorted(range(len(names)), key=lambda at: sum(map(level_order, names[at]), ()))
+    return names, groups, np.array(order, np.intp)
 
 
 def some_groups(state: GroupedState, count: int) -> GroupedState:
@@ -58,7 +67,7 @@ def some_groups(state: GroupedState, count: int) -> GroupedState:
 
 def group_state(state: GroupedState, shared: State[SingleStore], name: KeyName) -> State[SingleStore]:
     """One of `group_names`, given the `shared_state`. It holds the group's own sketch, not a copy."""
-    return _with_group(shared, state.store.table.panes[0][name])
+    return _with_group(shared, state.store.table.current(0, name))
 
 
 def group_key(state: GroupedState, name: KeyName) -> dict[str, Any] | None:
@@ -100,7 +109,9 @@ def _with_group(shared: State[SingleStore], group: GroupState) -> State[SingleSt
 def total_state(state: GroupedState) -> State[SingleStore]:
     """All groups merged, which is the whole of each stream."""
     # In the order of their keys, which may be days, and which is the same after saving.
-    merged = _merge_groups(state, (((), group) for _, group in sorted_groups(state)), Order.UNKNOWN)
+    names, _, order = listed_groups(state)
+    groups = (((), state.store.table.panes[0][names[at]]) for at in order)
+    merged = _merge_groups(state, groups, Order.UNKNOWN)
     total = _only_group(shared_state(state), merged)
     return replace(
         total, streams=state.streams, notes=state.notes, skips=state.skips, filtered=state.filtered

@@ -10,7 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import iboss_stream as ib
+from iboss_stream._sketch.kernels.pages import lines_of
 from iboss_stream._sketch.sketch import stacked_blocks
+from iboss_stream._sketch.table import Table
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -125,7 +127,8 @@ def test_interleaved_groups_each_get_the_blocks_of_their_own_valid_rows(k, p):
     for start in range(0, 6000, 1700):
         grouped.update(frame[start : start + 1700])
     valid = frame.dropna()
-    stack, is_plain, _ = stacked_blocks([each._intake.current().store.sketch for each in grouped.values()])
+    pages, is_plain, _ = stacked_blocks([each._intake.current().store.sketch for each in grouped.values()])
+    stack = Table(lines_of(pages), p + 1)
     assert is_plain.all() and grouped.skipped == {"missing": 6000 - len(valid)}
     for at, (key, rows) in enumerate(valid.groupby("g")):
         own = rows.index.to_numpy()

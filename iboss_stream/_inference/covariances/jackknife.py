@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iboss_stream._inference.fits.data import FitData, computed_once
-from iboss_stream._inference.fits.lstsq import Fit, Floats, inverses, transposed
+from iboss_stream._inference.fits.lstsq import Fit, Floats, along_stack, inverses, products, transposed
 from iboss_stream._sketch.table import Table
 
 _RIDGE = 1e-10
@@ -148,27 +148,31 @@ class WhitenedBlocks:
 
     def equations(self, at: Places) -> tuple[np.ndarray, np.ndarray]:
         """H and s of some blocks. Each is what the block's mean gives, plus its scatter about that mean."""
-        root = self._fit.root[at[:-1]]
-        coef = self._fit.coef[at[:-1]]
-        means = self.means[at]
+        fits = at[:-1]
+        root = _of(self._fit.root, fits)
+        coef = _of(self._fit.coef, fits)
+        means = _of(self.means, at)
         blocks = self._blocks[at]
         weighted = means * blocks.weights[:, None]
-        within = transposed(root) @ blocks.scatters[:, :-1]  # X'W(X, y), whitened on the left
+        within = products(
+            transposed(root), along_stack(blocks.scatters)[:, :-1]
+        )  # X'W(X, y), whitened on the left
         matrices = weighted[:, :, None] * means[:, None, :]
-        matrices[:, 1:, 1:] += within[:, :, :-1] @ root
+        matrices[:, 1:, 1:] += products(within[:, :, :-1], root)
         scores = weighted * self.mean_residuals[at][:, None]
-        scores[:, 1:] += within[:, :, -1] - (within[:, :, :-1] @ coef[..., None])[:, :, 0]
+        scores[:, 1:] += within[:, :, -1] - products(within[:, :, :-1], coef[..., None])[:, :, 0]
         return matrices, scores
 
     def solve(self, at: Places, matrices: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How (the fitted value at the means, the slopes) move, and each slope's inflation of variance."""
         fits = at[:-1]
-        root = self._fit.root[fits]
-        inverse = inverses(matrices + self.ridge[fits][..., None] * self.identity)
-        moves = inverse @ scores[:, :, None]
+        root = _of(self._fit.root, fits)
+        np.einsum("...ii->...i", matrices)[:] += self.ridge[fits]
+        inverse = inverses(matrices)
+        moves = products(inverse, scores[:, :, None])
         moves[:, 0, 0] *= self._level_root[fits]
-        moves[:, 1:] = root @ moves[:, 1:]
-        variances = ((root @ inverse[:, 1:, 1:]) * root).sum(axis=-1)
+        moves[:, 1:] = products(root, moves[:, 1:])
+        variances = (products(root, inverse[:, 1:, 1:]) * root).sum(axis=-1)
         # Rounding or sketching can push a matrix that should be singular just past it.
         return moves[:, :, 0], np.abs(variances) / (root * root).sum(axis=-1)
 
@@ -176,3 +180,7 @@ class WhitenedBlocks:
         """The index, in the fits' `coef`, of the slopes that these inflations show to be lost."""
         rows, slopes = np.nonzero(inflation > self.most_inflation[at[:-1]])
         return *(index[rows] for index in at[:-1]), slopes
+
+
+def _of(array: np.ndarray, at: Places) -> np.ndarray:
+    return along_stack(array[at])

@@ -81,8 +81,11 @@ def dummy_steps(blocks: Table, cross: CrossProducts) -> np.ndarray:
 
     If x is either a or a + h, then E(x - a)^2 = h E(x - a). A dummy on few blocks is a in most of the others.
     """
-    means = np.where(blocks.counts[..., None] > 0, blocks.origins + blocks.offsets, np.nan)
-    gaps = (cross.origin - np.rint(np.nanmedian(means, axis=-2))) + cross.mean
+    # The median of the blocks' means, for which np.nanmedian takes five times as long.
+    means = np.sort(np.where(blocks.counts[..., None] > 0, blocks.origins + blocks.offsets, np.inf), axis=-2)
+    used = np.count_nonzero(blocks.counts, axis=-1)[..., None, None]
+    low, high = (np.take_along_axis(means, at, axis=-2)[..., 0, :] for at in ((used - 1) // 2, used // 2))
+    gaps = (cross.origin - np.rint((low + high) / 2)) + cross.mean
     variances = cross.scatter.diagonal(axis1=-2, axis2=-1) / np.asarray(cross.weight)[..., None]
     steps = np.abs((variances + gaps**2) / np.where(gaps == 0, np.inf, gaps))
     return np.where(np.abs(steps - np.rint(steps)) <= _WHOLE, np.rint(steps), 0.0)[..., :-1]

@@ -199,22 +199,35 @@ def transposed(matrices: np.ndarray) -> np.ndarray:
     return matrices.swapaxes(-1, -2)
 
 
+def _are_many_and_small(stack: np.ndarray) -> bool:
+    """Then BLAS and LAPACK cost several times as much for each matrix as loops along the stack do."""
+    return stack.ndim > 1 and len(stack) >= _MANY and stack.shape[-1] <= _SMALL
+
+
+def along_stack(stack: np.ndarray) -> np.ndarray:
+    """The same vectors or matrices, laid out so that NumPy's loops are long."""
+    return np.asfortranarray(stack) if _are_many_and_small(stack) else stack
+
+
+def products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a @ b, where a is a stack that lies `along_stack`."""
+    return np.einsum("...ij,...jk->...ik", a, b, order="F") if _are_many_and_small(a) else a @ b
+
+
 def inverses(matrices: np.ndarray) -> np.ndarray:
     """Of matrices that need no pivoting, as positive definite and triangular ones do not."""
-    width = matrices.shape[-1]
-    if matrices.ndim != 3 or width > _SMALL or len(matrices) < _MANY:
+    if matrices.ndim != 3 or not _are_many_and_small(matrices):
         return np.linalg.inv(matrices)
-    # LAPACK's fixed cost for each matrix is several times that of Gauss and Jordan's method on them all.
-    cells = matrices.transpose(1, 2, 0).copy()
+    cells = matrices.T.copy()
     with np.errstate(all="ignore"):
-        for j in range(width):
+        for j in range(len(cells)):  # Gauss and Jordan's method
             column = cells[:, j].copy()
             cells[:, j] = 0.0
             cells[j, j] = 1.0
             row = cells[j] / column[j]
             cells -= column[:, None] * row
             cells[j] = row
-    return cells.transpose(2, 0, 1).copy()
+    return cells.T
 
 
 def _inverse_root(correlations: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -115,18 +115,33 @@ class Coefficients:
         return np.asarray(self.values / np.where(stderr > 0, stderr, np.nan))
 
 
+class Coded(NamedTuple):
+    """A column that repeats a few cells, each of which is converted only once."""
+
+    cells: Any
+    codes: np.ndarray
+
+
 def to_native(columns: Mapping[str, Any], backend: Any, texts: tuple[str, ...] = ()) -> Any:
     """A data frame of columns. Those named in `texts` are text even if they hold nothing but None."""
     import narwhals as nw
 
     if nw.Implementation.from_backend(backend) is nw.Implementation.UNKNOWN:
         raise OptionError(f"backend must be one of {listing(_BACKENDS)}, not {backend!r}")
-    types: dict[str, Any] = {name: nw.String() if name in texts else None for name in columns}
-    try:
-        return nw.from_dict(columns, types, backend=backend).to_native()
-    except UnicodeEncodeError:  # a frame holds only valid text, so half a surrogate pair is spelt out
-        valid = {_valid_text(name): list(map(_valid_text, cells)) for name, cells in columns.items()}
-        return nw.from_dict(valid, dict(zip(valid, types.values(), strict=True)), backend=backend).to_native()
+
+    def series(cells: Any, dtype: Any) -> Any:
+        if isinstance(cells, Coded):
+            return nw.maybe_reset_index(series(cells.cells, dtype)[cells.codes])
+        try:
+            return nw.new_series("", cells, dtype, backend=backend)
+        except UnicodeEncodeError:  # a frame holds only valid text, so half a surrogate pair is spelt out
+            return nw.new_series("", list(map(_valid_text, cells)), dtype, backend=backend)
+
+    made = {
+        _valid_text(name): series(cells, nw.String() if name in texts else None)
+        for name, cells in columns.items()
+    }
+    return nw.from_dict({name: each.to_native() for name, each in made.items()}, backend=backend).to_native()
 
 
 def _valid_text(cell: Any) -> Any:

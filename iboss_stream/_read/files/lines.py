@@ -7,7 +7,6 @@ while its neighbours stay on the fast one.
 
 from __future__ import annotations
 
-import itertools
 from abc import abstractmethod
 from collections.abc import Iterator
 
@@ -15,8 +14,6 @@ from iboss_stream._read.files.ahead import two_at_a_time
 from iboss_stream._read.files.table import FileTable, Request
 from iboss_stream._read.scan.result import Scan
 
-_MANY_LABELS = 1000
-_MOST_JOINED = 4
 _MIN_SCAN_BYTES: float = 2 << 20
 """The scanner takes seconds to compile on its first use, which those who read little are spared."""
 _MIN_PLAIN_SHARE = 0.2
@@ -34,13 +31,6 @@ class LineTable(FileTable):
         """Each block, with what the scanner makes of it if that can be used."""
         may_scan = request.may_scan and self.choice.missing.suits_scanner
         size = 0
-        labels = 0  # in the last block
-
-        def joined() -> Iterator[bytes]:
-            """Each label of a block is looked up in Python, so blocks with many are made longer."""
-            for first in blocks:
-                more = min(labels // _MANY_LABELS, _MOST_JOINED - 1)
-                yield b"".join([first, *itertools.islice(blocks, more)])
 
         def attempt(block: bytes) -> Scan | None:
             nonlocal size
@@ -50,8 +40,7 @@ class LineTable(FileTable):
             return scan if scan is not None and scan.plain.mean() >= _MIN_PLAIN_SHARE else None
 
         in_turn = ((block, attempt(block)) for block in blocks)
-        for block, scan in two_at_a_time(attempt, joined()) if self.source.suits_threads else in_turn:
+        for block, scan in two_at_a_time(attempt, blocks) if self.source.suits_threads else in_turn:
             # A preview only counts the numbers, whatever their decimal mark.
             is_right = scan is not None and (request.preview or self.numbers.accepts(scan))
-            labels = sum(len(each.cells) for each in scan.labels.values()) if scan else 0
             yield block, scan if is_right else None

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from iboss_stream._batches.cells import TRUTH_WORDS
-from iboss_stream._batches.column import Labels, NumberColumn
+from iboss_stream._batches.column import Labels, Names, NumberColumn
 from iboss_stream._batches.spelling import read_number, read_time
 
 
@@ -58,7 +58,7 @@ class Missing:
             return name is None or self.matches(cell if isinstance(cell, str) else name, mark)
 
         pairs = zip(labels.cells, labels.names, strict=True)
-        return replace(labels, names=[None if is_empty(cell, name) else name for cell, name in pairs])
+        return replace(labels, names=Names(None if is_empty(cell, name) else name for cell, name in pairs))
 
 
 def _value(text: str, mark: str) -> list[float]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from iboss_stream._batches.cells import to_number
 from iboss_stream._batches.choice import HEAD_ROWS, census
-from iboss_stream._batches.column import Labels, NumberColumn
+from iboss_stream._batches.column import Labels, Names, NumberColumn
 from iboss_stream._batches.spelling import (
     CURRENCY,
     decimal_of,
@@ -69,14 +69,13 @@ class Numbers:
     def labels(self, labels: Labels) -> Labels:
         """Under a decimal comma, the label 0,50 is the number 0.5. Under a point, 1,030 is 1030."""
         mark = self.mark or ("." if self._has_points else ",")
-        written = "".join(filter(None, labels.names))
-        if not (self.mark == "," or any(each in written for each in ",\xa0\u202f")):
+        if not (self.mark == "," or labels.names.derived(_may_have_thousands)):
             return labels
         names = [
             label_under(mark, cell) if name and type(cell) is str and self._is_punctuated(cell) else name
             for cell, name in zip(labels.cells, labels.names, strict=True)
         ]
-        return replace(labels, names=names)
+        return replace(labels, names=Names(names))
 
     def accepts(self, scan: Scan) -> bool:
         """Whether the scanner assumed the right mark. If that is in doubt, `read` must see the cells."""
@@ -162,6 +161,11 @@ class Numbers:
         currency = CURRENCY.search(text)
         is_second_currency = currency and self._currencies.setdefault(name, currency[0]) != currency[0]
         return None if is_second_currency else value
+
+
+def _may_have_thousands(names: Names) -> bool:
+    written = "".join(filter(None, names))
+    return any(separator in written for separator in ",\xa0\u202f")
 
 
 def _typed(cells: Cells, name: str | None) -> NumberColumn:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from abc import abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ from iboss_stream._read.files.options import FREE_CELLS, MAX_CELLS_PER_BYTE
 from iboss_stream._read.files.part import Part, Rows
 from iboss_stream._read.files.source import Source
 from iboss_stream._read.files.totals import Totals
+from iboss_stream._read.scan.labels import Vocabulary
 
 _MAX_HELD_PARTS = 16
 _KEPT_BYTES = 16 << 20
@@ -53,6 +55,7 @@ class FileTable(Preview):
         self.choice = choice
         self.header = header
         self.numbers = Numbers(choice.missing, choice.options.decimal, has_points)
+        self.vocabularies: dict[str, Vocabulary] = defaultdict(Vocabulary)
         self.is_live = not source.repeatable
 
     @abstractmethod

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from iboss_stream._batches.column import Labels, NumberColumn
+from iboss_stream._batches.column import Labels, Names, NumberColumn
 
 Cells = tuple[dict[str, NumberColumn], dict[str, Labels]]
 """The numbers and the labels of some rows, by name."""
@@ -58,4 +58,4 @@ class Scan:
 
 def _patch_labels(column: Labels, rows: np.ndarray, patch: Labels) -> Labels:
     column.codes[rows] = patch.codes + len(column.cells)
-    return Labels(column.codes, [*column.cells, *patch.cells], [*column.names, *patch.names])
+    return Labels(column.codes, [*column.cells, *patch.cells], Names(column.names + patch.names))

@@ -8,9 +8,9 @@ own streaming sums. It releases the GIL, and threads may share one.
 from __future__ import annotations
 
 import json
-import os
 import re
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -22,7 +22,8 @@ from iboss_stream._batches.column import Labels, NumberColumn
 from iboss_stream._batches.records import Packer
 from iboss_stream._read.scan.csv_kernel import room_for_edges, scan_csv
 from iboss_stream._read.scan.json_kernel import scan_json
-from iboss_stream._read.scan.kernels import STEP, UNUSED, Output, encode_labels, find_lines
+from iboss_stream._read.scan.kernels import STEP, UNUSED, Output, find_lines
+from iboss_stream._read.scan.labels import Texts, Vocabulary, distinct_spans, with_padding
 from iboss_stream._read.scan.machine import PADDING
 from iboss_stream._read.scan.result import Scan
 from iboss_stream._read.scan.values import FRACTION, NO_ZONE, THREE_DECIMALS, TIME
@@ -33,7 +34,6 @@ _MAX_EXAMPLES = 24  # records that are looked at for a new shape
 _PROBED_RECORDS = 256  # on which a shape is tried before all the others
 _MIN_SHARE = 0.1  # of those; a pass for a rarer shape costs more than the general readers take for it
 _USUAL_LINE_BYTES = 32
-_HASH_SEED = int.from_bytes(os.urandom(7))  # so that no set of labels is slow every time
 _CELLS_PER_BYTE = 2
 """Records so short that they would fill more cells than this lack most of their columns."""
 _scratch = threading.local()
@@ -45,7 +45,12 @@ class _Scanner:
         self._labels = list(dict.fromkeys(labels))
         self._mark = mark
 
-    def scan(self, text: bytes | np.ndarray, starts: np.ndarray | None = None) -> Scan | None:
+    def scan(
+        self,
+        text: bytes | np.ndarray,
+        starts: np.ndarray | None = None,
+        vocabularies: Mapping[str, Vocabulary] | None = None,
+    ) -> Scan | None:
         """Read valid UTF-8 in which a newline follows each record. None means that it would be no use.
 
         `starts` has the place of each record, and then the end of the last. Without it each line is one.
@@ -77,9 +82,10 @@ class _Scanner:
             )
             for name, values, spellings in zip(self._numbers, out.values, out.spellings, strict=True)
         }
+        vocabularies = defaultdict(Vocabulary) if vocabularies is None else vocabularies
         labels = {
-            name: self._encode(padded, out.label_starts[at], out.label_ends[at])
-            for at, name in enumerate(self._labels)
+            name: self._encode(padded, starts, ends, vocabularies[name])
+            for name, starts, ends in zip(self._labels, out.label_starts, out.label_ends, strict=True)
         }
         return Scan(
             starts,
@@ -92,14 +98,19 @@ class _Scanner:
             shapes=shapes,
         )
 
-    def _encode(self, text: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> Labels:
+    def _encode(
+        self, text: np.ndarray, starts: np.ndarray, ends: np.ndarray, vocabulary: Vocabulary
+    ) -> Labels:
         codes, firsts = distinct_spans(text, starts, ends)
         # One gather takes them all, each with the byte after it, which becomes a newline.
         sizes = ends[firsts] - starts[firsts] + 1
         edges = np.cumsum(sizes)
         lines = text[np.arange(edges[-1]) + np.repeat(ends[firsts] + 1 - edges, sizes)]
         lines[edges - 1] = ord("\n")
-        return Labels.encoded(codes, self._cells(lines[:-1].tobytes().decode().split("\n")))
+        entries = Texts(lines, np.append(0, edges))
+        return vocabulary.labels(
+            codes, entries, lambda: self._cells(lines[:-1].tobytes().decode().split("\n"))
+        )
 
     def _fill(self, text: np.ndarray, starts: np.ndarray, out: Output) -> list[Any]:
         """Run the kernel, and return the shapes of the plain records."""
@@ -257,11 +268,6 @@ class JsonScanner(_Scanner):
         return cells
 
 
-def with_padding(text: bytes | np.ndarray) -> np.ndarray:
-    """A copy that the kernels may read beyond the end of."""
-    return np.concatenate([np.frombuffer(text, np.uint8), PADDING])
-
-
 def _padded_in_scratch(text: bytes | np.ndarray) -> np.ndarray:
     """The same, until this thread's next call. A new array's page faults would cost a third of a scan."""
     size = len(text) + len(PADDING)
@@ -269,13 +275,6 @@ def _padded_in_scratch(text: bytes | np.ndarray) -> np.ndarray:
         _scratch.array = np.empty(size + size // 8, np.uint8)
     padded: np.ndarray = _scratch.array[:size]
     return np.concatenate([np.frombuffer(text, np.uint8), PADDING], out=padded)
-
-
-def distinct_spans(text: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each span's code, and each code's first span. The text is padded. A length of -1 may mark a null."""
-    slots = np.zeros(2 << len(starts).bit_length(), np.int32)
-    codes, firsts = np.empty((2, len(starts)), np.int64)
-    return codes, firsts[: encode_labels(text, starts, ends, _HASH_SEED, slots, codes, firsts)]
 
 
 def _between_values(record: bytes) -> list[bytes]:

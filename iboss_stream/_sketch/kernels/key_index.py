@@ -114,7 +114,7 @@ def with_room(table: np.ndarray, used: int, wanted: int) -> np.ndarray:
     """The table, or a longer copy of its used lines. Growing by half keeps the cost for each line bounded."""
     if wanted <= len(table):
         return table
-    longer = np.zeros((max(wanted, used + used // 2), table.shape[1]), table.dtype)
+    longer = np.zeros((max(wanted, used + used // 2), *table.shape[1:]), table.dtype)
     longer[:used] = table[:used]
     return longer
 

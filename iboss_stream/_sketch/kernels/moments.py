@@ -56,7 +56,7 @@ from iboss_stream._sketch.kernels.simd import (
     total,
     where_below,
 )
-from iboss_stream._sketch.kernels.sums import add_weighted_columns
+from iboss_stream._sketch.kernels.sums import add_weighted_columns, sum_weighted
 from iboss_stream._sketch.kernels.tiles import (
     BY_ROW,
     GRADIENT,
@@ -84,6 +84,7 @@ CENTER, COEF, PROBE, PER_SQUARE = range(4)
 FIT, SCORE, FACTOR = range(3)  # the rows of Workspace.by_row
 _CHANCE = SCORE  # which it replaces
 _PICK_SALT = 0x2545F4914F6CDD1D  # makes the picks independent of the uniform sample
+_NARROW = 8  # columns, with the weights. So few would leave most of the panel's lanes idle
 _PANEL_STEP = 64  # bytes from one row of a strip to the next
 
 
@@ -314,6 +315,31 @@ def _fill_panel(workspace: int, begin: int, end: int, blanked: bool) -> None:
     pilot[CENTER, p + 1] = 0.0
 
 
+@inlined
+def is_narrow(workspace: int) -> bool:
+    work = workspace_at(workspace)
+    return len(work.layout) <= _NARROW and not work.source[BY_ROW]
+
+
+@inlined
+def _multiply_columns(workspace: int, size: int) -> None:
+    """Add the whole tile to the open products, as one weighted sum of its columns for each of their rows."""
+    work = workspace_at(workspace)
+    width = len(work.layout) - 1
+    center = address_of(work.pilot)
+    weights = work.tile[width]
+    factors = address_of(work.by_row[FACTOR])
+    for j in range(width):
+        own_center = load_spread(center + 8 * j)
+        column = work.tile[j]
+        for i in range(0, 8 * size, VECTOR):
+            store(factors + i, mul(load(weights + i), sub(load(column + i), own_center)))
+        add_weighted_columns(workspace, size, j + 1, center, factors, address_of(work.products[j]))
+    sum_weighted(workspace, size, center)
+    for j in range(width + 1):
+        work.products[width, j] += work.by_column[SUMS, j]
+
+
 @inner
 def _pick(workspace: int, picks_address: int, i: int) -> None:
     """Put the tile's row i in the panel, which is first flushed if full, and perhaps among the picks."""
@@ -471,7 +497,10 @@ def update_moments(workspace: int, picks_address: int | None, start: int, size: 
             end = filled if count == left else begin + count
             if count < left and valid < size:
                 end = _end_of_valid(work.tile[-1], begin, count)
-            _fill_panel(workspace, begin, end, valid < filled)
+            if count == valid and is_narrow(workspace):
+                _multiply_columns(workspace, filled)
+            else:
+                _fill_panel(workspace, begin, end, valid < filled)
             begin = end
         elif picks_address is not None:
             _update_from_picks(workspace, picks_address, start, size, valid)

@@ -1,6 +1,6 @@
 """Adds runs of rows to the pages of their groups, for any number of groups in one call.
 
-The rows are lines of a table, as waiting.py describes: their values, then their weight. They are valid.
+The rows are valid, and may lie anywhere. Each is given by the address of its values, and then its weight.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ import numpy as np
 
 from iboss_stream._jit import inlined, kernel
 from iboss_stream._sketch.kernels.lines import (
+    AHEAD,
     ORIGIN,
     PADDING,
     ROWS,
@@ -45,67 +46,95 @@ from iboss_stream._sketch.kernels.simd import (
     store_one,
     sub,
 )
+from iboss_stream._sketch.kernels.tiles import padded, spread_four
+
+_PIECE = 64  # rows that are summarised together, so few that they stay in the first-level cache
 
 
-def add_runs(runs: np.ndarray, width: int, line_length: int) -> None:
-    """Each run is the address of a page that has a scatter, that of a first row, and a number of rows."""
-    _add_runs(runs, 8 * line_length, np.empty(head_length(width) + triangle_length(width) + PADDING))
+def add_runs(pages: np.ndarray, starts: np.ndarray, counts: np.ndarray, rows: np.ndarray, width: int) -> None:
+    """The page at the address pages[i] has a scatter, and gets counts[i] of the `rows` from starts[i]."""
+    line = np.empty(head_length(width) + triangle_length(padded(width)) + PADDING)
+    _add_runs(pages, starts, counts, rows, line, np.zeros((_PIECE, padded(width))))
 
 
 @inlined
-def _summarise(first: int, rows: int, step: int, width: int, line: int) -> None:
-    """Make `line` that of these rows alone. Whole vectors are stored, so its parts are filled in order."""
-    end = first + rows * step
+def _centre(rows: np.ndarray, start: int, count: int, width: int, line: int, gaps: np.ndarray) -> None:
+    """Fill the head of their `line`. `gaps` gets each row less the mean, times the root of its weight."""
+    first = rows[start]
     origin = line + 8 * ORIGIN
     offset = origin + 8 * width
-    for j in range(width):  # about a row, a constant column's mean is that very constant
-        store_one(origin + 8 * j, load_one(first + 8 * j))
     weight = 0.0
+    for r in range(start, start + count):
+        prefetch(rows[np.uint64(min(r + 2 * AHEAD, len(rows) - 1))], 2)
+        weight += load_one(rows[np.uint64(r)] + 8 * width)
+    store_one(line + 8 * ROWS, float(count))
+    store_one(line + 8 * WEIGHT, weight)
+    for j in range(0, width, LANES):  # about a row, a constant column's mean is that very constant
+        store(origin + 8 * j, load_first(first + 8 * j, width - j))
     for j in range(0, width, LANES):
         own_origin = load_first(first + 8 * j, width - j)
         sums = spread(0.0)
-        weight = 0.0
-        row = first
-        while row < end:
+        for r in range(start, start + count):
+            row = rows[np.uint64(r)]
             gap = sub(load_first(row + 8 * j, width - j), own_origin)
             sums = fma(load_spread(row + 8 * width), gap, sums)
-            weight += load_one(row + 8 * width)
-            row += step
-        store(offset + 8 * j, mul(sums, spread(1 / weight)))
-    store_one(line + 8 * ROWS, float(rows))
-    store_one(line + 8 * WEIGHT, weight)
+        mean = mul(sums, spread(1 / weight))
+        store(offset + 8 * j, mean)
+        for r in range(count):
+            row = rows[np.uint64(start + r)]
+            gap = sub(sub(load_first(row + 8 * j, width - j), own_origin), mean)
+            own_weight = load_one(row + 8 * width)
+            root = 1.0 if own_weight == 1 else np.sqrt(own_weight)
+            store(address_of(gaps) + r * gaps.strides[0] + 8 * j, mul(gap, spread(root)))
 
-    for i in range(width):
-        origin_i = load_spread(first + 8 * i)
-        offset_i = load_spread(offset + 8 * i)
-        for j in range(0, i + 1, LANES):
-            origin_j = load_first(first + 8 * j, width - j)
-            offset_j = load(offset + 8 * j)
-            products = spread(0.0)
-            row = first
-            while row < end:
-                gap_i = sub(sub(load_spread(row + 8 * i), origin_i), offset_i)
-                gap_j = sub(sub(load_first(row + 8 * j, width - j), origin_j), offset_j)
-                products = fma(mul(load_spread(row + 8 * width), gap_i), gap_j, products)
-                row += step
-            store(row_of(offset + 8 * width, i) + 8 * j, products)
+
+@inlined
+def _square(gaps: np.ndarray, count: int, width: int, scatter: int) -> None:
+    """Fill a triangle with G'G of the first gaps G.
+
+    Whole vectors are stored, which run into the next row. So each row's first vector is stored last.
+    """
+    for i in range(0, width, 4):
+        for j in range(min(i + 3, width - 1) // LANES * LANES, -1, -LANES):
+            a = b = c = d = spread(0.0)
+            for r in range(count):
+                gap = address_of(gaps) + r * gaps.strides[0]
+                x = load(gap + 8 * j)
+                factors = spread_four(gap + 8 * i, 8)
+                a = fma(factors[0], x, a)
+                b = fma(factors[1], x, b)
+                c = fma(factors[2], x, c)
+                d = fma(factors[3], x, d)
+            store(row_of(scatter, i) + 8 * j, a)
+            store(row_of(scatter, i + 1) + 8 * j, b)
+            store(row_of(scatter, i + 2) + 8 * j, c)
+            store(row_of(scatter, i + 3) + 8 * j, d)
 
 
 @kernel
-def _add_runs(runs: np.ndarray, step: int, scratch: np.ndarray) -> None:
+def _add_runs(
+    pages: np.ndarray,
+    starts: np.ndarray,
+    counts: np.ndarray,
+    rows: np.ndarray,
+    line: np.ndarray,
+    gaps: np.ndarray,
+) -> None:
     as_written()
-    own = address_of(scratch)
-    pages = runs[:, 0]
-    for run in range(len(runs)):
-        prefetch(pages[min(run + 4, len(runs) - 1)], 1)
-        prefetch(last_line(pages[min(run + 2, len(runs) - 1)]), 4)
-        page, first, left = runs[run, 0], runs[run, 1], runs[run, 2]
-        lengthen_blocks(page, field(page, NEXT_ROW) + left, np.int64(1))
-        add_to_field(page, COUNT, left)
-        while left:
-            rows = min(left, room_in_block(page))
-            _summarise(first, rows, step, field(page, WIDTH), own)
-            add_to_field(page, NEXT_ROW, rows)
+    own = address_of(line)
+    for run in range(len(pages)):
+        prefetch(pages[min(run + 4, len(pages) - 1)], 1)
+        prefetch(last_line(pages[min(run + 2, len(pages) - 1)]), 4)
+        page = pages[run]
+        start = starts[run]
+        stop = start + counts[run]
+        width = field(page, WIDTH)
+        lengthen_blocks(page, field(page, NEXT_ROW) + counts[run], np.int64(1))
+        add_to_field(page, COUNT, counts[run])
+        while start < stop:
+            count = min(stop - start, room_in_block(page), _PIECE)
+            _centre(rows, start, count, width, own, gaps)
+            _square(gaps, count, width, own + 8 * (ORIGIN + 2 * width))
+            add_to_field(page, NEXT_ROW, count)
             pool_on_page(page, last_line(page), own, field(page, LINE_LENGTH))
-            first += rows * step
-            left -= rows
+            start += count

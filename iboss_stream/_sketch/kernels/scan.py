@@ -18,6 +18,7 @@ from iboss_stream._sketch.kernels.moments import (
     CENTER,
     close_products,
     flush_panel,
+    is_narrow,
     pool_sums,
     update_moments,
 )
@@ -162,6 +163,8 @@ def _scan_run(
         shortest *= 2  # memory sets the pace here, so longer runs matter more than the cache
     if multiplies or source[WEIGHTED] or work.layout[0, ITEMSIZE] != 8:
         longest = min(longest, max(_CELLS_READ_TWICE // width, shortest))
+    if multiplies and is_narrow(workspace):
+        longest = _LEAST_COLUMN_RUN  # it is read many times, so it must stay in the first-level cache
 
     # The end of the run goes first, backwards. That is where a trending column has its extremes,
     # and once they are in, the rest of the run stays on the fast path.

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from iboss_stream._jit import kernel
-from iboss_stream._read.scan.scanner import distinct_spans, with_padding
+from iboss_stream._read.scan.labels import distinct_spans, with_padding
 
 NULL_LENGTH = -1
 """The length of a string that is null, as in Kafka's own format."""

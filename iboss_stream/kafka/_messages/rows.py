@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from iboss_stream._batches.batch import Batch, Columns
-from iboss_stream._batches.column import Labels, NumberColumn
+from iboss_stream._batches.column import Labels, Names, NumberColumn
 from iboss_stream._batches.records import Packer, Unreadable, fields
 from iboss_stream._batches.spelling import fold
 from iboss_stream.kafka._messages.table import Messages, is_metadata
@@ -147,7 +147,7 @@ def interleave(parts: Sequence[MessageBatch]) -> MessageBatch:
         firsts = np.cumsum([0, *(len(one.cells) for one in each[:-1])])
         codes = joined([one.codes + first for one, first in zip(each, firsts, strict=True)])
         cells = [cell for one in each for cell in one.cells]
-        return Labels(codes, cells, [label for one in each for label in one.names])
+        return Labels(codes, cells, Names(label for one in each for label in one.names))
 
     first = batches[0]
     batch = replace(

@@ -19,6 +19,7 @@ from iboss_stream._batches.batch import Batch
 from iboss_stream._batches.column import Labels, NumberColumn
 from iboss_stream._batches.spelling import EMPTY, NUMBER, TEXT, TIME
 from iboss_stream._errors import IBOSSError, InputError, option
+from iboss_stream._read.files.ahead import ahead
 from iboss_stream._read.files.binary.arrow_cells import (
     as_event_times,
     as_floats,
@@ -34,8 +35,7 @@ from iboss_stream._read.files.source import ChunkFile, Source
 from iboss_stream._read.files.table import FileTable, Request
 
 _BATCH_CELLS = 2 << 20
-_BATCH_ROWS = 1 << 17  # so that the columns of a narrow batch stay in the cache
-_ROWS_PER_LABEL = 128
+_BATCH_ROWS = 1 << 18  # a batch costs about a millisecond in Python, however short
 _FEW_ROWS = 1024
 _NARROW = 8  # so few columns are decoded as fast as they are fitted, and each further thread keeps a heap
 _MIN_SCANNED_ROWS = 20_000  # the scanner may have to be compiled first
@@ -84,7 +84,7 @@ class _RecordBatch(Part):
         return NumberColumn(as_event_times(column) if name == table.time else as_floats(column))
 
     def labels(self, name: str) -> Labels:
-        return as_labels(self._array(name))
+        return as_labels(self._array(name), self.table.vocabularies[name])
 
     def cells_of(self, row: int) -> list[object]:
         with contextlib.suppress(OSError, ValueError):  # a column not in use may be encrypted or damaged
@@ -193,6 +193,12 @@ class _Parquet(_Columnar):
         strings = [field.name for field in schema if is_string(field.type) and "." not in field.name]
         self._encoded = strings if max(sizes, default=0) <= _MAX_ENCODED_ROWS else []
 
+    def plan(self) -> Plan:
+        plan = super().plan()
+        # Two threads share the work. Without keys or times, decoding alone is half of it.
+        self.batches_ahead = 2 if plan.labels or self.time else 0
+        return plan
+
     def record_batches(self, paths: list[_Path], preview: bool) -> Iterator[tuple[Any, Callable[[int], Any]]]:
         names = [".".join(path) for path in paths]
         step = max(min(_BATCH_CELLS // len(names), _BATCH_ROWS) // (64 if preview else 1), _FEW_ROWS)
@@ -206,14 +212,10 @@ class _Parquet(_Columnar):
 
         done = self.first_row
         with self._open(metadata=self._metadata, read_dictionary=encoded or None) as file:
-            # A batch ends with its dictionary, which is that of a row group, so let it begin there too.
-            groups = self._row_groups
-            spans = [[group] for group in groups] if encoded else [groups]
-            batches = (
-                file.iter_batches(step, span, names, use_threads=len(names) > _NARROW) for span in spans
-            )
+            batches = self._decoded(file, names, step, bool(encoded))
+            decodes_ahead = self.source.suits_threads and not (preview or self.batches_ahead)
             try:
-                for batch in _joined(itertools.chain.from_iterable(batches), _BATCH_CELLS // len(names)):
+                for batch in ahead(batches) if decodes_ahead else batches:
                     self.source.meter.done = (
                         0 if preview else round(self._bytes_per_row * (done + len(batch)))
                     )
@@ -223,6 +225,25 @@ class _Parquet(_Columnar):
                 if "decrypt" in str(error).lower():
                     self._refuse_encrypted(file, names)
                 raise
+
+    def _decoded(self, file: Any, names: list[str], step: int, has_dictionaries: bool) -> Iterator[Any]:
+        """Batches of up to `step` rows. pyarrow would end one with each row group's dictionary."""
+        use_threads = len(names) > _NARROW
+        first = self._row_groups.start
+        while first < self._row_groups.stop:
+            fitting = bisect.bisect(self._starts, self._starts[first] + step) - 1
+            stop = (
+                min(max(fitting, first + 1), self._row_groups.stop)
+                if has_dictionaries
+                else self._row_groups.stop
+            )
+            if has_dictionaries and stop > first + 1:
+                yield from (
+                    file.read_row_groups(range(first, stop), names, use_threads).combine_chunks().to_batches()
+                )
+            else:
+                yield from file.iter_batches(step, range(first, stop), names, use_threads)
+            first = stop
 
     def _text_from(self, group: int, piece: int) -> Any:
         with self._open(metadata=self._metadata) as file:
@@ -266,15 +287,6 @@ class _ArrowStream(_Columnar):
     def record_batches(self, paths: list[_Path], preview: bool) -> Iterator[tuple[Any, Callable[[int], Any]]]:
         for batch in _open_stream(self.source.preview() if preview else self.source.chunks()):
             yield _checked(batch, paths), functools.partial(batch.slice, length=1)
-
-
-def _joined(batches: Iterator[Any], most_rows: int) -> Iterator[Any]:
-    """Each label of a batch is looked up in Python, so batches with many are joined into longer ones."""
-    for first in batches:
-        labels = sum(len(each.dictionary) for each in first.columns if pa.types.is_dictionary(each.type))
-        count = min(_ROWS_PER_LABEL * labels, most_rows) // max(len(first), _BATCH_ROWS // 2)
-        others = itertools.islice(batches, max(count - 1, 0))
-        yield from pa.Table.from_batches([first, *others]).combine_chunks().to_batches()
 
 
 def _open_stream(chunks: Iterator[bytes]) -> Any:

@@ -11,6 +11,7 @@ import pyarrow as pa
 from iboss_stream._batches.column import PER_SECOND, Labels, NumberColumn
 from iboss_stream._errors import InputError
 from iboss_stream._read.frames import arrow_labels
+from iboss_stream._read.scan.labels import Texts, Vocabulary
 from iboss_stream._read.scan.result import Scan
 
 
@@ -45,7 +46,7 @@ def as_floats(column: Any) -> np.ndarray:
         values = values.astype(np.float64)
     if column.null_count:
         values = values.copy() if values is stored else values
-        values[~_present(column)] = np.nan
+        values[_absent(column)] = np.nan
     return values
 
 
@@ -57,11 +58,28 @@ def _stored(column: Any) -> np.ndarray:
     return np.frombuffer(column.buffers()[1], f"{code}{type.bit_width // 8}", stop)[column.offset :]
 
 
-def _present(column: Any) -> np.ndarray:
-    """Which cells have a value, of an array in which some have none."""
+def _absent(column: Any) -> np.ndarray:
+    """The rows that have no value. To assign by a mask would take five times as long."""
+    if not column.null_count:
+        return np.zeros(0, np.intp)
     bits = np.frombuffer(column.buffers()[0], np.uint8)
-    present = np.unpackbits(bits, count=column.offset + len(column), bitorder="little")
-    return present[column.offset :].view(bool)
+    absent = np.unpackbits(~bits, count=column.offset + len(column), bitorder="little")
+    return np.flatnonzero(absent[column.offset :].view(bool))
+
+
+def _codes(column: Any, for_absent: int) -> np.ndarray:
+    """Those of a dictionary array."""
+    codes = _stored(column.indices).astype(np.intp)
+    codes[_absent(column.indices)] = for_absent
+    return codes
+
+
+def _texts(cells: Any) -> Texts:
+    cells = cells if is_string(cells.type) else cells.cast(pa.large_string())
+    _, offsets, data = cells.buffers()
+    offset_type = np.int32 if pa.types.is_string(cells.type) else np.int64
+    edges = np.frombuffer(offsets, offset_type, cells.offset + len(cells) + 1)[cells.offset :]
+    return Texts(np.frombuffer(data or b"", np.uint8)[edges[0] : edges[-1]], edges - edges[0])
 
 
 def is_string(type: Any) -> bool:
@@ -74,18 +92,13 @@ def scanned(column: Any, mark: str, accepts: Callable[[Scan], bool]) -> NumberCo
 
     is_encoded = pa.types.is_dictionary(column.type)
     cells = column.dictionary if is_encoded else column
-    cells = cells if is_string(cells.type) else cells.cast(pa.large_string())
-    _, offsets, data = cells.buffers()
-    if cells.null_count == len(cells) or not data:
+    if cells.null_count == len(cells):
         return None
-    offset_type = np.int32 if pa.types.is_string(cells.type) else np.int64
-    edges = np.frombuffer(offsets, offset_type, cells.offset + len(cells) + 1)[cells.offset :]
+    text, edges = _texts(cells)
     sizes = np.diff(edges)
-    text = np.frombuffer(data, np.uint8)[edges[0] : edges[-1]]
     # The scanner would take a quote for CSV's own. An empty cell's bytes mean nothing, if it has any.
-    if (text == ord('"')).any() or (cells.null_count and sizes[~_present(cells)].any()):
+    if not len(text) or (text == ord('"')).any() or (cells.null_count and sizes[_absent(cells)].any()):
         return None
-    edges = edges - edges[0]
     lines = np.insert(text, edges[1:], ord("\n"))
     scan = CsvScanner(1, b"\t", {"": 0}, {}, mark=mark).scan(lines, edges + np.arange(len(edges)))
     if scan is None or not (scan.plain | (sizes == 0)).all() or not accepts(scan):
@@ -93,18 +106,33 @@ def scanned(column: Any, mark: str, accepts: Callable[[Scan], bool]) -> NumberCo
     numbers = scan.numbers[""]
     if not is_encoded:
         return numbers
-    codes = _stored(column.indices)
-    if not column.null_count:
-        return numbers.take(codes)
-    present = _present(column)
-    empty = np.flatnonzero(~present)
-    return numbers.take(np.where(present, codes, 0)).patched(empty, NumberColumn(np.full(len(empty), np.nan)))
+    empty = _absent(column.indices)
+    taken = numbers.take(_codes(column, 0))
+    return taken.patched(empty, NumberColumn(np.full(len(empty), np.nan))) if len(empty) else taken
 
 
-def as_labels(column: Any) -> Labels:
+def as_labels(column: Any, vocabulary: Vocabulary) -> Labels:
     if pa.types.is_nested(column.type):
         raise InputError(f"values of type {column.type} cannot be the levels of a category")
+    column = column.cast(pa.string()) if pa.types.is_binary(column.type) else column
+    if is_string(column.type) or pa.types.is_integer(column.type):
+        column = column.dictionary_encode()
+    if _suits_vocabulary(column):
+        distinct = column.dictionary
+        empty = [None] if column.null_count else []  # an entry of no bytes, for the absent
+        text, edges = _texts(distinct)
+        entries = Texts(text, np.pad(edges, (0, len(empty)), "edge"))
+        return vocabulary.labels(_codes(column, len(distinct)), entries, lambda: distinct.to_pylist() + empty)
     try:
-        return arrow_labels(column.cast(pa.string()) if pa.types.is_binary(column.type) else column)
+        return arrow_labels(column)
     except pa.ArrowNotImplementedError:
         return Labels.of(column.to_pylist())
+
+
+def _suits_vocabulary(column: Any) -> bool:
+    """Not if its cells have an order, or might differ although they are spelt alike."""
+    if not pa.types.is_dictionary(column.type) or column.type.ordered:
+        return False
+    distinct = column.dictionary
+    is_plain = is_string(distinct.type) or pa.types.is_integer(distinct.type)
+    return is_plain and not distinct.null_count and 0 < len(distinct) <= len(column)

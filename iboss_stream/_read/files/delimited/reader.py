@@ -135,7 +135,7 @@ class _DelimitedTable(CellGrid, LineTable):
             mark=self.numbers.mark or ("," if has_commas else "."),  # `Numbers.accepts` checks it
             spare=usual - width,
         )
-        return scanner.scan(block)
+        return scanner.scan(block, vocabularies=self.vocabularies)
 
     def _scanned_part(self, scanned: Scanned, request: Request) -> Part | None:
         """None if a quoted cell runs on into a line that the scanner took for a row, or beyond the block."""

@@ -88,7 +88,7 @@ class _JsonTable(LineTable):
     def scan(self, block: bytes, request: Request) -> Scan | None:
         from iboss_stream._read.scan.scanner import JsonScanner
 
-        return JsonScanner(request.numbers, request.labels).scan(block)
+        return JsonScanner(request.numbers, request.labels).scan(block, vocabularies=self.vocabularies)
 
     def count_cells(self, part: Any, names: list[str], most: int) -> CellCounts:
         """Only the fields that a record has are visited, so sparse ones cost only their bytes."""
