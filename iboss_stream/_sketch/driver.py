@@ -95,11 +95,20 @@ def _scan(
     invalid = np.empty(stop - start, np.int64)
     sample = retained.sample.address if draws_sample else _LEFT_OUT
     targets = (products.address, retained.cascade.address, sample, picks)
-    end, failures = scan(workspace.address, *targets, config.bounds, seen, start, stop, room, invalid)
-    if epochs:
-        epochs.missed += float(work.state[0]["missed"])
+    count = 0
+    while True:
+        rest = (seen, start, stop, room, invalid[count:])
+        end, failures = scan(workspace.address, *targets, config.bounds, *rest)
+        if epochs:
+            epochs.missed += float(work.state[0]["missed"])
+        count += failures
+        seen += end - start - failures
+        room -= end - start - failures
+        start = end
+        if end == stop or not room:
+            break
     return_workspace(p, workspace)
-    return end, invalid[:failures].copy()
+    return end, invalid[:count].copy()
 
 
 def _is_worth_keeping_sparse(rows: RowBlock) -> bool:

@@ -135,29 +135,50 @@ def _draw_sample(workspace: int, sample_address: int, bounds: np.ndarray, seen: 
         share = 3 * share
 
 
-@inlined
-def _scan_run(
+@kernel
+def scan(
     workspace: int,
+    page: int,
     cascade: int,
+    sample: int,
     picks: int | None,
     bounds: np.ndarray,
     seen: int,
-    front: int,
-    back: int,
+    start: int,
+    stop: int,
+    room: int,
     invalid: np.ndarray,
-) -> int:
-    """Add the rows from `front` up to `back`. Returns the number of invalid ones, which go to `invalid`."""
+) -> tuple[int, int]:
+    """Add a run of the source's rows from `start`: up to `stop`, but at most `room`, or one sketched block.
+
+    Returns the row at which it ended and the number of invalid rows. Their indices go to `invalid`, which
+    has a cell for each row up to `stop`. On reaching `stop` it draws the sample from all rows before it.
+    The sample is left out if its address is 0. `seen` counts the valid rows so far.
+
+    With an address for `picks`, the rows are sketched by the pilot in the workspace. With 0 they are
+    multiplied out. So they are with None, and numba then compiles none of the code for sketching.
+
+    It is one long function, since each level of calls has numba compile all below it again.
+    """
+    complete_layout(workspace)
     work = workspace_at(workspace)
     heaps = heaps_at(cascade)
     source = work.source
     width = bounds.shape[1]
-    page = work.state[0].page
     multiplies = has_scatter(page)
     center = work.by_column[ZEROS]
+    state = work.state[0]
+    state.page = page
+    state.missed = 0.0
+    if picks is None or not picks:
+        state.rate = 1.0
+    sketched = state.rate < 1
+    end = min(stop, start + min(room, room_in_block(page) if sketched else room))
+    front = start
+    back = end
 
     longest = longest_tile(workspace)
     shortest = GROUP if source[BY_ROW] else _LEAST_COLUMN_RUN
-    sketched = work.state[0].rate < 1
     if sketched:
         center = work.pilot[CENTER]
         shortest *= 2  # memory sets the pace here, so longer runs matter more than the cache
@@ -173,16 +194,16 @@ def _scan_run(
     # If a block ends in the run, rows must be added in order. The end of the run is then only offered at
     # first, and is swept again in its turn.
     in_order = room_in_block(page) < back - front
-    stop = back
     failures = 0
     watched_key = np.int64(-1)
+    valid_before = seen - start
     gate_is_stale = True
-    while front < (stop if in_order else back):
+    while front < (end if in_order else back):
         # Choose the tile. Early on, thresholds move fast, so tiles start small to keep the gate fresh.
         offered = front >= back
         backwards = back > max(tail, front)
         available = back - max(tail, front) if backwards else back - front
-        size = min(longest, stop - front if offered else min(max(_LEAST_TILE, seen // 8), available))
+        size = min(longest, end - front if offered else min(max(_LEAST_TILE, seen // 8), available))
         empty = heaps.counters[USED] == 0 and heaps.sign[0] != 0 and not offered
         if empty:  # it is filled at once, from as many rows as possible
             size = min(back - front, longest_tile(workspace))
@@ -240,51 +261,10 @@ def _scan_run(
             sums = work.by_column[SUMS]
             add_to_field(page, NEXT_ROW, size - faults)
             pool_sums(workspace, size - faults, sums[width], address_of(center), address_of(sums))
-    return failures
 
-
-@kernel
-def scan(
-    workspace: int,
-    page: int,
-    cascade: int,
-    sample: int,
-    picks: int | None,
-    bounds: np.ndarray,
-    seen: int,
-    start: int,
-    stop: int,
-    room: int,
-    invalid: np.ndarray,
-) -> tuple[int, int]:
-    """Add the source's rows from `start`, up to `stop` or until `room` of them were valid.
-
-    Returns the row at which it ended and the number of invalid rows. Their indices go to `invalid`, which
-    has a cell for each row up to `stop`. On reaching `stop` it draws the sample from all rows before it.
-    The sample is left out if its address is 0. `seen` counts the valid rows so far.
-
-    With an address for `picks`, the rows are sketched by the pilot in the workspace. With 0 they are
-    multiplied out. So they are with None, and numba then compiles none of the code for sketching.
-    """
-    complete_layout(workspace)
-    state = workspace_at(workspace).state[0]
-    state.page = page
-    state.missed = 0.0
-    if picks is None or not picks:
-        state.rate = 1.0
-    failures = 0
-    while start < stop and room:
-        size = min(stop - start, room)
-        if state.rate < 1:  # its tiles must each lie in one block
-            size = min(size, room_in_block(page))
-        found = _scan_run(workspace, cascade, picks, bounds, seen, start, start + size, invalid[failures:])
-        start += size
-        failures += found
-        room -= size - found
-        seen += size - found
     if state.open_rows:
         flush_panel(workspace)
         close_products(workspace)
-    if sample and start == stop:
-        _draw_sample(workspace, sample, bounds, seen, stop)
-    return start, failures
+    if sample and end == stop:
+        _draw_sample(workspace, sample, bounds, valid_before + end - failures, stop)
+    return end, failures
