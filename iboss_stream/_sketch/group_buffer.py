@@ -9,10 +9,9 @@ import numpy as np
 
 from iboss_stream._jit import kernel
 from iboss_stream._sketch.config import SketchConfig
-from iboss_stream._sketch.kernels.lines import AHEAD
 from iboss_stream._sketch.kernels.pinned import address
-from iboss_stream._sketch.kernels.runs import add_runs
-from iboss_stream._sketch.kernels.simd import address_of, prefetch
+from iboss_stream._sketch.kernels.runs import add_runs, prefetch_row
+from iboss_stream._sketch.kernels.simd import address_of
 from iboss_stream._sketch.kernels.tiles import copy_cells
 from iboss_stream._sketch.row_block import RowBlock
 from iboss_stream._sketch.waiting import EXTRA, tabulate
@@ -127,5 +126,5 @@ def _gather(rows: np.ndarray, table: np.ndarray) -> None:
     """Fill the table with the rows at the first of these addresses."""
     itemsize = np.int64(8)  # a literal would have numba compile `copy_cells` a second time
     for i in range(len(table)):
-        prefetch(rows[min(i + AHEAD, len(rows) - 1)], 4)
+        prefetch_row(rows, i, table.strides[0])
         copy_cells(rows[i], itemsize, itemsize, table.shape[1], address_of(table) + i * table.strides[0])

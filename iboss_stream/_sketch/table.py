@@ -144,11 +144,11 @@ def heads_of(rows: RowBlock, is_taken: np.ndarray, width: int) -> Iterator[np.nd
     step = max(_CHUNK_CELLS // width, _LEAST_CHUNK)
     for start in range(0, len(rows.y), step):
         chunk = rows.cut(start, start + step)
-        mask = is_taken[start : start + step]
-        chosen = slice(None) if mask.all() else np.flatnonzero(mask)  # a slice makes no copy
-        heads = np.empty((ORIGIN + width, np.count_nonzero(mask)))
-        heads[ROWS] = 1.0
-        heads[WEIGHT] = 1.0 if chunk.weights is None else chunk.weights[chosen]
-        for j, column in enumerate([*chunk.columns(), chunk.y], ORIGIN):
-            heads[j] = column[chosen]
+        chosen = np.flatnonzero(is_taken[start : start + step])
+        heads = np.empty((ORIGIN + width, len(chosen)))
+        heads[:ORIGIN] = 1.0
+        for j, column in enumerate([chunk.weights, *chunk.columns(), chunk.y], WEIGHT):
+            if column is not None:
+                # The default mode would copy through a buffer.
+                np.asarray(column, np.float64).take(chosen, out=heads[j], mode="clip")
         yield heads

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
 import os
 import re
@@ -48,6 +49,7 @@ def write_csv(
 def _as_csv(columns: list[Any], delimiter: str) -> bytes:
     import polars as pl
 
+    inert_text = functools.cache(_inert)  # most columns of text repeat a few cells
     table = {}
     for at, column in enumerate(columns):
         values = np.fromiter(column, object, len(column)) if isinstance(column, list) else np.asarray(column)
@@ -56,7 +58,10 @@ def _as_csv(columns: list[Any], delimiter: str) -> bytes:
         elif values.dtype.kind in "iub":
             table[str(at)] = pl.Series(values)
         else:
-            table[str(at)] = pl.Series([_inert(cell, delimiter) for cell in values.tolist()], dtype=pl.String)
+            cells = [
+                (inert_text if type(cell) is str else _inert)(cell, delimiter) for cell in values.tolist()
+            ]
+            table[str(at)] = pl.Series(cells, dtype=pl.String)
     # Alone on its line, an empty cell would be a blank line, which readers drop.
     empty = "NaN" if len(table) == 1 else ""
     text = pl.DataFrame(table).write_csv(

@@ -58,6 +58,15 @@ def add_runs(pages: np.ndarray, starts: np.ndarray, counts: np.ndarray, rows: np
 
 
 @inlined
+def prefetch_row(rows: np.ndarray, now: int, size: int) -> None:
+    """The one whose turn comes soon, of so many bytes. Memory is the limit, so no line more is asked for."""
+    coming = rows[np.uint64(min(now + AHEAD, len(rows) - 1))]
+    prefetch(coming, 1)
+    prefetch(coming + size // 2, 1)
+    prefetch(coming + size - 1, 1)
+
+
+@inlined
 def _centre(rows: np.ndarray, start: int, count: int, width: int, line: int, gaps: np.ndarray) -> None:
     """Fill the head of their `line`. `gaps` gets each row less the mean, times the root of its weight."""
     first = rows[start]
@@ -65,7 +74,7 @@ def _centre(rows: np.ndarray, start: int, count: int, width: int, line: int, gap
     offset = origin + 8 * width
     weight = 0.0
     for r in range(start, start + count):
-        prefetch(rows[np.uint64(min(r + 2 * AHEAD, len(rows) - 1))], 2)
+        prefetch_row(rows, r, 8 * (width + 1))
         weight += load_one(rows[np.uint64(r)] + 8 * width)
     store_one(line + 8 * ROWS, float(count))
     store_one(line + 8 * WEIGHT, weight)
