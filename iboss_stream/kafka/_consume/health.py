@@ -109,11 +109,12 @@ class Health:
 
     def problems(self) -> list[str]:
         """The blockages, and rows that are read only to be skipped, which waiting will not cure."""
+        whole = self._judge(None)  # first, since the consuming thread counts a batch last under None
         # Each of our partitions is judged alone, since the others would hide it.
         skipping = [
             f"in partition {n}, {text}" for n in sorted(self._states.owned) if (text := self._judge(n))
         ]
-        if (whole := self._judge(None)) and (self._all_skipped.get(None) or not skipping):
+        if whole and (self._all_skipped.get(None) or not skipping):
             skipping = [whole]
         return self.blockages() + [f"{text}.{self.skips.example}" for text in skipping]
 
