@@ -50,7 +50,7 @@ class ActiveGroups:
         """How many they have had."""
         self._skipped: dict[tuple[str, str | None], np.ndarray] = {}
         """By reason and column, and then by slot: the rows that the groups have yet to count."""
-        self._by_code: tuple[Sequence[str | None], object, np.ndarray] = (), None, _NONE_YET
+        self._by_code: tuple[Sequence[str | None], int, np.ndarray] = (), 0, _NONE_YET
 
     def __len__(self) -> int:
         return len(self.groups)
@@ -63,17 +63,15 @@ class ActiveGroups:
                 self.groups.append(group)
         return np.array([group.slot if group else DROPPED for group in groups], np.int32)
 
-    def slots_by_code(
-        self, names: Sequence[str | None], members: Mapping[Any, GroupState] | None
-    ) -> np.ndarray:
-        """For each of a batch's labels, the slot of its group among those of a pane, or `NO_SLOT`.
+    def slots_by_code(self, names: Sequence[str | None], pane: int, members: Mapping[Any, Any]) -> np.ndarray:
+        """For each of a batch's labels, the slot of its group among the members of a pane, or `NO_SLOT`.
 
         The caller may fill those in. The batches of a file share their names, and so this array too.
         """
-        if self._by_code[0] is not names or self._by_code[1] is not members:
+        if self._by_code[0] is not names or self._by_code[1] != pane:
             groups = map(members.get, zip(names)) if members else [None] * len(names)
             slots = np.array([group.slot if group else NO_SLOT for group in groups], np.int32)
-            self._by_code = names, members, slots
+            self._by_code = names, pane, slots
         return self._by_code[2]
 
     def note_skips(self, fault: Fault, slots: np.ndarray, locate: Callable[[int], str]) -> None:

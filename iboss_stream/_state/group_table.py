@@ -80,7 +80,7 @@ class GroupTable:
         """One group, which alone is brought up to date."""
         self._close_sums()
         group = self.index[pane][name]
-        if len(self.active) > 1 and group.slot != NO_SLOT:
+        if group.slot != NO_SLOT:
             self._hand_over(np.array([group.slot]))
             self.active.count_skips(np.array([group.slot]))
         if group.change:
@@ -373,7 +373,7 @@ class Rehearsal(GroupTable):
 
 def _slots(groups: Sequence[GroupState]) -> np.ndarray:
     """A group that is not active has that for which no row waits."""
-    return np.maximum([group.slot for group in groups], DROPPED, dtype=np.int64, casting="unsafe")
+    return np.array([max(group.slot, DROPPED) for group in groups], np.int64)
 
 
 def _save_cell(cell: Any) -> _SavedCell:

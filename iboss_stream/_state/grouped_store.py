@@ -239,7 +239,7 @@ class GroupedStore(Store, Generic[W]):
 
     def _slots_by_label(self, key: Labels, pane: int, rejected: list[Fault], max_bytes: float) -> RowCodes:
         """The usual case, of one key and one pane. The rows of active groups need no look."""
-        by_code = self.table.active.slots_by_code(key.names, self.table.index.get(pane))
+        by_code = self.table.active.slots_by_code(key.names, pane, self.table.index.get(pane, {}))
         slots = by_code.take(key.codes)
         for fault in rejected:
             slots[fault.rows] = DROPPED

@@ -50,8 +50,8 @@ def listed_groups(state: GroupedState) -> tuple[list[KeyName], list[GroupState],
     names = list(held)
     groups = list(held.values())
     cells = [cell for group in groups for cell in group.key]
-    if set(map(type, cells)) == {int}:  # the same order, ten times as fast
-        return names, groups, np.lexsort(np.reshape(cells, (len(groups), -1)).T[::-1])
+    if set(map(type, cells)) == {int} and (numbers := np.array(cells)).dtype.kind in "iu":
+        return names, groups, np.lexsort(numbers.reshape(len(groups), -1).T[::-1])  # ten times as fast
     order = sorted(range(len(names)), key=lambda at: sum(map(level_order, names[at]), ()))
     return names, groups, np.array(order, np.intp)
 

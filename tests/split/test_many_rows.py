@@ -75,6 +75,34 @@ def test_far_rows_of_no_weight_cost_no_digits_and_a_constant_stays_aliased():
         assert_allclose(est.coef, [*fit.params[1:], np.nan], rtol=1e-9)
 
 
+@pytest.mark.parametrize("k", [0, 40])
+@pytest.mark.filterwarnings("ignore:Only the last 2 windows")
+@pytest.mark.parametrize("keep", [None, 2])
+@pytest.mark.parametrize("format", ["frame", "csv", "parquet"])
+@pytest.mark.parametrize("window", [{"window": 20_000}, {"window": "20000s", "time": "t", "time_unit": "s"}])
+def test_each_window_has_its_own_groups_though_the_labels_are_the_same(tmp_path, window, format, keep, k):
+    frame = stream(80_000, 3).assign(t=lambda rows: np.arange(len(rows)), x0=lambda rows: rows.x1**2)
+    frame["y"] += frame.x1 * (frame.t // 20_000)
+    path = tmp_path / f"rows.{format}"
+    if format != "frame":
+        getattr(frame, f"to_{format}")(path, index=False)
+    model = ib.Windowed(ib.Grouped(ib.Selector(**options(frame, k)), "g"), **window, keep=keep)
+    model.consume(frame if format == "frame" else path)
+    slopes = model.to_frame(backend="pandas").query("term == 'x1'")
+    parts = [rows for _, rows in frame.groupby([frame.t // 20_000, "g"])][-len(slopes) :]
+    fits = [sm.WLS(rows.y, sm.add_constant(rows[["x0", "x1"]]), rows.w).fit() for rows in parts]
+    assert len(slopes) >= 3 * (keep or 4)
+    assert list(slopes.n) == [len(rows) for rows in parts]
+    assert_allclose(slopes.estimate, [fit.params["x1"] for fit in fits], rtol=1e-9)
+
+
+def test_keys_of_64_bits_are_in_order():
+    keys = [2**63 + 5, 2**63 + 1, 4]
+    groups = ib.Grouped(ib.Selector(target="y"), "g")
+    groups.update([{"g": key, "x": 1.0, "y": 2.0} for key in keys])
+    assert list(groups) == sorted(keys)
+
+
 LABELS = {
     "words": lambda numbers: np.char.add("N", numbers.astype(str)),
     "numbers": lambda numbers: numbers - 500,

@@ -37,6 +37,7 @@ from iboss_stream._read.files.table import FileTable, Request
 _BATCH_CELLS = 2 << 20
 _BATCH_ROWS = 1 << 18  # a batch costs about a millisecond in Python, however short
 _FEW_ROWS = 1024
+_MOST_ROW_GROUPS = 32  # decoded at once; each has its own dictionary, which may list every level
 _NARROW = 8  # so few columns are decoded as fast as they are fitted, and each further thread keeps a heap
 _MIN_SCANNED_ROWS = 20_000  # the scanner may have to be compiled first
 _MAX_ENCODED_ROWS = 2 << 20  # a dictionary may grow to hold all the cells of a row group
@@ -231,19 +232,13 @@ class _Parquet(_Columnar):
         use_threads = len(names) > _NARROW
         first = self._row_groups.start
         while first < self._row_groups.stop:
-            fitting = bisect.bisect(self._starts, self._starts[first] + step) - 1
-            stop = (
-                min(max(fitting, first + 1), self._row_groups.stop)
-                if has_dictionaries
-                else self._row_groups.stop
-            )
-            if has_dictionaries and stop > first + 1:
-                yield from (
-                    file.read_row_groups(range(first, stop), names, use_threads).combine_chunks().to_batches()
-                )
+            fitting = max(bisect.bisect(self._starts, self._starts[first] + step) - 1, first + 1)
+            groups = range(first, min(fitting, first + _MOST_ROW_GROUPS, self._row_groups.stop))
+            if has_dictionaries and len(groups) > 1:
+                yield from file.read_row_groups(groups, names, use_threads).combine_chunks().to_batches()
             else:
-                yield from file.iter_batches(step, range(first, stop), names, use_threads)
-            first = stop
+                yield from file.iter_batches(step, groups, names, use_threads)
+            first = groups.stop
 
     def _text_from(self, group: int, piece: int) -> Any:
         with self._open(metadata=self._metadata) as file:

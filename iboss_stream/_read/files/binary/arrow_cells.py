@@ -97,7 +97,7 @@ def scanned(column: Any, mark: str, accepts: Callable[[Scan], bool]) -> NumberCo
     text, edges = _texts(cells)
     sizes = np.diff(edges)
     # The scanner would take a quote for CSV's own. An empty cell's bytes mean nothing, if it has any.
-    if not len(text) or (text == ord('"')).any() or (cells.null_count and sizes[_absent(cells)].any()):
+    if not len(text) or (text == ord('"')).any() or sizes[_absent(cells)].any():
         return None
     lines = np.insert(text, edges[1:], ord("\n"))
     scan = CsvScanner(1, b"\t", {"": 0}, {}, mark=mark).scan(lines, edges + np.arange(len(edges)))
