@@ -218,10 +218,10 @@ def confluent_with_sums(address: str, name: str) -> float:
     return confluent(address, name, add)
 
 
-def daemon(address: str, name: str, registry: str | None = None, refine: bool = True) -> float:
-    """With its checkpoints and commits."""
+def daemon(address: str, name: str, registry: str | None = None, **options: object) -> float:
+    """With its checkpoints and commits. The options are the model's."""
     topic = (TOPICS | WARM_UPS)[name]
-    model = ib.Selector(features=FEATURES, target="y", refine=refine)
+    model = ib.Selector(features=FEATURES, target="y", **options)
     if topic.by_store:
         model = ib.Windowed(ib.Grouped(model, by="store"), "1h")
     registry = registry if topic.value_format in ("avro", "protobuf") else None
@@ -237,6 +237,8 @@ def speed(address: str, registry: str, rounds: int = 2) -> Iterator[Table]:
         contenders = {"daemon": functools.partial(daemon, registry=registry), "confluent": confluent}
         if name == "json":
             contenders |= {"plain": functools.partial(daemon, refine=False), "sums": confluent_with_sums}
+        if name == "stores":
+            contenders["k=0"] = functools.partial(daemon, k=0)
         runs = [{who: each(address, name) for who, each in contenders.items()} for _ in range(rounds)]
         best[name] = {who: min(run[who] for run in runs) for who in contenders}
     released = released_daemon(address)
@@ -248,10 +250,13 @@ def speed(address: str, registry: str, rounds: int = 2) -> Iterator[Table]:
         ratio = against(ours / theirs, at_least=goal) if goal else ours / theirs
         return [TOPICS[name].title, f"{ours:,.0f}", f"{theirs:,.0f}", ratio]
 
+    stores = best["stores"]
+    rates = [f"{TOPICS['stores'].rows / stores[who]:,.0f}" for who in ("k=0", "confluent")]
+    without_rows = [f"{TOPICS['stores'].title}, k=0", *rates, stores["confluent"] / stores["k=0"]]
     yield Table(
         "Kafka: rows a second at p = 10 on three partitions, against a loop that only receives the messages",
         ["Topic", "Daemon", "Bare confluent-kafka", "Ratio"],
-        [line(name, "confluent", AGAINST_CONFLUENT.get(name)) for name in TOPICS],
+        [*(line(name, "confluent", AGAINST_CONFLUENT.get(name)) for name in TOPICS), without_rows],
     )
     yield Table(
         "Kafka: the same, against a loop that also decodes and sums cross-products",

@@ -36,7 +36,6 @@ WIDEST = 8
 _PAGE, _MOST_ROWS, _MOST_WEIGHT, _LINE = range(4)
 _OUTWEIGHED = 256
 """Sums about a row lose as many digits as it is outweighed by the others, so there is a limit to that."""
-_ONE = np.ones(1)
 
 
 class OpenSums:
@@ -56,7 +55,7 @@ class OpenSums:
 
     def add(self, rows: RowBlock, slots: np.ndarray) -> None:
         """Those that are not `DROPPED` must be valid."""
-        weights = np.broadcast_to(_ONE, len(slots)) if rows.weights is None else rows.weights
+        weights = np.broadcast_to(1.0, len(slots)) if rows.weights is None else rows.weights
         columns = [np.asarray(column, np.float64) for column in (*rows.columns(), rows.y, weights)]
         layout = np.array([(address(column), column.strides[0]) for column in columns])
         _add_rows(layout, slots, self._records, np.empty(len(columns)))
