@@ -14,7 +14,7 @@ import polars as pl
 from kafka.record.default_records import DefaultRecordBatchBuilder
 
 from iboss_stream._batches.batch import Columns
-from iboss_stream._cli import app
+from iboss_stream._cli import app_with
 from iboss_stream._sketch import epochs
 from iboss_stream._sketch.row_block import RowBlock
 from iboss_stream._sketch.waiting import invalid_rows
@@ -54,7 +54,7 @@ class KnownSchemas(SchemaRegistry):
 
 
 def run(command: str) -> None:
-    if status := app(shlex.split(command), standalone_mode=False):
+    if status := app_with()(shlex.split(command), standalone_mode=False):
         raise SystemExit(f"`{command}` ended with status {status}")
 
 

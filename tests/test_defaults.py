@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 import iboss_stream as ib
-from iboss_stream._cli import app
 from iboss_stream.dask import select, select_files
 from iboss_stream.sklearn import IBOSSRegressor
+from tests.command import app
 from tests.datasets import flights
 
 FEATURES = ["dep_delay", "distance"]

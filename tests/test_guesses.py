@@ -7,7 +7,7 @@ import pytest
 from typer.testing import CliRunner
 
 import iboss_stream as ib
-from iboss_stream._cli import app
+from tests.command import app
 
 DATA = pd.DataFrame({"a": [1, 2, 4, 8, 9], "b": [1, 0, 3, 1, 5], "g": list("uvuvu"), "y": [1, 3, 2, 7, 5]})
 

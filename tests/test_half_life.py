@@ -12,8 +12,8 @@ import statsmodels.api as sm
 from typer.testing import CliRunner
 
 import iboss_stream as ib
-from iboss_stream._cli import app
 from tests import datasets, trials
+from tests.command import app
 
 DAY = 86_400
 START = 1_700_000_000

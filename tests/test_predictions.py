@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 import iboss_stream as ib
-from iboss_stream._cli import app
+from tests.command import app
 from tests.datasets import flights
 
 pytestmark = pytest.mark.filterwarnings("error::iboss_stream.PredictionWarning")

@@ -7,9 +7,9 @@ import pytest
 from typer.testing import CliRunner
 
 import iboss_stream as ib
-from iboss_stream._cli import app
 from iboss_stream.report import figures, render
 from tests.browser import chromium
+from tests.command import app
 from tests.oracle import linear_data, ols
 
 

@@ -20,8 +20,8 @@ from polars.testing import assert_frame_equal
 from typer.testing import CliRunner
 
 import iboss_stream as ib
-from iboss_stream._cli import app
 from tests import oracle
+from tests.command import app
 
 N = 3000
 ON = ["a", "b"]

@@ -16,10 +16,10 @@ import pytest
 from typer.testing import CliRunner
 
 import iboss_stream as ib
-from iboss_stream._cli import app
 from iboss_stream.dask import select
 from iboss_stream.kafka._messages.decoder import Decoder
 from iboss_stream.kafka._messages.table import Message, Messages
+from tests.command import app
 from tests.read.files.reading import scanner
 
 NEW_YORK = "America/New_York"

@@ -3,32 +3,43 @@
 from __future__ import annotations
 
 import gc
+import importlib
 import io
 import os
 import sys
+from collections.abc import Iterable
 from typing import Annotated
 
 import typer
 
 import iboss_stream
-from iboss_stream._cli.fit import fit
 from iboss_stream._cli.guesses import GuidingCommand
-from iboss_stream._cli.kafka_consume import consume
-from iboss_stream._cli.kafka_produce import produce
-from iboss_stream._cli.select import select
-from iboss_stream._cli.states import merge, predict, report, show
-from iboss_stream._cli.study import study
 from iboss_stream._cli.terminal import say
 from iboss_stream._errors import naming_flags
 
-app = typer.Typer(
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for _command in (fit, select, show, merge, predict, report, study, consume, produce):
-    app.command(cls=GuidingCommand)(_command)
+_MODULES = {
+    "fit": "fit",
+    "select": "select",
+    **dict.fromkeys(["show", "merge", "predict", "report"], "states"),
+    "study": "study",
+    "consume": "kafka_consume",
+    "produce": "kafka_produce",
+}
+"""Of each command."""
+
+
+def app_with(commands: Iterable[str] = _MODULES) -> typer.Typer:
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+        callback=_about,
+    )
+    for name in commands:
+        module = importlib.import_module(f"{__name__}.{_MODULES[name]}")
+        app.command(cls=GuidingCommand)(getattr(module, name))
+    return app
 
 
 def _version(asked: bool) -> None:
@@ -37,7 +48,6 @@ def _version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _about(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
@@ -56,6 +66,8 @@ def main() -> None:
     os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # To set up the other commands' flags would add a few percent to a small fit.
+    app = app_with(_MODULES.keys() & sys.argv[1:2] or _MODULES)
     try:
         try:
             app(prog_name="iboss-stream")

@@ -12,7 +12,7 @@ import pytest
 from typer.testing import CliRunner
 
 import iboss_stream as ib
-from iboss_stream._cli import app
+from tests.command import app
 
 rng = np.random.default_rng(0)
 FRAME = pd.DataFrame({"a": rng.normal(0, 2000, 400).round(2), "b": rng.integers(0, 3, 400)})  # b has ties

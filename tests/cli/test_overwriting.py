@@ -8,7 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 import iboss_stream as ib
-from iboss_stream._cli import app
+from tests.command import app
 from tests.split.support import table
 
 TABLE = table(1200)[["a", "b", "y"]]

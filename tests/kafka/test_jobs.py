@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import iboss_stream as ib
-from iboss_stream._cli import app
 from iboss_stream.kafka import Daemon
 from iboss_stream.kafka._checkpoints.frames import read_frames
+from tests.command import app
 from tests.kafka.support import cli, request, wait_for
 from tests.kafka.windows import FOR_EVER, START, last_values
 

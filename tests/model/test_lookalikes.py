@@ -5,7 +5,7 @@ import pytest
 from typer.testing import CliRunner
 
 import iboss_stream as ib
-from iboss_stream._cli import app
+from tests.command import app
 
 PAIRS = [
     ("North", "NORTH", "'NORTH' and 'North'"),

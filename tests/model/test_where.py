@@ -14,10 +14,10 @@ import pytest
 from typer.testing import CliRunner
 
 import iboss_stream as ib
-from iboss_stream._cli import app
 from iboss_stream.dask import select, select_files
 from iboss_stream.kafka._messages.decoder import Decoder
 from iboss_stream.kafka._messages.table import Message, Messages
+from tests.command import app
 
 SALES = "kind == 'sale' and price > 0"
 MODEL = {"target": "y", "features": ["x"], "k": 20}

@@ -6,6 +6,8 @@ import typing
 
 import typer
 
+from tests.command import app
+
 MODULES = ["", ".dask", ".kafka", ".report", ".river", ".sklearn", ".study"]
 NOT_MADE_BY_USERS = ("Diagnostics", "Estimate", "Skip", "Snapshot", "Subdata", "Window")
 
@@ -55,8 +57,6 @@ def choices(hint):
 
 def flags():
     """Each command's flags, with their choices."""
-    from iboss_stream._cli import app
-
     hints = {each.callback.__name__: typing.get_type_hints(each.callback) for each in app.registered_commands}
     return {
         f"{name} {flag}": choices(hints[name][p.name])

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 import iboss_stream as ib
-from iboss_stream._cli import app
+from tests.command import app
 from tests.oracle import ols
 from tests.split.support import START, table
 
