@@ -80,9 +80,8 @@ def default_tables_of(
         return
     pages, is_plain, beside = table.stacked_blocks(groups)
     blocks = Table(lines_of(pages), config.width)
-    blocks = blocks[
-        :, : 1 + np.flatnonzero(blocks.counts.any(axis=0)).max(initial=0)
-    ]  # the others are empty in all
+    last_used = np.flatnonzero(blocks.counts.any(axis=0)).max(initial=0)  # by any of the groups
+    blocks = blocks[:, : last_used + 1]
     for target in state.targets:
         index = (roles.of_target(target) if len(state.targets) > 1 else roles).index
         fits = default_tables(in_roles(blocks, index), level, anytime)

@@ -64,6 +64,7 @@ def update_statistics(
             start, invalid = _scan(statistics, rows, salts, start, size, products.n, room)
         if len(invalid):
             found.append(invalid)
+    # They are nearly in order, of which only the stable sort makes use.
     invalid = np.sort(np.concatenate(found), kind="stable") if len(found) > 1 else NO_ROWS
     if products.cells:
         products.cells.update(rows, invalid)

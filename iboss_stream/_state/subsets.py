@@ -110,8 +110,8 @@ def total_state(state: GroupedState) -> State[SingleStore]:
     """All groups merged, which is the whole of each stream."""
     # In the order of their keys, which may be days, and which is the same after saving.
     names, _, order = listed_groups(state)
-    groups = (((), state.store.table.panes[0][names[at]]) for at in order)
-    merged = _merge_groups(state, groups, Order.UNKNOWN)
+    held = state.store.table.panes.get(0, {})  # with the rows that were waiting
+    merged = _merge_groups(state, (((), held[names[at]]) for at in order), Order.UNKNOWN)
     total = _only_group(shared_state(state), merged)
     return replace(
         total, streams=state.streams, notes=state.notes, skips=state.skips, filtered=state.filtered

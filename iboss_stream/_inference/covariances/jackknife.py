@@ -154,9 +154,8 @@ class WhitenedBlocks:
         means = _of(self.means, at)
         blocks = self._blocks[at]
         weighted = means * blocks.weights[:, None]
-        within = products(
-            transposed(root), along_stack(blocks.scatters)[:, :-1]
-        )  # X'W(X, y), whitened on the left
+        # X'W(X, y), whitened on the left
+        within = products(transposed(root), along_stack(blocks.scatters)[:, :-1])
         matrices = weighted[:, :, None] * means[:, None, :]
         matrices[:, 1:, 1:] += products(within[:, :, :-1], root)
         scores = weighted * self.mean_residuals[at][:, None]
@@ -164,7 +163,10 @@ class WhitenedBlocks:
         return matrices, scores
 
     def solve(self, at: Places, matrices: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How (the fitted value at the means, the slopes) move, and each slope's inflation of variance."""
+        """How (the fitted value at the means, the slopes) move, and each slope's inflation of variance.
+
+        The ridge is added to `matrices` in place.
+        """
         fits = at[:-1]
         root = _of(self._fit.root, fits)
         np.einsum("...ii->...i", matrices)[:] += self.ridge[fits]

@@ -84,7 +84,7 @@ def last_line(page: int) -> int:
 def room_in_block(page: int) -> int:
     """How many valid rows can certainly be added before a block ends."""
     length = field(page, BLOCK_LENGTH)
-    return length - (field(page, NEXT_ROW) & (length - 1))
+    return length - (field(page, NEXT_ROW) & (length - 1))  # the remainder, with no division
 
 
 @inlined
